@@ -1,0 +1,85 @@
+"""What earlier releases offered and stored still works. The files in data/v1 never change."""
+
+import json
+import pickle
+
+import pytest
+import surface
+import torch
+from support import ROOT, assert_close
+
+import torchkn
+from torchkn.cli.main import build_parser
+
+RELEASED = ROOT / "tests/data/v1"
+SURFACE, EXPECTED = (
+    json.loads((RELEASED / name).read_text("utf-8")) for name in ("surface.json", "scores.json")
+)
+SENTENCES = EXPECTED["sentences"]
+
+
+def assert_still_called_alike(old, new):
+    """Every argument keeps its name, default and place, and every new one is optional."""
+    places = [each for each in old if each[1] == "POSITIONAL_OR_KEYWORD"]
+    assert new[: len(places)] == places
+    assert all(each in new for each in old)
+    assert all(each in old or each[2] is not None or "VAR" in each[1] for each in new)
+
+
+@pytest.mark.parametrize(
+    ("module", "name"), [(m, name) for m in ("torchkn", "torchkn.kenlm") for name in SURFACE[m]]
+)
+def test_names_keep_their_arguments_and_members(module, name):
+    holder = torchkn if module == "torchkn" else torchkn.kenlm
+    assert name in holder.__all__
+    old, new = SURFACE[module][name], surface.describe(getattr(holder, name))
+    assert_still_called_alike(old["arguments"], new["arguments"])
+    for member, arguments in old.get("members", {}).items():
+        assert_still_called_alike(arguments or [], new["members"][member] or [])
+
+
+@pytest.mark.parametrize("command", SURFACE["commands"])
+def test_commands_keep_their_flags(command):
+    flags = surface.flags(build_parser())[command]
+    for flag, old in SURFACE["commands"][command].items():
+        new = flags.pop(flag)
+        assert (new["default"], new["repeats"]) == (old["default"], old["repeats"]), flag
+        assert new["required"] <= old["required"], flag
+        assert new["nargs"] == old["nargs"] or (old["nargs"], new["nargs"]) == ("+", "*"), flag
+    assert not any(new["required"] for new in flags.values())
+
+
+def unpickle(name):
+    return pickle.loads((RELEASED / f"pickles/{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", EXPECTED["models"])
+def test_pickled_models_open_whole(name):
+    if name == "tokenizer":
+        pytest.importorskip("tokenizers")
+    parent = torch.load(RELEASED / "pickles/parent.pt", weights_only=False)
+    for lm in (unpickle(name), parent[name]):
+        assert isinstance(lm, torchkn.LanguageModel)
+        assert_close(lm.score(SENTENCES), EXPECTED["models"][name]["scores"], 1e-4)
+        assert list(lm.vocab) == EXPECTED["models"][name]["words"]
+
+
+def test_pickled_results_open_whole():
+    old, lm = unpickle("results"), torchkn.load(RELEASED / "backoff.safetensors")
+    assert_close(lm.score(old["batch"]), EXPECTED["models"]["backoff"]["scores"], 1e-4)
+    assert_close(old["tokens"].logprob, lm.score_tokens(SENTENCES).logprob)
+    assert old["perplexity"].log10 == pytest.approx(lm.perplexity(SENTENCES).log10)
+    assert old["vocab"] == lm.vocab and old["weights"] == torchkn.Weights((0.2,), word_bonus=1.0)
+    assert [text for text, _ in old["rescored"].ranked()["u"]] == [SENTENCES[4], SENTENCES[3]]
+    peer, state = torchkn.kenlm.Model(RELEASED / "backoff.safetensors"), torchkn.kenlm.State()
+    assert peer.BaseScore(old["state"], "w0", state) == pytest.approx(peer.score("w0", eos=False))
+
+
+def test_pickled_fusions_open_whole():
+    pytest.importorskip("transformers")
+    old = unpickle("fusion")
+    scores = torch.zeros_like(old["expected"])
+    assert_close(old["fusion"](torch.tensor([[5, 6]]), scores), old["expected"])
+    old = unpickle("fused")  # its neural model was taken out, to keep the file small
+    assert (old["fused"].mode, old["fused"].weight) == ("linear", 1.0)
+    assert_close(old["fused"]._lm.score(SENTENCES), old["expected"])
