@@ -22,8 +22,8 @@ import torch
 import torchkn
 from torchkn.runtime.devices import choose_device
 from torchkn.runtime.files import replacing
-from torchkn.text.normalising import Normaliser
-from torchkn.text.reading import read_blocks, read_text
+from torchkn.text.normaliser import Normaliser
+from torchkn.text.reader import read_blocks, read_text
 
 ROOT = Path(__file__).resolve().parents[1]
 NEURAL = "distilbert/distilgpt2"

@@ -21,7 +21,7 @@ from benchmarks.bench import (
     table,
     times,
 )
-from torchkn.models.generating import state_after
+from torchkn.models.generate import state_after
 
 _TEST_TOKENS, _VALID_TOKENS = 21_000, 5_000
 

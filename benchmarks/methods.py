@@ -5,7 +5,7 @@ from typing import Any
 
 from benchmarks.bench import TORCHKN, Bench, process, race, table, times
 from benchmarks.scale import corpus_of
-from torchkn.comparing.settings import TWELVE
+from torchkn.tasks.compare.settings import TWELVE
 
 _WORDS = 4_000_000
 

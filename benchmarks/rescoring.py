@@ -6,8 +6,8 @@ from typing import Any
 
 import torchkn
 from benchmarks.bench import NEURAL, Bench, lines, race, seconds, setting, table, times
-from torchkn.nbest.reading import read_nbest
 from torchkn.runtime.arrays import LN10
+from torchkn.tasks.rescore.formats.detect import read_nbest
 
 _SUBSET = 30  # the neural model sees one utterance in this many
 

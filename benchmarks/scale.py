@@ -7,9 +7,9 @@ from typing import Any
 
 import torchkn
 from benchmarks.bench import TORCHKN, Bench, megabytes, process, table
-from torchkn.models.generating import sample_batches
+from torchkn.models.generate import sample_batches
 from torchkn.runtime.files import replacing
-from torchkn.text.reading import read_blocks
+from torchkn.text.reader import read_blocks
 
 _MEMORY = "4G"
 

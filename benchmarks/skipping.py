@@ -9,11 +9,11 @@ import torch
 import torchkn
 from benchmarks.bench import Bench, change, lines, megabytes, race, seconds, setting, table, times
 from benchmarks.rescoring import summary, tuned
-from torchkn.columns.workspace import Workspace
-from torchkn.counting.corpus import TextOptions, read_corpus, read_held_out
-from torchkn.models.generating import states_at
-from torchkn.models.holding import from_checkpoint
-from torchkn.skipping.training import SkipOptions, train_skip_model
+from torchkn.estimate.corpus import TextOptions, read_corpus, read_held_out
+from torchkn.models.core import from_checkpoint
+from torchkn.models.generate import states_at
+from torchkn.models.skip.train import SkipOptions, train_skip_model
+from torchkn.runtime.columns.workspace import Workspace
 
 _WEIGHTS = ("uniform", "learned", "gated")
 _PREDICTED = 6000  # tokens, evenly spaced

@@ -10,8 +10,8 @@ from pathlib import Path
 import atheris
 
 import torchkn
-from torchkn.formats.model_file import read_model
-from torchkn.formats.summary import summarise
+from torchkn.models.kinds import summarise
+from torchkn.models.model_file import read_model
 
 RELEASED = Path(__file__).parent / "data/v1"
 CAPS = ["-timeout=60", "-rss_limit_mb=2500", "-max_len=16000", "-max_total_time=60"]
@@ -126,7 +126,7 @@ def main(name, *flags):
         for module in [
             m
             for key, m in sys.modules.items()
-            if key.startswith(("torchkn.formats", "torchkn.nbest", "torchkn.text.reading"))
+            if key.startswith(("torchkn.formats", "torchkn.nbest", "torchkn.text.reader"))
         ]:
             for owner in [
                 module,

@@ -10,8 +10,8 @@ import pytest
 from support import ROOT, TEST, TRAIN, python, write
 
 import torchkn
-from torchkn.cli.arguments import build_parser
-from torchkn.training.options import Options
+from torchkn.cli.flags import build_parser
+from torchkn.estimate.options import Options
 
 
 def test_every_public_name_exists():

@@ -8,7 +8,7 @@ from support import assert_close, assert_coherent
 
 import torchkn
 from torchkn.runtime.arrays import LN10
-from torchkn.text.reading import read_text
+from torchkn.text.reader import read_text
 
 SRILM = {  # the reference's name for a method: (options, relative tolerance)
     "katz": ({"smoothing": "katz"}, 0.002),

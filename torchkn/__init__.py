@@ -12,15 +12,15 @@ from torchkn.errors import TorchknError, TorchknWarning
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from torchkn.api import load, mix, prune, quantize, train
     from torchkn.ctc import ctc_language_model
-    from torchkn.fusion.generation import ShallowFusion
-    from torchkn.fusion.scoring import FusedModel
-    from torchkn.models.base import LanguageModel
     from torchkn.models.batch import Batch, TokenScores
-    from torchkn.models.making import load, mix, prune, quantize, train
-    from torchkn.rescoring.rescorer import Rescored, rescore
-    from torchkn.rescoring.weights import Weights
-    from torchkn.scoring.perplexity import Perplexity
+    from torchkn.models.language_model import LanguageModel
+    from torchkn.models.perplexity import Perplexity
+    from torchkn.tasks.fusion.fused_model import FusedModel
+    from torchkn.tasks.fusion.shallow_fusion import ShallowFusion
+    from torchkn.tasks.rescore.rescorer import Rescored, rescore
+    from torchkn.tasks.rescore.weights import Weights
     from torchkn.text.vocabulary import Vocabulary
 
 __all__ = [

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.formats.model_file import naming, read_model, tables_for
 from torchkn.kernels import scalar
+from torchkn.models.model_file import naming, read_model, tables_for
 from torchkn.runtime.progress import progress_line
-from torchkn.text.encoding import Encoder
+from torchkn.text.encoder import Encoder
 from torchkn.text.lexicon import PADDING
 from torchkn.text.vocabulary import BOS, EOS, UNK
 

@@ -10,7 +10,7 @@ from torch._subclasses import FakeTensorMode
 
 import torchkn
 from torchkn.kernels import numba_kernel, torch_kernel, triton_guard
-from torchkn.models import piping
+from torchkn.models import streams
 from torchkn.runtime import devices
 
 gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
@@ -155,9 +155,9 @@ def test_a_model_that_does_not_fit_gives_both_sizes(monkeypatch):
     ):
         lm._apply(lambda tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda"))
     assert (
-        piping.block_bytes(1 << 28, 4)
-        < piping.block_bytes(1 << 32, 4)
-        <= piping.block_bytes(1 << 40, 4)
+        streams.block_bytes(1 << 28, 4)
+        < streams.block_bytes(1 << 32, 4)
+        <= streams.block_bytes(1 << 40, 4)
         == 8 << 20
     )
 

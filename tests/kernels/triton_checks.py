@@ -13,8 +13,8 @@ from triton.compiler import ASTSource
 
 import torchkn
 from torchkn.kernels import numba_kernel, torch_kernel, triton_kernel
-from torchkn.tables.access import mix, place
 from torchkn.tables.layout import Layout
+from torchkn.tables.probe import mix, place
 from torchkn.tables.table import Table, Tables
 
 

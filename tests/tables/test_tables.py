@@ -10,8 +10,8 @@ from textbook import backoff_score
 
 import torchkn
 from torchkn.kernels import torch_kernel
-from torchkn.tables.access import look_up, read_slots, write_backoffs
-from torchkn.tables.building import DuplicateKey, build_from_arrays
+from torchkn.tables.build import DuplicateKey, build_from_arrays
+from torchkn.tables.probe import look_up, read_slots, write_backoffs
 
 
 @pytest.mark.parametrize("width", [1, 2])

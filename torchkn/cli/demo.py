@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from torchkn.cli.arguments import build_parser
+from torchkn.cli.flags import build_parser
 from torchkn.cli.main import guarded, main
-from torchkn.cli.printing import say
+from torchkn.cli.output import say
 from torchkn.errors import TorchknError
 
 SENTENCES = (
@@ -28,10 +28,10 @@ def _manual() -> Iterator[str]:
 
 
 def _demo_model(folder: Path) -> Path:
+    from torchkn.estimate.options import Options
     from torchkn.formats.checkpoint import read_checkpoint
+    from torchkn.models.trainer import train_checkpoint
     from torchkn.runtime.files import check_writable
-    from torchkn.training.options import Options
-    from torchkn.training.pipeline import train_checkpoint
 
     path = folder / "demo.safetensors"
     with suppress(OSError, TorchknError):
@@ -49,7 +49,7 @@ def _demo_model(folder: Path) -> Path:
 
 
 def _show(path: Path, device: str) -> None:
-    from torchkn.models.making import load
+    from torchkn.api import load
     from torchkn.runtime.arrays import LN10
 
     model = load(path, device)
@@ -71,7 +71,7 @@ def score_or_demo(argv: Sequence[str], folder: Path) -> int:
     )
 
     def demo() -> None:
-        from torchkn.cli.scoring import run_score
+        from torchkn.cli.commands.score import run_score
         from torchkn.runtime.devices import choose_device
 
         device = choose_device(arguments.device)

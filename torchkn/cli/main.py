@@ -12,8 +12,8 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any
 
-from torchkn.cli.arguments import build_parser
-from torchkn.cli.printing import say
+from torchkn.cli.flags import build_parser
+from torchkn.cli.output import say
 from torchkn.errors import TorchknError, TorchknWarning
 from torchkn.runtime.progress import show_progress
 from torchkn.runtime.threads import set_thread_count

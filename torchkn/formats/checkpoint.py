@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from torchkn.errors import TorchknError
-from torchkn.formats.container import read_container, write_container
+from torchkn.formats.safetensors import read_container, write_container
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike
 from torchkn.tables.layout import BUCKET_WORDS, FLOAT_BITS, Layout
 from torchkn.tables.table import ORDER_LIMIT, Table, Tables
-from torchkn.text.encoding import Encoder
+from torchkn.text.encoder import Encoder
 from torchkn.text.lexicon import WORD_LIMIT
-from torchkn.text.normalising import Normaliser
+from torchkn.text.normaliser import Normaliser
 from torchkn.text.subwords import KINDS, Subwords
 from torchkn.text.vocabulary import Vocabulary
 

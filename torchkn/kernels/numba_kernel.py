@@ -19,7 +19,7 @@ from torchkn.runtime.intrinsics import (
 )
 from torchkn.runtime.jit import inline, jit
 from torchkn.runtime.threads import run_ranges
-from torchkn.tables.access import (
+from torchkn.tables.probe import (
     AHEAD,
     BLOCK,
     THREAD_ROWS,

@@ -11,7 +11,7 @@ from torchkn.kernels.numba_kernel import score_range
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.intrinsics import as_float, prefetch_near
 from torchkn.runtime.jit import brief
-from torchkn.tables.access import find, home_line, spec_of, values_at
+from torchkn.tables.probe import find, home_line, spec_of, values_at
 from torchkn.text.lexicon import PADDING, find_edges, locate
 
 Slots = tuple[int, ...]  # a state as in `dispatch`, of at least one column

@@ -8,8 +8,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchkn.tables.access import Spec
 from torchkn.tables.layout import MIX_FIRST, MIX_SECOND
+from torchkn.tables.probe import Spec
 from torchkn.tables.successors import Successors
 from torchkn.tables.table import PLAN_WIDTH, Tables
 

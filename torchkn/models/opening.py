@@ -4,10 +4,10 @@ import os
 from typing import Any
 
 from torchkn.formats.checkpoint import backoff_tables
-from torchkn.formats.model_file import naming, read_model
+from torchkn.models.engine import Scorer, host_scorer
+from torchkn.models.model_file import naming, read_model
 from torchkn.runtime.devices import choose_device, forced_kernel
 from torchkn.runtime.progress import progress_line
-from torchkn.scoring.streaming import Scorer, host_scorer
 
 
 @progress_line()
@@ -22,9 +22,9 @@ def open_scorer(model: Any, device: Any = "cpu", running: bool = True) -> Scorer
             return host_scorer(
                 checkpoint.encoder, tables, checkpoint.about.get("normalised") is not False
             )
-        from torchkn.models.holding import from_file
+        from torchkn.models.core import from_file
 
         model = from_file(path, checkpoint).to(device)
-    from torchkn.models.piping import scorer_of
+    from torchkn.models.streams import scorer_of
 
     return scorer_of(model, running)

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
-from torchkn.tables.access import look_up, read_slots
+from torchkn.tables.probe import look_up, read_slots
 from torchkn.tables.table import Tables
 
 _SCAN_SLOTS = 1 << 18

@@ -1,0 +1,157 @@
+import bz2
+import gzip
+import lzma
+import random
+import unicodedata
+
+import pytest
+
+import torchkn
+from torchkn.runtime.files import zstd
+from torchkn.text import reader
+from torchkn.text.encoder import fresh_lexicon
+from torchkn.text.lexicon import split_words
+from torchkn.text.normaliser import Normaliser
+
+CLEAN = "le café est prêt\nun café\nl'été est là\n"
+SAVED = {
+    "bom": b"\xef\xbb\xbf" + CLEAN.encode(),
+    "joined boms": "".join(f"\ufeff{line}\n" for line in CLEAN.splitlines()).encode(),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "crlf": CLEAN.replace("\n", "\r\n").encode(),
+    "cr": CLEAN.replace("\n", "\r").encode(),
+    "decomposed": unicodedata.normalize("NFD", CLEAN).encode(),
+    "blank lines": CLEAN.replace("\n", "\n \t\n\n").encode(),
+    "no final newline": CLEAN.rstrip().encode(),
+    "tabs": CLEAN.replace(" ", " \t").encode(),
+    "markers": "".join(f"<s> {line} </s>\n" for line in CLEAN.splitlines()).encode(),
+    "gz": gzip.compress(CLEAN.encode(), mtime=0),
+    "bz2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zst": zstd().compress(CLEAN.encode()),
+}
+
+
+def trained_bytes(tmp_path, data, **options):
+    (tmp_path / "text").write_bytes(data)
+    torchkn.train(tmp_path / "text", 3, out=tmp_path / "model", **options)
+    return (tmp_path / "model").read_bytes()
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_text_as_people_save_it_gives_the_clean_model(tmp_path, form):
+    assert trained_bytes(tmp_path, SAVED[form]) == trained_bytes(tmp_path, CLEAN.encode())
+
+
+def test_a_code_page_needs_its_name(tmp_path):
+    data = ("plain\n" + CLEAN).encode("cp1252")
+    with pytest.raises(torchkn.TorchknError, match=r"text:2: byte 0xe9 is not UTF-8.*--encoding"):
+        trained_bytes(tmp_path, data)
+    assert trained_bytes(tmp_path, data, encoding="cp1252") == trained_bytes(
+        tmp_path, ("plain\n" + CLEAN).encode()
+    )
+
+
+@pytest.mark.parametrize(
+    ("data", "cause"),
+    [
+        (b"", "no words"),
+        (b" \n\n", "no words"),
+        (SAVED["gz"][:-9], "cut short"),
+        (SAVED["xz"][:-9], "cut short"),
+        (SAVED["zst"][:-5], "cut short"),
+        (b"PK\x03\x04rest", "zip archive"),
+        (b"some text first\nthen a \x00 byte\n", ":2: a NUL byte"),
+    ],
+)
+def test_bad_files_name_the_cause(tmp_path, data, cause):
+    with pytest.raises(torchkn.TorchknError, match=cause):
+        trained_bytes(tmp_path, data)
+
+
+def test_a_line_past_the_limit_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "LINE_LIMIT", 1 << 20)
+    with pytest.raises(torchkn.TorchknError, match=":2: the line is longer than the limit"):
+        trained_bytes(tmp_path, b"a\n" + b"b " * (2 << 20))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_blocks_may_end_anywhere(tmp_path, encoding):
+    rng = random.Random(0)
+    lines = ["".join(rng.choices("ab é😀", k=rng.randint(1, 9))) for _ in range(3000)]
+    (tmp_path / "text").write_bytes(
+        "".join(line + rng.choice(["\n", "\r\n", "\r"]) for line in lines).encode(encoding)
+    )
+    blocks = list(reader.read_blocks(tmp_path / "text", size=7))
+    assert b"".join(block.data for block in blocks).decode().split("\n")[:-1] == lines
+    assert all(block.data.decode().split("\n")[0] == lines[block.line - 1] for block in blocks)
+
+
+def test_splitting_and_looking_up_agree_with_python():
+    rng = random.Random(1)
+    words = [
+        bytes(
+            rng.choices(b"ab\xc2\xa0\x85\x1c\x00", k=rng.choice([1, 2, 7, 8, 11, 12, 13, 40, 300]))
+        )
+        for _ in range(9000)
+    ]
+    words += [b"x" * 20 + bytes([65 + k]) + b"x" * 20 for k in range(20)]
+    data = (
+        b"".join(
+            rng.choice(words) + rng.choice([b" ", b"\n", b"\t ", b"\n\n", b"\x0b\x0c\r"])
+            for _ in range(30000)
+        )
+        + b"\n"
+    )
+    text, edges, ends = split_words(data)
+    ids = {}
+    assert fresh_lexicon().look_up(text, edges, grow=True).tolist() == [
+        ids.setdefault(w, len(ids) + 3) for w in data.split()
+    ]
+    counts = [len(line.split()) for line in data.split(b"\n")[:-1]]
+    assert [int(end) - int(start) for start, end in zip([0, *ends], ends, strict=False)] == counts
+
+
+def test_only_ascii_white_space_separates():
+    lm = torchkn.train(["a\xa0b c\u2028d e\x85f"], 2)
+    assert list(lm.vocab)[3:] == ["a\xa0b", "c\u2028d", "e\x85f"]
+
+
+def test_punctuation_is_stripped_around_words_only():
+    cleaned = Normaliser(True, True)("<s> “Don’t,” said Émile — 3.14, 1,000! </s>\n".encode())
+    assert cleaned.decode().split() == ["<s>", "don't", "said", "émile", "3.14", "1,000", "</s>"]
+
+
+def test_text_settings_are_stored_and_applied(tmp_path):
+    torchkn.train(["The cat, sat."], 2, lowercase=True, strip_punctuation=True).save(tmp_path / "m")
+    lm = torchkn.load(tmp_path / "m")
+    assert lm.encode(["THE cat; sat!"]).ids.tolist() == [3, 4, 5, 2]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"vocab_size": 2}, ["b", "c"]),
+        ({"min_count": 2}, ["b", "c", "d"]),
+        ({"vocab": ["d", "z"]}, ["d", "z"]),
+    ],
+)
+def test_open_vocabularies_train_unk_on_the_rest(options, words):
+    text = ["a b c d", "b c d", "c b"]
+    lm = torchkn.train(text, 2, **options)
+    renamed = [" ".join(w if w in words else "<unk>" for w in line.split()) for line in text]
+    assert list(lm.vocab)[3:] == words and lm.vocab.index("a") == lm.vocab.unk_id
+    assert lm.score(text).tolist() == torchkn.train(renamed, 2, vocab=words).score(text).tolist()
+
+
+def test_a_closed_vocabulary_refuses_unknown_words():
+    with pytest.raises(
+        torchkn.TorchknError, match="sentence:2: 'z' is not in the closed vocabulary"
+    ):
+        torchkn.train(["a b"], 2, closed_vocab=True).score(["a", "b z"])
+    with pytest.raises(torchkn.TorchknError, match="'b' is not in the closed"):
+        torchkn.train(["a b"], 2, closed_vocab=True, vocab=["a"])
+    with pytest.raises(torchkn.TorchknError, match="the corpus has <unk>"):
+        torchkn.train(["a <unk>"], 2, closed_vocab=True)

@@ -1,0 +1,89 @@
+"""The command `compare`."""
+
+import json
+from argparse import Namespace
+from dataclasses import asdict, fields
+from pathlib import Path
+
+from torchkn.cli.output import print_json, visible
+from torchkn.errors import TorchknError
+from torchkn.estimate.corpus import TextOptions, read_corpus, read_held_out
+from torchkn.runtime.columns.workspace import Workspace
+from torchkn.runtime.extras import require
+from torchkn.runtime.files import check_not_input, check_writable, plain_suffix, write_lines
+from torchkn.runtime.progress import progress_line
+from torchkn.tasks.compare.report import render_report
+from torchkn.tasks.compare.settings import list_settings
+from torchkn.tasks.compare.sweep import Result, Sweep, church_gale, first_part, read_test
+from torchkn.tasks.compare.table import HEADINGS, as_csv, cells
+from torchkn.text.records import finite
+
+
+def _check(arguments: Namespace) -> None:
+    inputs = [*arguments.corpus, *arguments.test, *filter(None, [arguments.valid])]
+    for path in inputs:
+        if path != "-":
+            Path(path).stat()
+    for path in filter(None, (arguments.out, arguments.report)):
+        check_writable(path)
+        check_not_input(path, inputs)
+    if arguments.out and plain_suffix(arguments.out) not in (".csv", ".json"):
+        raise TorchknError(
+            f"{arguments.out}: --out must end in .csv or .json; HTML goes to --report"
+        )
+    if not all(0 < share <= 1 for share in arguments.sizes):
+        raise TorchknError("--sizes are shares of the corpus, above 0 and at most 1")
+    if arguments.tune_kn and not arguments.valid:
+        raise TorchknError("--tune-kn needs --valid")
+    if arguments.report:
+        require("matplotlib", "report")
+
+
+def _print_table(results: list[Result]) -> None:
+    rows = [list(map(visible, row)) for row in cells(results, list(HEADINGS)[:10])]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        print(
+            "  ".join(
+                (str.ljust if k < 2 else str.rjust)(row[k], width) for k, width in enumerate(widths)
+            )
+        )
+
+
+def run_compare(arguments: Namespace) -> None:
+    settings = list_settings(arguments.smoothing, arguments.orders, arguments.discounts)
+    _check(arguments)
+    given, results = vars(arguments), []
+    options = TextOptions(
+        **{each.name: given[each.name] for each in fields(TextOptions) if each.name in given}
+    )
+    with progress_line(), Workspace() as space:
+        corpus = read_corpus(space, list(map(Path, arguments.corpus)), options)
+        tests = [
+            read_test(corpus.encoder, path, options.encoding)
+            for path in dict.fromkeys(arguments.test)
+        ]
+        valid = arguments.valid and read_held_out(corpus.encoder, arguments.valid, options.encoding)
+        for share in sorted(set(arguments.sizes)):
+            part = first_part(corpus, share, options.vocab is None and options.tokenizer is None)
+            sweep = Sweep(
+                space, part, max(each.order or 1 for each in settings), tests, valid or None
+            )
+            results += [
+                r
+                for each in settings
+                for r in sweep.results(each, arguments.tune_kn, arguments.seed)
+            ]
+        held_out = church_gale(corpus)
+    results.sort(key=lambda result: arguments.test.index(result.test))
+    everything = {"results": list(map(asdict, results)), "church_gale": held_out}
+    if arguments.out:
+        table = plain_suffix(arguments.out) == ".csv"
+        write_lines(
+            arguments.out, [as_csv(results)[:-1] if table else json.dumps(finite(everything))]
+        )
+    if arguments.report:
+        write_lines(
+            arguments.report, [render_report(", ".join(arguments.corpus), results, held_out)]
+        )
+    print_json(everything) if arguments.json else _print_table(results)

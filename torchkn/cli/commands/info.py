@@ -1,0 +1,47 @@
+"""The command `info`."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+from torchkn.cli.output import print_json, visible
+from torchkn.models.kinds import summarise
+from torchkn.models.model_file import naming, read_model
+from torchkn.runtime.memory import format_size
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, list):
+        return " ".join(map(_cell, value))
+    if isinstance(value, bool) or value is None:
+        return "yes" if value else "no"
+    return f"{value:.6g}" if isinstance(value, float) else visible(value)
+
+
+def _lines(summary: dict[str, Any]) -> Iterator[str]:
+    for key, value in summary.items():
+        if not (isinstance(value, list) and value and isinstance(value[0], list | dict)):
+            yield f"{visible(key):<18} {_cell(value)}"
+            continue
+        yield visible(key)
+        for number, each in enumerate(value, 1):
+            if key == "models" and isinstance(each, dict):
+                yield from (f"  {number:<3} {line}" for line in _lines(each))
+            elif isinstance(each, dict):
+                yield "  " + ", ".join(
+                    f"{visible(name)} {_cell(cell)}" for name, cell in each.items()
+                )
+            else:
+                yield f"  order {number:<10} {_cell(each)}"
+
+
+def run_info(arguments: Namespace) -> None:
+    checkpoint = read_model(arguments.model)
+    with naming(arguments.model):
+        summary = summarise(checkpoint)
+    size = os.path.getsize(arguments.model) if os.path.isfile(arguments.model) else 0
+    if arguments.json:
+        print_json(summary | {"size": size})
+    else:
+        print("\n".join(_lines(summary | {"size": format_size(size)})))

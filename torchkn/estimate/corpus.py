@@ -1,0 +1,264 @@
+"""Reading a training corpus into one stream of ids, and choosing its vocabulary."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from itertools import chain, groupby, islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchkn.errors import TorchknError, warn
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.columns.column import Column
+from torchkn.runtime.columns.shuffle import bincount, take
+from torchkn.runtime.columns.workspace import Workspace
+from torchkn.runtime.files import PathLike
+from torchkn.runtime.memory import resident_memory
+from torchkn.runtime.progress import show_progress
+from torchkn.runtime.threads import ordered_map
+from torchkn.text.encoder import Encoder, Packed, collect, fresh_lexicon, join, without_blanks
+from torchkn.text.lexicon import WORD_LIMIT, Words, split_words
+from torchkn.text.normaliser import Normaliser
+from torchkn.text.reader import BLOCK_BYTES, Block, display_name, join_sentences, read_blocks
+from torchkn.text.subwords import open_tokenizer
+from torchkn.text.vocabulary import EOS, MARKERS, UNK, Vocabulary, select_words, vocabulary_of
+
+Source = PathLike | Iterable[Any]  # a path, or sentences, Path objects or id sequences
+_LINE_BYTES = 32  # of memory for each byte of a line, with several lines in flight
+_BATCH = 8192  # sentences
+_TOKENIZER_BYTES = 100 << 20  # what a tokenizer allocates to encode one block
+_NUMBERED = re.compile(rb"(?:[ \t]*+(?>\S+[ \t]+\d+(?!\S)|\d+[ \t]+\S+)[ \t]*\n++){2,}+")
+
+
+@dataclass(frozen=True)
+class TextOptions:
+    lowercase: bool = False
+    strip_punctuation: bool = False
+    encoding: str | None = None
+    vocab: PathLike | Iterable[str] | None = None
+    vocab_size: int | None = None
+    min_count: int | None = None
+    closed_vocab: bool = False
+    tokenizer: Any = None
+    bos_id: int | None = None
+    eos_id: int | None = None
+
+
+class Corpus(NamedTuple):
+    encoder: Encoder
+    stream: Column  # int32: </s>, then every sentence's words and </s>
+
+
+def _batches(
+    source: Source, encoding: str | None, size: int = BLOCK_BYTES, longest: int | None = None
+) -> Iterator[Block | list[Any]]:
+    """Blocks of text, or lists of id sequences."""
+    if isinstance(source, str | os.PathLike):
+        yield from read_blocks(source, encoding, size, longest=longest)
+        return
+    number = 1
+    for kind, items in groupby(source, type):
+        if issubclass(kind, os.PathLike):
+            for path in items:
+                yield from read_blocks(
+                    "-" if os.fspath(path) == "-" else path, encoding, size, longest=longest
+                )
+            continue
+        if issubclass(kind, bytes) or not hasattr(kind, "__len__"):
+            raise TorchknError(
+                f"a corpus holds strings, Path objects or id sequences, not {kind.__name__}"
+            )
+        while batch := list(islice(items, _BATCH)):
+            yield join_sentences(batch, number) if issubclass(kind, str) else batch
+            number += len(batch)
+
+
+def text_blocks(source: Source, encoding: str | None, size: int = BLOCK_BYTES) -> Iterator[Block]:
+    for batch in _batches(source, encoding, size):
+        if not isinstance(batch, Block):
+            raise TorchknError("this needs text, as files or strings, not id sequences")
+        yield batch
+
+
+def _pack_ids(sequences: list[Any], vocab: Vocabulary) -> Packed:
+    """Id sequences, whose own leading `<s>` and closing `</s>` are not added twice."""
+    arrays = [np.asarray(each.cpu() if hasattr(each, "cpu") else each) for each in sequences]
+    if any(each.ndim != 1 or (each.size and each.dtype.kind not in "iu") for each in arrays):
+        raise TorchknError("a sentence must be a string or a flat sequence of integer ids")
+    closing = np.array([vocab.eos_id])
+    closed = chain.from_iterable((each, closing) for each in arrays)
+    ids = np.concatenate(list(closed), dtype=np.int64, casting="unsafe")
+    if (outside := ids[(ids < 0) | (ids >= len(vocab))]).size:
+        raise TorchknError(f"id {outside[0]} is outside the vocabulary of {len(vocab):,}")
+    ids[ids == vocab.bos_id] = vocab.eos_id  # either marker ends a sentence; blanks then go
+    ends = np.flatnonzero(ids == vocab.eos_id) + 1
+    return Packed(ids.astype(np.int32), np.append(0, ends))
+
+
+def _encode_batch(encoder: Encoder, batch: Block | list[Any]) -> Packed:
+    if isinstance(batch, Block):
+        return without_blanks(encoder.encode(batch))
+    return without_blanks(_pack_ids(batch, encoder.vocab))
+
+
+def encode_source(encoder: Encoder, source: Source, encoding: str | None) -> Iterator[Packed]:
+    """Text or id sequences as a model's ids, without blank sentences."""
+    return (_encode_batch(encoder, batch) for batch in _batches(source, encoding))
+
+
+def read_held_out(encoder: Encoder, source: Source, encoding: str | None = None) -> Packed:
+    """A validation or test text, whole."""
+    parts = list(encode_source(encoder, source, encoding))
+    if not any(len(part.ids) for part in parts):
+        raise TorchknError(f"{describe_source(source, 'the held-out text')}: there are no words")
+    return join(parts)
+
+
+def describe_source(source: Source, otherwise: str) -> str:
+    if isinstance(source, list) and len(source) == 1 and isinstance(source[0], os.PathLike):
+        source = os.fspath(source[0])
+    return display_name(source) if isinstance(source, str | os.PathLike) else otherwise
+
+
+def _listed_words(options: TextOptions, normaliser: Normaliser) -> Vocabulary:
+    assert options.vocab is not None
+    lexicon = fresh_lexicon()
+    for block in text_blocks(options.vocab, options.encoding):
+        if block.line == 1 and _NUMBERED.fullmatch(block.data):
+            raise block.error(0, "each word has a count or an id beside it; give the words alone")
+        collect(lexicon, split_words(normaliser(block.data)))
+    if lexicon.count == len(MARKERS):
+        raise TorchknError(f"{describe_source(options.vocab, 'vocab')}: the word list is empty")
+    return Vocabulary(*lexicon.contents())
+
+
+def _numbered_words(options: TextOptions) -> Vocabulary:
+    """The vocabulary of bare ids. Markers that are not given get the ids after the others."""
+    if options.vocab_size is None:
+        raise TorchknError("training from id sequences needs tokenizer= or vocab_size=")
+    words = [str(index) for index in range(options.vocab_size)]
+    markers = []
+    for given, marker in ((options.bos_id, "<s>"), (options.eos_id, "</s>")):
+        if given is not None and not 0 <= given < options.vocab_size:
+            raise TorchknError(f"the id {given} of {marker} is not below vocab_size")
+        markers.append(len(words) if given is None else given)
+        words += [marker] * (given is None)
+    return vocabulary_of(words, markers[0], markers[1], None)
+
+
+def _fixed_encoder(options: TextOptions, normaliser: Normaliser, text: bool) -> Encoder | None:
+    """The encoder, unless the corpus itself decides the vocabulary."""
+    limits = [x for x in (options.vocab, options.vocab_size, options.min_count) if x is not None]
+    for name, value in (("--vocab-size", options.vocab_size), ("--min-count", options.min_count)):
+        if value is not None and not 1 <= value <= WORD_LIMIT:
+            raise TorchknError(f"{name} must be from 1 to {WORD_LIMIT:,}")
+    if options.tokenizer is None and not text:
+        return Encoder(_numbered_words(options), normaliser)
+    if options.bos_id is not None or options.eos_id is not None:
+        raise TorchknError("bos_id and eos_id are for id sequences that have no tokenizer")
+    if options.tokenizer is not None:
+        if limits or options.closed_vocab:
+            raise TorchknError(
+                "--tokenizer fixes the vocabulary; drop the other vocabulary options"
+            )
+        subwords, vocab = open_tokenizer(options.tokenizer)
+        return Encoder(vocab, normaliser, subwords=subwords)
+    if options.vocab is not None:
+        if len(limits) > 1:
+            raise TorchknError("--vocab fixes the words; drop --vocab-size and --min-count")
+        return Encoder(_listed_words(options, normaliser), normaliser, options.closed_vocab)
+    if limits and options.closed_vocab:
+        raise TorchknError("--closed-vocab has no <unk> for --vocab-size or --min-count to use")
+    return None
+
+
+def _store_stream(space: Workspace, parts: Iterable[Packed], eos: int) -> Column:
+    pieces, waiting = [], [np.full(1, eos, np.int32)]
+    tokens = stored = strays = 0
+    for part in parts:
+        waiting.append(part.ids)
+        tokens, strays = tokens + len(part.ids), strays + part.strays
+        if tokens - stored >= space.block:
+            pieces.append(space.store(np.concatenate(waiting)))
+            waiting, stored = [], tokens
+            show_progress(f"reading: {tokens:,} tokens")
+    if waiting:
+        pieces.append(space.store(np.concatenate(waiting)))
+    if strays:
+        warn(f"{strays:,} <s> or </s> in mid-sentence were counted as <unk>")
+    return space.column(pieces, np.int32)
+
+
+def _frequent(counts: Array, options: TextOptions) -> Array:
+    """[V] mask of the words to keep. Among equal counts the word seen first stays."""
+    keep = counts >= (options.min_count or 1)
+    if options.vocab_size is not None:
+        ranked = np.argsort(-counts[len(MARKERS) :], kind="stable") + len(MARKERS)
+        keep[ranked[options.vocab_size :]] = False
+    keep[: len(MARKERS)] = True
+    return keep
+
+
+def _check_coverage(unknown: int, words: int) -> None:
+    if (share := unknown / max(words, 1)) > 0.5:
+        warn(f"{share:.0%} of the training words are outside the vocabulary, and became <unk>")
+
+
+def _discover(
+    space: Workspace, batches: Iterable[Any], options: TextOptions, normaliser: Normaliser
+) -> Corpus:
+    """Words get their ids in the order in which they first occur."""
+    lexicon = fresh_lexicon()
+
+    def split(block: Block) -> Words:
+        if not isinstance(block, Block):
+            raise TorchknError("without a tokenizer, a corpus cannot mix text and id sequences")
+        return split_words(normaliser(block.data))
+
+    def parts() -> Iterator[Packed]:
+        charged = 0
+        for words in ordered_map(split, batches, min(space.threads, 2)):
+            yield (packed := without_blanks(collect(lexicon, words)))
+            if options.closed_vocab and (packed.ids == UNK).any():
+                raise TorchknError(
+                    "the corpus has <unk>, or a marker in mid-sentence, which "
+                    "--closed-vocab cannot hold"
+                )
+            if lexicon.nbytes > charged:
+                space.set_aside(2 * (lexicon.nbytes - charged), "the vocabulary")
+                charged = lexicon.nbytes
+
+    stream = _store_stream(space, parts(), EOS)
+    vocab = Vocabulary(*lexicon.contents())
+    if options.vocab_size is not None or options.min_count is not None:
+        counts = bincount(space, stream, len(vocab), np.dtype(np.int64)).read()
+        vocab, ids = select_words(vocab, _frequent(counts, options))
+        _check_coverage(counts[ids <= UNK].sum(), len(stream) - counts[EOS])
+        renumbered = space.column([space.store(np.maximum(ids, UNK))], np.int32)
+        stream = take(space, renumbered, stream)
+    return Corpus(Encoder(vocab, normaliser, options.closed_vocab), stream)
+
+
+def read_corpus(space: Workspace, source: Source, options: TextOptions) -> Corpus:
+    normaliser = Normaliser(options.lowercase, options.strip_punctuation)
+    batches = _batches(source, options.encoding, longest=space.room // _LINE_BYTES)
+    first = list(islice(batches, 1))
+    before = resident_memory()
+    encoder = _fixed_encoder(options, normaliser, all(isinstance(b, Block) for b in first))
+    if encoder is None:
+        corpus = _discover(space, chain(first, batches), options, normaliser)
+    else:
+        working = _TOKENIZER_BYTES * (encoder.subwords is not None)
+        space.set_aside(max(resident_memory() - before, 0) + working, "the vocabulary or tokenizer")
+        parts = (_encode_batch(encoder, batch) for batch in chain(first, batches))
+        corpus = Corpus(encoder, _store_stream(space, parts, encoder.vocab.eos_id))
+        if encoder.over_words:
+            counts = bincount(space, corpus.stream, len(encoder.vocab), np.dtype(np.int64)).read()
+            _check_coverage(counts[UNK], len(corpus.stream) - counts[EOS])
+    if len(corpus.stream) == 1:
+        raise TorchknError(
+            f"{describe_source(source, 'the corpus')}: there are no words to train on"
+        )
+    return corpus

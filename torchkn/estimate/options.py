@@ -1,0 +1,86 @@
+"""Everything that `train` can be told, checked before any text is read."""
+
+import math
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+from torchkn.errors import TorchknError
+from torchkn.estimate.corpus import Source, TextOptions
+from torchkn.estimate.smoothing.recipe import Recipe, make_recipe
+from torchkn.runtime.files import PathLike
+from torchkn.tables.table import ORDER_LIMIT
+
+_SKIP_ONLY = ("skip_weights", "skip_patterns")
+_NOT_FOR = {  # options that a kind of model cannot honour
+    "backoff": _SKIP_ONLY,
+    "glm": ("backoff", "discount", "discounts", "buckets", "workers", "scheduler"),
+    "unbounded": (*_SKIP_ONLY, "backoff", "prune", "valid", "workers", "scheduler"),
+}
+
+
+def parse_order(order: int | float | str) -> int | None:
+    """None stands for no limit."""
+    if order in ("inf", math.inf):
+        return None
+    try:
+        number = int(order) if isinstance(order, str) else operator.index(order)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        number = 0
+    if not 1 <= number <= ORDER_LIMIT:
+        raise TorchknError(f"--order must be from 1 to {ORDER_LIMIT}, or inf, not {order}")
+    return number
+
+
+@dataclass(frozen=True)
+class Options(TextOptions):
+    order: int | float | str = 5
+    smoothing: str = "mkn"
+    backoff: bool = False
+    discount: float | None = None
+    discounts: int | None = None
+    buckets: int | None = None
+    prune: Sequence[int] | None = None
+    valid: Source | None = None
+    skip_weights: str | None = None
+    skip_patterns: int | None = None
+    seed: int = 0
+    memory: int | str | None = None
+    temp_dir: PathLike | None = None
+    threads: int | None = None
+    workers: int | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        order, kind = parse_order(self.order), self.kind
+        if order is None and self.smoothing != "mkn":
+            raise TorchknError(f"--order inf is for --smoothing mkn, not {self.smoothing}")
+        for each in fields(self):
+            if each.name in _NOT_FOR[kind] and getattr(self, each.name) is not each.default:
+                other = "--order inf" if order is None else f"--smoothing {self.smoothing}"
+                raise TorchknError(f"--{each.name.replace('_', '-')} does not apply to {other}")
+        for name in ("threads", "workers"):
+            if (count := getattr(self, name)) is not None and count < 1:
+                raise TorchknError(f"--{name} must be at least 1")
+        if self.workers is not None and self.scheduler is not None:
+            raise TorchknError("give --workers for a local cluster or --scheduler, not both")
+        if order is not None and len(self.recipe.prune) > order:
+            raise TorchknError(f"--prune has more thresholds than the order, {order}")
+
+    @property
+    def kind(self) -> str:
+        """The kind of checkpoint that training gives."""
+        if parse_order(self.order) is None:
+            return "unbounded"
+        return "glm" if self.smoothing == "glm" else "backoff"
+
+    @property
+    def recipe(self) -> Recipe:
+        return make_recipe(
+            "mkn" if self.smoothing == "glm" else self.smoothing,
+            self.backoff,
+            [self.prune] if isinstance(self.prune, int) else self.prune or (),
+            discount=self.discount,
+            discounts=self.discounts,
+            buckets=self.buckets,
+        )

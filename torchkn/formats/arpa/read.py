@@ -1,0 +1,195 @@
+"""Reading ARPA files, as KenLM, SRILM, IRSTLM, Kaldi and Sphinx write them."""
+
+import re
+from collections.abc import Iterator
+from functools import partial
+from itertools import accumulate, chain, groupby
+from operator import itemgetter
+
+import numpy as np
+
+from torchkn.errors import TorchknError, warn
+from torchkn.formats.arpa.rows import parse_rows
+from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
+from torchkn.runtime.arrays import LN10, Array
+from torchkn.runtime.files import PathLike
+from torchkn.runtime.progress import show_progress
+from torchkn.runtime.threads import ordered_map, thread_count
+from torchkn.tables.assemble import Assembler, Keyed
+from torchkn.tables.build import DuplicateKey
+from torchkn.tables.entries import entries_at, words_of
+from torchkn.tables.table import NEVER, ORDER_LIMIT
+from torchkn.text.encoder import Encoder, fresh_lexicon
+from torchkn.text.lexicon import Lexicon
+from torchkn.text.normaliser import Normaliser
+from torchkn.text.reader import Block, count_lines, display_name, read_blocks
+from torchkn.text.vocabulary import BOS, EOS, MARKERS, UNK, Vocabulary, select_words
+
+_HEADING = re.compile(rb"\\(data\\|end\\|\d{1,9}-grams:)[ \t\v\f]*\n", re.IGNORECASE)
+_COUNT = re.compile(rb"\s*ngram\s+(\d{1,9})\s*=\s*(\d{1,19})\s*", re.IGNORECASE)
+_PREAMBLE_LIMIT = 16 << 20
+_NO_UNK = -100 * LN10
+_BLOCK_BYTES = 8 << 20
+
+Section = tuple[bytes, int]  # a heading without its first backslash, and its line
+
+
+def _sections(blocks: Iterator[Block]) -> Iterator[tuple[Section, Block]]:
+    """The lines between headings. Every section gives at least one block, perhaps empty."""
+    section = (b"", 0)
+    for block in blocks:
+        data, start, line, at = block.data, 0, block.line, -1
+        while (at := data.find(b"\\", at + 1)) >= 0:
+            if not (heading := _HEADING.match(data, at)):
+                continue
+            opening = data.rfind(b"\n", 0, at) + 1
+            if not data[opening:at].strip():
+                yield section, Block(data[start:opening], block.name, line)
+                line += count_lines(data[start : heading.end()])
+                section, start = (heading[1].lower(), line - 1), heading.end()
+        yield section, Block(data[start:], block.name, line)
+
+
+def _read_counts(blocks: Iterator[Block]) -> list[int]:
+    """Only compared with what is found: nothing is allocated from these."""
+    counts: list[int] = []
+    for block in blocks:
+        for index, line in enumerate(block.data.split(b"\n")):
+            if not line.strip() or line.lstrip().startswith(b"#"):
+                continue
+            match = _COUNT.fullmatch(line)
+            if not match or int(match[1]) != len(counts) + 1:
+                raise block.error(
+                    index, f"expected 'ngram {len(counts) + 1}=COUNT' or '\\1-grams:'"
+                )
+            if len(counts) == ORDER_LIMIT:
+                raise block.error(index, f"the order is past the limit of {ORDER_LIMIT}")
+            counts.append(int(match[2]))
+    return counts
+
+
+class _Reader:
+    def __init__(self, name: str, counts: list[int]) -> None:
+        self.name, self.counts = name, counts
+        self.order = max((n for n, count in enumerate(counts, 1) if count), default=1)
+        self.positive = 0
+
+    def _check_count(self, n: int, found: int, line: int) -> None:
+        if found != (claimed := self.counts[n - 1]):
+            raise TorchknError(
+                f"{self.name}:{line}: the header counts {claimed:,} {n}-grams, but this "
+                "section has "
+                f"{found:,}" + "; is the file cut short?" * (found < claimed)
+            )
+
+    def _cap(self, values: Array) -> None:
+        """IRSTLM's rounding can put a probability above 1."""
+        self.positive += int(np.count_nonzero(above := values[:, 0] > 0))
+        values[above, 0] = 0
+
+    def unigrams(self, blocks: Iterator[Block], heading: int) -> None:
+        lexicon, parts = fresh_lexicon(), []
+        for block in blocks:
+            text, edges, values, lines = parse_rows(block, 1)
+            parts.append(
+                (lexicon.look_up(text, edges, grow=True), values, lines + np.int64(block.line))
+            )
+        ids, values, lines = map(np.concatenate, zip(*parts, strict=True))
+        self._check_count(1, len(ids), heading)
+        self._cap(values)
+        vocab = Vocabulary(*lexicon.contents())
+        if len(again := np.setdiff1d(np.arange(len(ids)), np.unique(ids, return_index=True)[1])):
+            word = vocab[ids[again[0]]][:60]
+            raise TorchknError(f"{self.name}:{lines[again[0]]}: {word!r} is listed twice")
+        if re.search("[\udc80-\udcff]", " ".join(vocab)):
+            warn(
+                f"{self.name}: some words are not UTF-8, and will match no text; convert "
+                "it with --encoding"
+            )
+        self.lexicon: Lexicon = lexicon
+        self.renumber = np.arange(len(vocab), dtype=np.int32)
+        if UNK not in ids and (capital := vocab.index("<UNK>")) != UNK:
+            vocab, self.renumber = select_words(vocab, np.arange(len(vocab)) != capital)
+            self.renumber[capital] = UNK
+        table = np.zeros((len(vocab), 2), np.float32)
+        table[: len(MARKERS), 0] = _NO_UNK, NEVER, NEVER
+        table[ids := self.renumber[ids]] = values
+        if UNK not in ids:
+            warn(f"{self.name}: there is no <unk>, so an unknown word costs log10 -100")
+        if BOS not in ids:
+            warn(f"{self.name}: there is no <s>, so a sentence starts with no context")
+        if EOS not in ids:
+            warn(f"{self.name}: there is no </s>, so a sentence's end costs what <unk> does")
+            table[EOS, 0] = table[UNK, 0]
+        self.vocab, self.assembler = vocab, Assembler(table, self.order)
+
+    def _key(self, n: int, block: Block) -> tuple[Keyed, tuple[int, Array]]:
+        text, edges, values, lines = parse_rows(block, n)
+        ids = self.lexicon.look_up(text, edges)
+        if len(ids) and ids[at := int(ids.argmin())] < 0:
+            word = block.data[edges[2 * at] : edges[2 * at + 1]][:60].decode("utf-8", "replace")
+            raise block.error(int(lines[at // n]), f"{word!r} is not among the 1-grams")
+        if len(self.renumber) > len(self.vocab):
+            ids = self.renumber.take(ids)
+        return self.assembler.key(ids.reshape(-1, n), values.copy()), (block.line, lines.copy())
+
+    def higher(self, n: int, blocks: Iterator[Block], heading: int) -> None:
+        if n > self.order:
+            self._check_count(n, sum(len(parse_rows(block, n)[3]) for block in blocks), heading)
+            return
+        parts, places = [], []
+        for keyed, place in ordered_map(partial(self._key, n), blocks, thread_count()):
+            self._cap(keyed.values)
+            parts.append(keyed)
+            places.append(place)
+        self._check_count(n, sum(len(part.keys) for part in parts), heading)
+        try:
+            self.assembler.add(parts.pop(0) for _ in places)
+        except DuplicateKey as twice:
+            tables = self.assembler.tables
+            prefix, word = divmod(twice.key, tables.words)
+            ids = [*words_of(tables, n - 1, entries_at(tables, n - 1, np.array([prefix])))[0], word]
+            line = np.concatenate([lines + np.int64(first) for first, lines in places])[twice.row]
+            words = " ".join(self.vocab[each] for each in ids)[:100]
+            raise TorchknError(f"{self.name}:{line}: {words!r} is listed twice") from None
+
+
+def read_arpa(path: PathLike, encoding: str | None = None) -> Checkpoint:
+    name, reader, done = display_name(path), None, 0
+    sections = groupby(
+        _sections(read_blocks(path, encoding, _BLOCK_BYTES, raw=True)), itemgetter(0)
+    )
+    for (heading, line), group in sections:
+        blocks = (block for _, block in group)
+        if reader is None:
+            if heading == b"data\\":
+                if not (counts := _read_counts(blocks)):
+                    raise TorchknError(f"{name}:{line}: no 'ngram 1=COUNT' follows \\data\\")
+                reader = _Reader(name, counts)
+                continue
+            read = accumulate(len(block.data) for block in blocks)
+            if heading or any(size > _PREAMBLE_LIMIT for size in read):
+                break
+        elif heading == b"end\\":
+            for n in range(done + 1, len(reader.counts) + 1):
+                reader._check_count(n, 0, line)
+            if done == 0:
+                raise TorchknError(f"{name}:{line}: there are no 1-grams")
+            for _ in chain(blocks, sections):  # an archive's checksum comes last
+                pass
+            if reader.positive:
+                warn(f"{name}: {reader.positive:,} log-probabilities above 0 were set to 0")
+            encoder = Encoder(reader.vocab, Normaliser(nfc=False))
+            return backoff_checkpoint(encoder, reader.assembler.tables, {"smoothing": "imported"})
+        elif heading != b"%d-grams:" % (done + 1) or done == len(reader.counts):
+            expected = "end\\" if done == len(reader.counts) else f"{done + 1}-grams:"
+            raise TorchknError(f"{name}:{line}: expected \\{expected}, not \\{heading.decode()}")
+        else:
+            done += 1
+            show_progress(f"reading {done}-grams")
+            reader.unigrams(blocks, line) if done == 1 else reader.higher(done, blocks, line)
+    if reader is None:
+        raise TorchknError(
+            f"{name}: not a torchkn model, nor an ARPA file: no \\data\\ line opens it"
+        )
+    raise TorchknError(f"{name}: the file is cut short: there is no \\end\\ line")

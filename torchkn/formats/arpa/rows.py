@@ -1,0 +1,122 @@
+"""The n-gram lines of an ARPA file, read and written in compiled code."""
+
+import re
+
+import numpy as np
+
+from torchkn.runtime.arrays import LN10, Array
+from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_decimal
+from torchkn.runtime.jit import inline, jit
+from torchkn.text.lexicon import split_words
+from torchkn.text.reader import Block
+from torchkn.text.vocabulary import Vocabulary
+
+_POWERS = 10.0 ** np.arange(-300, 301)
+_PLACES = 7
+_FIELDS, _PROBABILITY, _BACKOFF = 1, 2, 3  # what can be wrong with a line
+u = np.uint64
+
+
+@inline
+def _integer(text: Array, at: int, stop: int, value: float) -> tuple[int, float]:
+    while at < stop and np.uint8(text[u(at)] - 48) < 10:
+        value, at = value * 10 + (text[u(at)] - 48), at + 1
+    return at, value
+
+
+@inline
+def _number(text: Array, at: int, stop: int) -> float:
+    """A decimal number or an infinity; NaN for anything else."""
+    sign = -1.0 if text[at] == 45 else 1.0
+    at += (text[at] == 45) | (text[at] == 43)
+    if (text[at] | 32, text[at + 1] | 32, text[at + 2] | 32) == (105, 110, 102):
+        return sign * np.inf if stop - at == 3 or stop - at == 8 else np.nan
+    point, value = _integer(text, at, stop, 0.0)
+    end, digits, exponent = point, point - at, 0
+    if end < stop and text[end] == 46:
+        end, value = _integer(text, point + 1, stop, value)
+        exponent, digits = point + 1 - end, end - at - 1
+    if end < stop and text[end] | 32 == 101:
+        first = end + 1 + ((text[end + 1] == 45) | (text[end + 1] == 43))
+        last, power = _integer(text, first, stop, 0.0)
+        exponent += int(min(power, 999.0)) * (-1 if text[end + 1] == 45 else 1)
+        end = last if last > first else end
+    if end != stop or digits == 0:
+        return np.nan
+    return float(sign * value * _POWERS[min(max(exponent, -300), 300) + 300])
+
+
+@jit
+def _parse(
+    text: Array, edges: Array, ends: Array, n: int, words: Array, values: Array, lines: Array
+) -> tuple[int, int]:
+    """Returns (rows, 0), or (the bad line, what is wrong with it)."""
+    rows, first = 0, 0
+    for line in range(len(ends)):
+        fields = int(np.int64(ends[line])) - first
+        if fields == 0:
+            continue
+        if fields != n + 1 and fields != n + 2:
+            return line, _FIELDS
+        at, first = 2 * first, first + fields
+        logprob, backoff = _number(text, np.int64(edges[at]), np.int64(edges[at + 1])), 0.0
+        if fields == n + 2:
+            last = at + 2 * n + 2
+            backoff = _number(text, np.int64(edges[last]), np.int64(edges[last + 1]))
+        if not logprob < 1e30:
+            return line, _PROBABILITY
+        if not backoff < 1e30:
+            return line, _BACKOFF
+        for k in range(2 * n):
+            words[u(2 * n * rows + k)] = edges[u(at + 2 + k)]
+        values[rows, 0], values[rows, 1], lines[rows] = logprob * LN10, backoff * LN10, line
+        rows += 1
+    return rows, 0
+
+
+def parse_rows(block: Block, n: int) -> tuple[Array, Array, Array, Array]:
+    """(text, the edges of each row's n words, [M, 2] natural logs, each row's line)."""
+    text, edges, ends = split_words(block.data, narrow=True)
+    words, lines = np.empty_like(edges), np.empty_like(ends)
+    values = np.empty((len(ends), 2), np.float32)
+    rows, fault = _parse(text, edges, ends, n, words, values, lines)
+    if fault:
+        fields = re.findall(rb"[^ \t]+", block.data.split(b"\n")[rows])
+        if fault == _FIELDS:
+            cause = (
+                f"a {n}-gram needs a log-probability, {n} word{'s' * (n > 1)} and at most a "
+                f"backoff, but this line has {len(fields)} field{'s' * (len(fields) > 1)}"
+            )
+        else:
+            what, field = ("log-probability", 0) if fault == _PROBABILITY else ("backoff", -1)
+            cause = f"the {what} {fields[field][:40].decode('utf-8', 'replace')!r} is not a number"
+        raise block.error(rows, cause)
+    return text, words[: 2 * n * rows], values[:rows], lines[:rows]
+
+
+@jit
+def _format(
+    spelling: Array, offsets: Array, ids: Array, logprob: Array, backoff: Array, out: Array
+) -> int:
+    at = 0
+    for row in range(len(ids)):
+        at = put_decimal(out, at, logprob[row] / LN10, _PLACES)
+        for k in range(ids.shape[1]):
+            out[at] = 32 if k else 9
+            at = put_bytes(out, at + 1, spelling, offsets[ids[row, k]], offsets[ids[row, k] + 1])
+        if len(backoff):
+            out[at], out[at + 1] = 9, 48
+            at = put_decimal(out, at + 1, backoff[row] / LN10, _PLACES) if backoff[row] else at + 2
+        out[at] = 10
+        at += 1
+    return at
+
+
+def format_rows(vocab: Vocabulary, ids: Array, logprob: Array, backoff: Array | None) -> Array:
+    """uint8: a line for each of [M, n] ids."""
+    spelled = int((vocab._offsets.take(ids + 1) - vocab._offsets.take(ids)).sum())
+    out = np.empty(spelled + ids.size + len(ids) * (2 * NUMBER_BYTES + 2), np.uint8)
+    values = (
+        np.ascontiguousarray(x) for x in (logprob, logprob[:0] if backoff is None else backoff)
+    )
+    return out[: _format(vocab._spelling, vocab._offsets, ids, *values, out)]

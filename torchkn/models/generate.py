@@ -1,0 +1,92 @@
+"""Prediction and sampling, from any model's states."""
+
+import secrets
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkn.errors import TorchknError
+from torchkn.models.batch import Batch
+
+if TYPE_CHECKING:
+    from torchkn.models.language_model import LanguageModel
+
+_CELLS = 1 << 22  # rows times words, or times tokens, at once
+
+
+def context_size(model: "LanguageModel") -> float:
+    """How many of the last words a state depends on."""
+    return max(model.order - 1, model._lookback)
+
+
+def states_at(model: "LanguageModel", ids: Tensor, ends: Tensor, lengths: Tensor) -> Tensor:
+    """The state after `<s>` and the `lengths` ids before each of `ends`. All lie on the CPU."""
+    state = model.start(len(ends))
+    for back in range(int(min(int(lengths.max()) if len(ends) else 0, context_size(model))), 0, -1):
+        going = (lengths >= back).to(state.device).unsqueeze(1)
+        state = torch.where(going, model.advance(state, ids[(ends - back).clamp_(min=0)]), state)
+    return state
+
+
+def state_after(model: "LanguageModel", batch: Batch) -> Tensor:
+    return states_at(model, batch.ids, batch.offsets[1:], batch.offsets.diff())
+
+
+def sample_rows(
+    model: "LanguageModel",
+    state: Tensor,
+    length: int,
+    seed: int,
+    temperature: float,
+    top_k: int | None,
+) -> Tensor:
+    """[B, length] ids that go on from the states, padded with `</s>`."""
+    eos, generator = model.vocab.eos_id, torch.Generator(state.device).manual_seed(seed)
+    ids = state.new_full((len(state), length), eos)
+    for going in torch.arange(len(state), device=state.device).split(
+        _CELLS // len(model.vocab) + 1
+    ):
+        own = state[going]
+        for step in range(length):
+            rows = model._next_logprobs(own)
+            if top_k is not None and top_k < rows.shape[1]:
+                best = rows.topk(top_k)
+                rows = torch.full_like(rows, -torch.inf).scatter_(1, best.indices, best.values)
+            sums = ((rows - rows.amax(1, True)) / temperature).exp_().cumsum(1, dtype=torch.float64)
+            drawn = torch.rand(
+                len(own), 1, generator=generator, device=own.device, dtype=sums.dtype
+            )
+            words = torch.searchsorted(sums, drawn * sums[:, -1:], right=True).squeeze(1)
+            ids[going, step] = words = words.clamp_(max=rows.shape[1] - 1)
+            going, own = going[words != eos], model._advance(own, words)[words != eos]
+            if len(going) == 0:
+                break
+    return ids
+
+
+def sample_batches(
+    model: "LanguageModel",
+    count: int,
+    prompt: str,
+    max_tokens: int,
+    temperature: float,
+    top_k: int | None,
+    seed: int | None,
+) -> Iterator[list[str]]:
+    for sound, need in (
+        (count >= 0, "a count of 0 or more"),
+        (1 <= max_tokens <= _CELLS, f"from 1 to {_CELLS:,} tokens"),
+        (temperature > 0, "a temperature above 0; a top-k of 1 takes the likeliest word"),
+        (top_k is None or top_k >= 1, "a top-k of 1 or more"),
+    ):
+        if not sound:
+            raise TorchknError(f"sampling needs {need}")
+    state = state_after(model, model.encode(prompt, eos=False))
+    seeds = np.random.default_rng(secrets.randbits(63) if seed is None else seed % 2**64)
+    for done in range(0, count, step := _CELLS // max_tokens):
+        states = state.expand(min(step, count - done), -1).contiguous()
+        ids = model._sample(states, max_tokens, int(seeds.integers(2**63)), temperature, top_k)
+        yield model._encoder.decode_rows(prompt, ids.cpu().numpy())

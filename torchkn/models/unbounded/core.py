@@ -1,0 +1,73 @@
+"""The model of unlimited order. It computes on the CPU, whichever device its results go to."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchkn.errors import warn
+from torchkn.formats.checkpoint import Checkpoint, get_table
+from torchkn.models.language_model import LanguageModel
+from torchkn.models.unbounded import walk
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.devices import on_device
+from torchkn.runtime.threads import run_ranges
+from torchkn.tables.successors import list_successors
+from torchkn.tables.table import host_address
+
+_THREAD_SENTENCES = 128
+
+
+class UnboundedModel(LanguageModel):
+    order = math.inf
+    _state_width = 2
+
+    def __init__(self, checkpoint: Checkpoint) -> None:
+        super().__init__(checkpoint)
+        size, states = len(self.vocab), checkpoint.tensor("states", np.int32, None, 4)
+        self._edges = get_table(checkpoint, "edges", len(states) * size)
+        self._plan = np.array(self._edges.describe(host_address), np.int64)
+        self._graph = walk.Graph(
+            host_address(self._plan),
+            states,
+            checkpoint.tensor("roots", np.int32, size),
+            checkpoint.tensor("unigrams", np.float64, size),
+            checkpoint.tensor("discounts", np.float64, None),
+            self.vocab.bos_id,
+        )
+
+    def _moved(self) -> None:
+        if self.device.type == "cuda":
+            warn("a model of unlimited order computes on the CPU; only its results move to the GPU")
+
+    def _score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
+        words, edges = ids.cpu().numpy(), offsets.cpu().numpy()
+        logprob, order = np.zeros(len(words), np.float32), np.zeros(len(words), np.int32)
+        run_ranges(
+            lambda a, b: walk.score(self._graph, words, edges[a : b + 1], int(bos), logprob, order),
+            len(edges) - 1,
+            _THREAD_SENTENCES,
+        )
+        return on_device(logprob, self.device), on_device(order, self.device)
+
+    def _start(self, batch_size: int, bos: bool) -> Tensor:
+        return self._anchor.new_full((batch_size, 2), int(bos), dtype=torch.int64)
+
+    def _advance(self, state: Tensor, ids: Tensor) -> Tensor:
+        after = np.empty(state.shape, np.int64)
+        walk.advance(self._graph, state.cpu().numpy(), ids.cpu().numpy(), after)
+        return on_device(after, self.device)
+
+    @cached_property
+    def _successors(self) -> tuple[Array, Array, Array]:
+        starts, words, values = list_successors(
+            self._edges, len(self._graph.states), len(self.vocab)
+        )
+        return starts, words, values[:, 0].copy()
+
+    def _next_logprobs(self, state: Tensor) -> Tensor:
+        rows = np.zeros((len(state), len(self.vocab)))
+        walk.fill_rows(self._graph, *self._successors, state.cpu().numpy(), rows)
+        return torch.from_numpy(rows).log_().float().to(self.device)

@@ -1,1 +1,0 @@
-"""Text to scores and perplexities, in bounded memory and without PyTorch."""

@@ -1,0 +1,103 @@
+"""Relative-entropy pruning (Stolcke, 1998)."""
+
+import numpy as np
+
+from torchkn.errors import TorchknError
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.memory import format_size
+from torchkn.runtime.progress import show_progress
+from torchkn.tables.assemble import Assembler
+from torchkn.tables.entries import all_entries, entries_at, words_of
+from torchkn.tables.probe import look_up
+from torchkn.tables.table import Tables
+
+_TINY = 1e-12
+_ATTEMPTS = 8
+
+
+def _by_slot(slots: Array, values: Array, size: int) -> Array:
+    spread = np.zeros(size, values.dtype)
+    spread[slots] = values
+    return spread
+
+
+def worth(tables: Tables[Array], bos: int, eos: int) -> list[Array]:
+    """For each slot of orders 2 and up, the relative rise in perplexity without its n-gram.
+
+    A prefix is worth at least as much as what extends it. Empty slots and fillers get -inf.
+    """
+    history = np.exp(tables.unigrams[::2], dtype=np.float64)  # p(h), by slot
+    history[bos] = history[eos]  # as many sentences start as end
+    suffix = np.empty(0, np.int64)
+    rises, prefixes = [], []
+    for n, table in enumerate(tables.higher, 2):
+        show_progress(f"weighing {n}-grams")
+        slot, prefix, word, logprob, _ = all_entries(tables, n)
+        if n == 2:
+            shorter, lower = word, tables.unigrams[2 * word]
+        else:
+            shorter, values = look_up(tables.higher[n - 3], suffix[prefix] * tables.words + word)
+            lower = values[:, 0]
+        p, p_lower = np.exp(logprob, dtype=np.float64), np.exp(lower, dtype=np.float64)
+        left, left_lower = (
+            (1 - np.bincount(prefix, x, len(history))).clip(_TINY, None)[prefix]
+            for x in (p, p_lower)
+        )
+        backoff = np.log((left + p) / (left_lower + p_lower))  # of the context, without the n-gram
+        with np.errstate(invalid="ignore", over="ignore"):
+            own = np.where(p > 0, p * (lower + backoff - logprob), 0)
+            change = -history[prefix] * (own + left * (backoff - np.log(left / left_lower)))
+            rise = np.full(table.layout.slots, -np.inf)
+            rise[slot] = np.expm1(np.nan_to_num(change)).clip(0, np.finfo(np.float64).max)
+        rise[table.fillers] = -np.inf
+        rises.append(rise)
+        prefixes.append((slot, prefix))
+        history, suffix = (_by_slot(slot, x, len(rise)) for x in (history[prefix] * p, shorter))
+    for k in range(len(rises) - 1, 0, -1):
+        np.maximum.at(rises[k - 1], prefixes[k][1], rises[k][prefixes[k][0]])
+    return rises
+
+
+def keep_above(tables: Tables[Array], rises: list[Array], threshold: float) -> Tables[Array]:
+    """The n-grams worth at least `threshold`, with new backoffs."""
+    assembler = Assembler(tables.unigrams.reshape(-1, 2), tables.order, normalise=True)
+    for n, rise in enumerate(rises, 2):
+        show_progress(f"pruning {n}-grams")
+        kept = entries_at(tables, n, np.flatnonzero(rise >= threshold))
+        values = np.column_stack([kept.logprob, kept.backoff])
+        assembler.add([assembler.key(words_of(tables, n, kept), values)])
+    return assembler.tables
+
+
+def threshold_for(tables: Tables[Array], rises: list[Array], ngrams: int) -> float:
+    """The lowest threshold that leaves at most `ngrams` n-grams, unigrams included."""
+    if ngrams < tables.words:
+        raise TorchknError(f"pruning keeps all {tables.words:,} unigrams; ask for more n-grams")
+    every = np.concatenate([np.zeros(0), *(rise[rise >= 0] for rise in rises)])
+    if (dropped := len(every) - (ngrams - tables.words)) <= 0:
+        return 0.0
+    return float(np.nextafter(np.partition(every, dropped - 1)[dropped - 1], np.inf))
+
+
+def _nbytes(tables: Tables[Array]) -> int:
+    return tables.unigrams.nbytes + sum(t.data.nbytes + t.fillers.nbytes for t in tables.higher)
+
+
+def fit_size(
+    tables: Tables[Array], rises: list[Array], size: int, other: int
+) -> tuple[Tables[Array], float]:
+    """(tables, their threshold) that take nearly `size` bytes, with `other` bytes of the file."""
+    best = keep_above(tables, rises, np.inf), float(np.finfo(np.float64).max)
+    if (least := _nbytes(best[0]) + other) > size:
+        raise TorchknError(f"the vocabulary and unigrams alone take {format_size(least)}")
+    higher = (size - least) / 16  # a first guess, at 16 bytes an n-gram
+    for _ in range(_ATTEMPTS):
+        threshold = threshold_for(tables, rises, tables.words + int(higher))
+        pruned = keep_above(tables, rises, threshold)
+        used = _nbytes(pruned) + other
+        if used <= size and threshold < best[1]:
+            best = pruned, threshold
+        if used <= size and (used > 0.97 * size or threshold == 0):
+            break
+        higher *= 0.985 * (size - least) / max(used - least, 1)
+    return best

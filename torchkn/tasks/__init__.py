@@ -1,0 +1,1 @@
+"""What is done with models: rescoring, decoding, fusion, filtering and comparing."""

@@ -1,0 +1,90 @@
+"""Shallow fusion inside `generate`."""
+
+import math
+import os
+import re
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchkn.errors import TorchknError
+from torchkn.models.generate import context_size
+from torchkn.models.language_model import LanguageModel
+from torchkn.runtime.extras import require
+from torchkn.tasks.fusion.neural import check_same_tokens, check_width
+from torchkn.text.subwords import load_tokenizer, open_tokenizer
+from torchkn.text.vocabulary import Vocabulary
+
+_Base: Any = require("transformers", "transformers").LogitsProcessor
+
+_TEXT, _SKIPPED, _OPENING = range(3)
+_CONTROL = re.compile(r"<\|[^|]*\|>")  # Whisper's timestamps, which it does not mark as special
+
+
+def _roles(vocab: Vocabulary, tokenizer: Any) -> Tensor:
+    """[V + 1] what each token is to the n-gram model. The last is for ids past its own."""
+    roles = torch.full((len(vocab) + 1,), _TEXT)
+    for index, token in getattr(tokenizer, "added_tokens_decoder", {}).items():
+        if (token.special or _CONTROL.fullmatch(token.content)) and index != vocab.unk_id:
+            roles[index] = _OPENING if token.content == "<|startoftranscript|>" else _SKIPPED
+    roles[-1] = _SKIPPED
+    padding = getattr(tokenizer, "pad_token_id", None)
+    roles[[vocab.bos_id, vocab.eos_id] + [padding] * (padding is not None)] = _OPENING
+    return roles
+
+
+class ShallowFusion(_Base):
+    """A `LogitsProcessor` that adds weight * log p_ngram to each token, and `length_bonus` to
+    each but the end. It keeps no state, so beams may be reordered freely.
+
+    Padding and markers start a new sentence. Control tokens, such as Whisper's prompt and
+    timestamps, are not context, and together keep the probability that the neural model gave them.
+    """
+
+    def __init__(
+        self, lm: LanguageModel, tokenizer: Any, weight: float = 0.3, length_bonus: float = 0.0
+    ) -> None:
+        if not (0 <= weight < math.inf and math.isfinite(length_bonus)):
+            raise TorchknError("the weight must be 0 or more, and the length bonus a number")
+        if isinstance(tokenizer, str | os.PathLike):
+            tokenizer = load_tokenizer(tokenizer)
+        tokenizer = getattr(tokenizer, "tokenizer", tokenizer)  # a processor holds one
+        check_same_tokens(lm.vocab, open_tokenizer(tokenizer)[1])
+        self.weight, self.length_bonus = weight, length_bonus
+        self._lm, roles = lm, _roles(lm.vocab, tokenizer)
+        self._roles = roles.to(lm.device, copy=True)
+        roles[lm.vocab.eos_id] = _TEXT
+        self._controls = (roles[:-1] != _TEXT).nonzero().squeeze(1).to(lm.device)
+
+    def _states(self, ids: Tensor) -> Tensor:
+        lm, size = self._lm, len(self._lm.vocab)
+        ids = torch.nn.functional.pad(ids.clamp(0, size), (1, 0), value=lm.vocab.bos_id)
+        read = (self._roles.take(ids) != _SKIPPED).cumsum(1)
+        back = torch.arange(int(min(context_size(lm), ids.shape[1])) - 1, -1, -1, device=ids.device)
+        last = ids.gather(1, torch.searchsorted(read, read.narrow(1, -1, 1) - back))
+        state = start = lm.start(len(ids))
+        opens = (self._roles.take(last) == _OPENING).t().unsqueeze(2)
+        for word, opening in zip(last.t().contiguous(), opens, strict=True):
+            state = torch.where(opening, start, lm._advance(state, word))
+        return state
+
+    def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        lm, size = self._lm, len(self._lm.vocab)
+        check_width(lm.vocab, scores.shape[1])
+        if self.weight == 0 and self.length_bonus == 0:
+            return scores
+        if self._roles.device != lm.device:
+            self._roles, self._controls = self._roles.to(lm.device), self._controls.to(lm.device)
+        added = lm._next_logprobs(self._states(input_ids.to(lm.device))).to(scores.device)
+        added = added.mul_(self.weight) if self.weight else added.zero_()
+        if self.length_bonus:
+            added.add_(self.length_bonus).select(1, lm.vocab.eos_id).sub_(self.length_bonus)
+        if scores.shape[1] == size and len(self._controls) == 0:
+            return added.add_(scores).to(scores.dtype)
+        controls, extra = self._controls.to(scores.device), scores.shape[1] - size
+        text = scores.narrow(1, 0, size).float().index_fill(1, controls, -torch.inf)
+        fused = text + added
+        shift = (fused.logsumexp(1, True) - text.logsumexp(1, True)).nan_to_num(0, 0, 0)
+        fused.index_copy_(1, controls, scores.index_select(1, controls) + shift)
+        return torch.cat([fused, scores.narrow(1, size, extra) + shift], 1).to(scores.dtype)

@@ -1,0 +1,114 @@
+"""WER, CER and BLEU, each from statistics that add up over utterances. Values are percent."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchkn.errors import TorchknError
+from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.extras import require
+from torchkn.runtime.jit import jit
+from torchkn.text.encoder import fresh_lexicon
+from torchkn.text.lexicon import split_words
+from torchkn.text.normaliser import Normaliser
+from torchkn.text.reader import join_sentences
+
+METRICS = ("wer", "cer", "bleu")
+_RESAMPLES = 1000
+
+
+class Metric(NamedTuple):
+    statistics: Array  # [H, k] for each hypothesis
+    value: Callable[[Array], float]  # of their sum over one hypothesis for each utterance
+    merit: Array  # [H] by which the oracle chooses
+    sign: int  # 1 if higher is better
+
+    def of(self, chosen: Array) -> float:
+        return self.value(self.statistics[chosen].sum(0))
+
+
+@jit
+def _distances(tokens: Array, offsets: Array, reference: Array, distances: Array) -> None:
+    """Levenshtein distance from each sequence to the one that `reference` names."""
+    for row in range(len(distances)):
+        one, other = (
+            tokens[offsets[row] : offsets[row + 1]],
+            tokens[offsets[reference[row]] : offsets[reference[row] + 1]],
+        )
+        while len(one) and len(other) and one[0] == other[0]:
+            one, other = one[1:], other[1:]
+        while len(one) and len(other) and one[-1] == other[-1]:
+            one, other = one[:-1], other[:-1]
+        costs = np.arange(len(other) + 1)
+        for token in one:
+            diagonal = costs[0]
+            costs[0] += 1
+            for k in range(len(other)):
+                diagonal, costs[k + 1] = (
+                    costs[k + 1],
+                    min(costs[k] + 1, costs[k + 1] + 1, diagonal + (token != other[k])),
+                )
+        distances[row] = costs[-1]
+
+
+def _error_rate(texts: list[str], references: list[str], group: Array, characters: bool) -> Metric:
+    """Text is compared as written, but for composed accents. Spaces count as characters."""
+    data = Normaliser()(join_sentences(texts + references).data)
+    if characters:
+        lines = [line.strip() for line in data.decode("utf-8", "replace").split("\n")[:-1]]
+        tokens = np.frombuffer("".join(lines).encode("utf-32-le"), np.int32).copy()
+        offsets = offsets_of([len(line) for line in lines])
+    else:
+        text, edges, ends = split_words(data)
+        tokens, offsets = fresh_lexicon().look_up(text, edges, grow=True), np.append(0, ends)
+    errors, reference = np.empty(len(texts), np.int64), group + len(texts)
+    _distances(tokens, offsets, reference, errors)
+    statistics = np.column_stack([errors, np.diff(offsets)[reference]]).astype(np.float64)
+    return Metric(
+        statistics, lambda sums: float(100 * sums[0] / max(sums[1], 1)), -statistics[:, 0], -1
+    )
+
+
+def _bleu(texts: list[str], references: list[str], group: Array) -> Metric:
+    """sacreBLEU's default. Its oracle is the best sentence BLEU, so it is close but not exact."""
+    bleu = require("sacrebleu", "bleu").BLEU
+    scorer = bleu(effective_order=True)
+    scores = [
+        scorer.sentence_score(text, [references[k]])
+        for text, k in zip(texts, group.tolist(), strict=True)
+    ]
+    statistics = np.array(
+        [[each.sys_len, each.ref_len, *each.counts, *each.totals] for each in scores], np.float64
+    )
+
+    def value(sums: Array) -> float:
+        length, reference, *counts = map(int, sums)
+        return float(bleu.compute_bleu(counts[:4], counts[4:], length, reference, "exp").score)
+
+    return Metric(statistics, value, np.array([each.score for each in scores]), 1)
+
+
+def check_metric(name: str) -> None:
+    if name not in METRICS:
+        raise TorchknError(f"--metric {name} is not one of {', '.join(METRICS)}")
+    if name == "bleu":
+        require("sacrebleu", "bleu")
+
+
+def measure(name: str, texts: list[str], references: list[str], offsets: Array) -> Metric:
+    group = np.repeat(np.arange(len(references)), np.diff(offsets))
+    if name == "bleu":
+        return _bleu(texts, references, group)
+    return _error_rate(texts, references, group, characters=name == "cer")
+
+
+def gain_interval(metric: Metric, before: Array, after: Array, seed: int) -> tuple[float, float]:
+    """The 95% interval of the gain, by a paired bootstrap over utterances (Koehn, 2004)."""
+    random, size = np.random.default_rng(seed), len(before)
+    old, new, gains = metric.statistics[before], metric.statistics[after], []
+    for _ in range(_RESAMPLES):
+        drawn = np.bincount(random.integers(size, size=size), minlength=size).astype(np.float64)
+        gains.append(metric.sign * (metric.value(drawn @ new) - metric.value(drawn @ old)))
+    low, high = np.percentile(gains, [2.5, 97.5]) + 0.0
+    return float(low), float(high)

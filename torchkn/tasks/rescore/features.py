@@ -1,0 +1,152 @@
+"""Scoring each hypothesis once, and choosing among hypotheses by weighted features."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from torchkn.errors import TorchknError, warn
+from torchkn.models.engine import Scored, Scorer, score_blocks
+from torchkn.runtime.arrays import Array, offsets_of, segment_sums
+from torchkn.runtime.jit import jit
+from torchkn.runtime.threads import thread_count
+from torchkn.tasks.rescore.nbest import NBest
+from torchkn.tasks.rescore.weights import Weights
+from torchkn.text.lexicon import split_words
+from torchkn.text.normaliser import Normaliser
+from torchkn.text.reader import Block, LineError, join_sentences
+
+_SUSPECT_OOV = 0.3
+_FLOOR = -1e30  # for -inf, so that a weight of 0 cancels it
+_LEAST_HYPOTHESES = 64
+_HYPOTHESIS_BYTES = 96  # a guess, to size blocks
+
+
+@jit
+def _best(totals: Array, offsets: Array, chosen: Array) -> None:
+    for group in range(len(chosen)):
+        best = offsets[group]
+        for row in range(best + 1, offsets[group + 1]):
+            best = row if totals[row] > totals[best] else best
+        chosen[group] = best
+
+
+@dataclass
+class Features:
+    """Hypotheses by utterance, each utterance's in the order of the first pass."""
+
+    nbest: NBest
+    ids: list[Any]  # of the utterances
+    offsets: Array  # [U + 1]
+    rows: Array  # [H] each hypothesis's place in `nbest`
+    base: Array  # [H] the part of the score that has no weight
+    columns: dict[str, Array]  # [H] each: lm0, lm1, ..., neural, words, oov, acoustic
+
+    @property
+    def models(self) -> list[str]:
+        return [name for name in self.columns if name.startswith("lm")]
+
+    def vector(self, weights: Weights) -> Array:
+        models = self.models
+        lm = (
+            weights.lm
+            if isinstance(weights.lm, tuple)
+            else [weights.lm / max(len(models), 1)] * len(models)
+        )
+        if len(lm) != len(models):
+            raise TorchknError(f"there are {len(lm)} weights for {len(models)} n-gram models")
+        named = {"neural": weights.neural, "words": weights.word_bonus, "oov": weights.oov_penalty}
+        named |= {"acoustic": weights.acoustic_scale, **dict(zip(models, lm, strict=True))}
+        return np.array([named[name] for name in self.columns], np.float64)
+
+    def weights(self, vector: Array) -> Weights:
+        named = dict(zip(self.columns, vector.tolist(), strict=True))
+        lm = tuple(named[name] for name in self.models)
+        return Weights(
+            lm, named.get("neural", 0.0), named["words"], named["oov"], named.get("acoustic", 1.0)
+        )
+
+    def totals(self, vector: Array) -> Array:
+        totals = self.base.copy()
+        for weight, column in zip(vector, self.columns.values(), strict=True):
+            totals += weight * column
+        return totals
+
+    def best(self, totals: Array) -> Array:
+        """[U] each utterance's highest; the earliest of equals."""
+        chosen = np.empty(len(self.ids), np.int64)
+        _best(totals, self.offsets, chosen)
+        return chosen
+
+
+def _sums(_: Block, scored: Scored) -> Array:
+    return np.column_stack([segment_sums(x, scored.offsets) for x in (scored.logprob, scored.oov)])
+
+
+def _check_oov(name: str, scorer: Scorer, rate: float, texts: list[str]) -> None:
+    if rate < _SUSPECT_OOV:
+        return
+    sample, vocab = " ".join(texts[:200]), scorer.encoder.vocab
+    words = sample.lower().split()
+    if not scorer.encoder.normaliser.lowercase and sum(w in vocab for w in words) > (
+        1.1 - rate
+    ) * len(words):
+        advice = "the list is in capitals and the model is not; train the model with --lowercase"
+    else:
+        advice = "check that its text has the list's language, case, punctuation and tokens"
+    warn(f"{name}: {rate:.0%} of the words are OOV for a model: {advice}")
+
+
+def _neural_scores(neural: Any, texts: list[str]) -> Array:
+    """A list without a small letter is read in lower case, which neural models know better."""
+    different = {text: index for index, text in enumerate(dict.fromkeys(texts))}
+    encoder = replace(neural.encoder, normaliser=Normaliser("".join(different).isupper()))
+    ids, offsets, _ = encoder.encode_sentences([text.strip() for text in different])
+    return segment_sums(neural.score(ids, offsets), offsets)[[different[text] for text in texts]]
+
+
+def score_list(
+    nbest: NBest, scorers: Sequence[Scorer], neural: Any, acoustic_scale: float
+) -> Features:
+    texts, numbers = nbest.texts, dict.fromkeys(nbest.utterances, 0)
+    numbers = dict(zip(numbers, range(len(numbers)), strict=True))
+    group = np.fromiter(map(numbers.__getitem__, nbest.utterances), np.int64, len(texts))
+    first = (
+        nbest.scores if nbest.acoustic is None else nbest.scores + acoustic_scale * nbest.acoustic
+    )
+    rows, offsets = np.lexsort((-first, group)), offsets_of(np.bincount(group))
+    if nbest.acoustic is not None:
+        differ = np.mean(rows[offsets[:-1]] != np.unique(group, return_index=True)[1])
+        if differ > 0.1:
+            warn(
+                f"{nbest.name}: by these costs, rank 1 is not the best in {differ:.0%} of "
+                "the utterances; "
+                "give the --acoustic-scale that made the list, such as 0.1"
+            )
+    texts = [texts[row] for row in rows.tolist()]  # neighbours then share their n-grams, in cache
+    step = max([scorer.block_bytes for scorer in scorers], default=1 << 20) // _HYPOTHESIS_BYTES
+    step = min(step, len(texts) // (2 * thread_count()) + _LEAST_HYPOTHESES)
+    blocks = [join_sentences(texts[at : at + step], at + 1) for at in range(0, len(texts), step)]
+    words = np.concatenate(
+        [np.diff(split_words(block.data).line_ends, prepend=0) for block in blocks]
+    )
+    columns, oovs = {}, []
+    for index, scorer in enumerate(scorers):
+        try:
+            logprob, oov = np.concatenate(list(score_blocks(scorer, blocks, _sums))).T
+        except LineError as error:
+            utterance = nbest.utterances[rows[error.line - 1]]
+            raise TorchknError(f"{nbest.name}: in {utterance!r}, {error.cause}") from None
+        _check_oov(nbest.name, scorer, oov.sum() / max(words.sum(), 1), texts)
+        columns[f"lm{index}"] = logprob.clip(_FLOOR, None)
+        oovs.append(oov)
+    if neural is not None:
+        columns["neural"] = _neural_scores(neural, texts)
+    columns |= {
+        "words": words.astype(np.float64),
+        "oov": -np.min(oovs or [np.zeros(len(texts))], 0),
+    }
+    if nbest.acoustic is not None:
+        columns["acoustic"] = nbest.acoustic[rows]
+    return Features(nbest, list(numbers), offsets, rows, nbest.scores[rows], columns)

@@ -1,1 +1,0 @@
-"""A corpus and options to a checkpoint, without PyTorch unless something is fitted."""
