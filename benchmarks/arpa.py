@@ -41,7 +41,7 @@ def _converting(bench: Bench) -> Iterator[list[str]]:
 
 def _quantising(bench: Bench) -> Iterator[list[Any]]:
     lm = torchkn.load(bench.ours())
-    batch, ngrams = lm.encode(bench.sentences), sum(lm._tables.counts)
+    batch, ngrams = lm.encode(bench.sentences), sum(lm._core.tables.counts)
     exact = lm.score_tokens(batch).logprob
     for bits in (32, 8, 4):
         path = bench.ours() if bits == 32 else bench.work / "quantised.safetensors"

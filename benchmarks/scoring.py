@@ -31,7 +31,7 @@ def memory_limit(lm: Any, batch: torchkn.Batch) -> tuple[Callable[[], float], fl
     matched, random, addresses = lm.score_tokens(batch).order.numpy(), np.random.default_rng(0), []
     before = np.roll(matched, 1)
     before[batch.offsets[:-1]] = 1
-    for n, each in enumerate(lm._tables.higher, 2):
+    for n, each in enumerate(lm._core.tables.higher, 2):
         probes = np.count_nonzero(np.minimum(matched, before) >= n - 1)
         addresses.append(
             each.data.ctypes.data + 64 * random.integers(each.layout.buckets, size=probes)

@@ -10,8 +10,8 @@ import torchkn
 from benchmarks.bench import Bench, change, lines, megabytes, race, seconds, setting, table, times
 from benchmarks.rescoring import summary, tuned
 from torchkn.estimate.corpus import TextOptions, read_corpus, read_held_out
-from torchkn.models.core import from_checkpoint
 from torchkn.models.generate import states_at
+from torchkn.models.language_model import from_checkpoint
 from torchkn.models.skip.train import SkipOptions, train_skip_model
 from torchkn.runtime.columns.workspace import Workspace
 
@@ -110,7 +110,7 @@ def run(bench: Bench) -> None:
     )
     described = zip(
         *(
-            model(name, 5, "uniform")._checkpoint.about["patterns"]
+            model(name, 5, "uniform")._core.checkpoint.about["patterns"]
             for name in ("French", "Penn Treebank")
         ),
         strict=True,

@@ -3,7 +3,6 @@ import io
 import os
 import signal
 import sys
-import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ import torchkn
 from torchkn.cli.main import main
 from torchkn.runtime import threads
 
+os.environ.setdefault("TORCHKN_COMPILE", "always")  # or small inputs would test only NumPy
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, take a core each
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
@@ -22,12 +22,6 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, tak
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.get_closest_marker("slow") is not None)
-
-
-def pytest_runtest_setup(item):
-    deadline = float(os.environ.get("TORCHKN_TEST_DEADLINE", "inf"))
-    if item.get_closest_marker("slow") and time.time() > deadline:
-        pytest.skip("it is slow, and this run is past TORCHKN_TEST_DEADLINE")
 
 
 @pytest.fixture(scope="session")
@@ -72,15 +66,17 @@ def cli(capfd, monkeypatch):
     def run(*arguments, stdin=b"", fails=None):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(stdin))))
         monkeypatch.setattr(threads, "_chosen", None)
-        handler = signal.getsignal(signal.SIGTERM)
+        handlers = {each: signal.getsignal(each) for each in (signal.SIGTERM, signal.SIGHUP)}
+        thresholds = gc.get_threshold()
         capfd.readouterr()
         try:
             status = main(list(map(str, arguments)))
         except SystemExit as stop:
             status = stop.code
         finally:
-            signal.signal(signal.SIGTERM, handler)
-            gc.unfreeze()
+            for each, handler in handlers.items():
+                signal.signal(each, handler)
+            gc.set_threshold(*thresholds)
             threads._chosen = None
         outcome = Outcome(status, *capfd.readouterr())
         if fails is None:

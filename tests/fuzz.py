@@ -126,7 +126,7 @@ def main(name, *flags):
         for module in [
             m
             for key, m in sys.modules.items()
-            if key.startswith(("torchkn.formats", "torchkn.nbest", "torchkn.text.reader"))
+            if key.startswith(("torchkn.formats", "torchkn.tasks.rescore", "torchkn.text.reader"))
         ]:
             for owner in [
                 module,

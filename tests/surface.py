@@ -1,4 +1,4 @@
-"""The public surface as data: every name, argument and flag. `python tests/surface.py` prints it."""
+"""Every public name, argument and flag, as data. `python tests/surface.py` prints it."""
 
 import argparse
 import dataclasses

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, TEST, TRAIN, python, write
 
 import torchkn
-from torchkn.cli.flags import build_parser
+from torchkn.cli.main import build_parser
 from torchkn.estimate.options import Options
 
 
@@ -27,6 +27,7 @@ def test_trains_flags_are_its_arguments():
     flags = set(vars(build_parser().parse_args(["train", "text", "--out", "m"]))) - {
         "command",
         "run",
+        "no_progress",
     }
     arguments = inspect.signature(torchkn.train).parameters
     assert flags <= set(arguments)
@@ -81,18 +82,6 @@ def test_the_wheel_holds_the_whole_package(tmp_path):
         if path.is_file() and "__pycache__" not in path.parts
     }
     assert "torchkn/py.typed" in packed
-
-
-def test_compiling_needs_no_writable_folder(monkeypatch):
-    from numba.core import caching
-
-    from torchkn.runtime.jit import jit
-
-    def refuse(_):
-        raise PermissionError
-
-    monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
-    assert jit(lambda x: x + 1)(1) == 2
 
 
 @pytest.mark.slow

@@ -47,7 +47,7 @@ def check_kenlm_rows(shared, corpus):
     for row in chosen:
         lm = trained(row["train"], row["lmplz_flags"])
         found = lm.perplexity(shared / "data" / row["test"])
-        assert ",".join(map(str, lm._tables.counts)) == row["ngrams"]
+        assert ",".join(map(str, lm._core.tables.counts)) == row["ngrams"]
         assert (found.oov, found.tokens) == (int(row["oov"]), int(row["tokens"]))
         assert found.perplexity == pytest.approx(float(row["ppl"]), rel=1e-5)
         assert found.perplexity_no_oov == pytest.approx(float(row["ppl_no_oov"]), rel=1e-5)
@@ -64,7 +64,7 @@ def test_every_srilm_row(shared, method):
     options, tolerance = SRILM[method]
     lm = torchkn.train(shared / "data/french/train.txt.xz", 3, **options)
     found = lm.perplexity(shared / "data/french/test.txt.xz")
-    assert lm._tables.counts[1:] == [int(row["bigrams"]), int(row["trigrams"])]
+    assert lm._core.tables.counts[1:] == [int(row["bigrams"]), int(row["trigrams"])]
     assert found.perplexity_no_oov == pytest.approx(float(row["ppl"]), rel=tolerance)
     assert found.ppl1 == pytest.approx(float(row["ppl1"]), rel=tolerance)
 
@@ -79,7 +79,7 @@ def test_entropy_pruning_meets_srilm(shared, method):
     lm = torchkn.prune(
         torchkn.train(shared / "data/french/train.txt.xz", 3, **SRILM[method][0]), 1e-6
     )
-    assert lm._tables.counts[1:] == pytest.approx(
+    assert lm._core.tables.counts[1:] == pytest.approx(
         [int(row["bigrams"]), int(row["trigrams"])], rel=0.02
     )
     test = shared / "data/french/test.txt.xz"

@@ -1,12 +1,14 @@
 """N-gram language models as PyTorch tensors.
 
-The names in `__all__` and the module `torchkn.kenlm` are public; the subpackages are not. Each
-name is imported on first use, so that commands that need no PyTorch do not wait for it.
+Start with `train` or `load`, which give a `LanguageModel`. The names in `__all__` and the modules
+`torchkn.kenlm` and `torchkn.ctc` are public, and the subpackages are not. Each name is imported
+on first use, so that commands that need no PyTorch do not wait for it.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from torchkn import _moved
 from torchkn.errors import TorchknError, TorchknWarning
 
 __version__ = "0.1.0"
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from torchkn.models.batch import Batch, TokenScores
     from torchkn.models.language_model import LanguageModel
     from torchkn.models.perplexity import Perplexity
+    from torchkn.tasks.filter.documents import document_perplexities
     from torchkn.tasks.fusion.fused_model import FusedModel
     from torchkn.tasks.fusion.shallow_fusion import ShallowFusion
     from torchkn.tasks.rescore.rescorer import Rescored, rescore
@@ -36,6 +39,7 @@ __all__ = [
     "Vocabulary",
     "Weights",
     "ctc_language_model",
+    "document_perplexities",
     "load",
     "mix",
     "prune",
@@ -45,23 +49,32 @@ __all__ = [
 ]
 
 _HOMES = {
+    "api": "load mix prune quantize train",
     "ctc": "ctc_language_model",
-    "fusion.generation": "ShallowFusion",
-    "fusion.scoring": "FusedModel",
-    "models.base": "LanguageModel",
     "models.batch": "Batch TokenScores",
-    "models.making": "load mix prune quantize train",
-    "rescoring.rescorer": "Rescored rescore",
-    "rescoring.weights": "Weights",
-    "scoring.perplexity": "Perplexity",
+    "models.language_model": "LanguageModel",
+    "models.perplexity": "Perplexity",
+    "tasks.filter.documents": "document_perplexities",
+    "tasks.fusion.fused_model": "FusedModel",
+    "tasks.fusion.shallow_fusion": "ShallowFusion",
+    "tasks.rescore.rescorer": "Rescored rescore",
+    "tasks.rescore.weights": "Weights",
     "text.vocabulary": "Vocabulary",
 }
+
+_moved.install()
+
+
+def _restore_model(*data: Any) -> Any:
+    """Every pickled model names this function, so it can never be moved or renamed."""
+    return import_module("torchkn.models.language_model").restore(*data)
+
 
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:
-        if name == "kenlm":
-            return import_module("torchkn.kenlm")
+        if name in ("kenlm", "ctc"):
+            return import_module(f"torchkn.{name}")
         for home, names in _HOMES.items():
             if name in names.split():
                 globals()[name] = getattr(import_module(f"torchkn.{home}"), name)
@@ -69,4 +82,4 @@ if not TYPE_CHECKING:
         raise AttributeError(f"module 'torchkn' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__all__, "__version__", "kenlm"]
+        return [*__all__, "__version__", "ctc", "kenlm"]

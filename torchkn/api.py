@@ -8,25 +8,38 @@ from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source
 from torchkn.estimate.options import Options
 from torchkn.models.backoff.shrink import pruned, quantised
-from torchkn.models.core import from_checkpoint, from_file
-from torchkn.models.language_model import LanguageModel
+from torchkn.models.language_model import (
+    LanguageModel,
+    core_of,
+    from_checkpoint,
+    from_file,
+    open_model,
+)
 from torchkn.models.mixture import fit
-from torchkn.models.model_file import read_model
+from torchkn.models.model_file import ModelFile
 from torchkn.models.trainer import train_checkpoint
 from torchkn.runtime.devices import choose_device
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.progress import progress_line
 
 
-@progress_line()
-def load(path: PathLike, device: Any = "cpu", *, encoding: str | None = None) -> LanguageModel:
+def load(
+    path: PathLike,
+    device: Any = "cpu",
+    *,
+    encoding: str | None = None,
+    tokenizer: Any = None,
+    vocab: PathLike | Iterable[str] | None = None,
+    mmap: bool = True,
+    verify: bool = False,
+) -> LanguageModel:
     """A checkpoint, mapped from the disk, or an ARPA file, compressed or not."""
-    device = choose_device(device)
-    return from_file(path, read_model(path, encoding)).to(device)
+    return open_model(ModelFile(path, encoding, tokenizer, vocab, mmap, verify), device)
 
 
-def as_model(model: LanguageModel | PathLike, device: Any = "cpu") -> LanguageModel:
-    return model if isinstance(model, LanguageModel) else load(model, device)
+def _whole(model: LanguageModel | PathLike) -> LanguageModel:
+    """A model that is about to be read whole, so that checking its file costs little."""
+    return model if isinstance(model, LanguageModel) else load(model, verify=True)
 
 
 def train(
@@ -69,7 +82,9 @@ def train(
     options = {k: v for k, v in locals().items() if k not in ("corpus", "out", "device")}
     device = choose_device(device)
     checkpoint = train_checkpoint(corpus, Options(**options), out)
-    return (from_checkpoint(checkpoint) if out is None else from_file(out, checkpoint)).to(device)
+    if out is None:
+        return from_checkpoint(checkpoint, device)
+    return from_file(ModelFile(out), checkpoint, device)
 
 
 @progress_line()
@@ -90,9 +105,10 @@ def mix(
     """
     if isinstance(models, str | os.PathLike | LanguageModel):
         raise TorchknError("mix takes a list of models")
-    parts = [as_model(model) for model in models]
-    mixture = fit.make_mixture(parts, weights, valid, by_context, cache, encoding)
-    return (from_checkpoint(fit.merge(mixture)) if merge else mixture).to(parts[0].device)
+    parts = [_whole(model) for model in models]
+    checkpoints = [core_of(part).checkpoint for part in parts]
+    mixture = fit.make_mixture(checkpoints, weights, valid, by_context, cache, encoding)
+    return from_checkpoint(fit.merge(mixture) if merge else mixture, parts[0].device)
 
 
 @progress_line()
@@ -104,12 +120,12 @@ def prune(
     size: int | str | None = None,
 ) -> LanguageModel:
     """Relative-entropy pruning: by a threshold, to a number of n-grams, or to a file size."""
-    model = as_model(model)
-    return from_checkpoint(pruned(model._checkpoint, entropy, ngrams, size)).to(model.device)
+    model = _whole(model)
+    return from_checkpoint(pruned(core_of(model).checkpoint, entropy, ngrams, size), model.device)
 
 
 @progress_line()
 def quantize(model: LanguageModel | PathLike, bits: int = 8) -> LanguageModel:
     """A copy whose values take 4 to 8, or 16, bits each."""
-    model = as_model(model)
-    return from_checkpoint(quantised(model._checkpoint, bits)).to(model.device)
+    model = _whole(model)
+    return from_checkpoint(quantised(core_of(model).checkpoint, bits), model.device)

@@ -11,7 +11,8 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.kernels import scalar
-from torchkn.models.model_file import naming, read_model, tables_for
+from torchkn.models.kinds import tables_for
+from torchkn.models.model_file import ModelFile, naming
 from torchkn.runtime.progress import progress_line
 from torchkn.text.encoder import Encoder
 from torchkn.text.lexicon import PADDING
@@ -119,7 +120,7 @@ class Model:
         self.path = os.fsencode(name)
         try:
             with progress_line():
-                checkpoint = read_model(name)
+                checkpoint = ModelFile(name).read()
             with naming(name):
                 self._tables = tables_for(checkpoint, "torchkn.kenlm cannot use this model")
                 encoder, vocab = checkpoint.encoder, checkpoint.encoder.vocab
@@ -138,8 +139,8 @@ class Model:
         self._begin = (BOS, *self._null[1:]) if extended else self._null
         lexicon = vocab._lexicon
         self._arguments = self._plan, lexicon.entries, lexicon.spelling, lexicon.offsets
-        self._step = scalar.direct(scalar.step, self._plan, self._null, 0)
-        self._sentence = scalar.direct(scalar.sentence, *self._arguments, _CLOSING, 0, 0)
+        self._step = scalar.step.direct(self._plan, self._null, 0)
+        self._sentence = scalar.sentence.direct(*self._arguments, _CLOSING, 0, 0)
 
     def _run(self, sentence: str | bytes, bos: bool, eos: bool) -> tuple[float, Any]:
         data = self._normalise(_utf8(sentence)) + _CLOSING

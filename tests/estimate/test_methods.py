@@ -25,9 +25,9 @@ def name(options):
 
 def check_against_textbook(text, test, order, **options):
     lm = torchkn.train(text, order, **options)
-    expected = Textbook(text, order, **options, lambdas=lm._checkpoint.about.get("lambdas")).tokens(
-        test
-    )
+    expected = Textbook(
+        text, order, **options, lambdas=lm._core.checkpoint.about.get("lambdas")
+    ).tokens(test)
     found = lm.score_tokens(test)
     assert_close(found.logprob, [logprob for logprob, _ in expected])
     assert found.order.tolist() == [length for _, length in expected]
@@ -95,7 +95,7 @@ def test_tuning_lowers_the_validation_perplexity(options):
 
 def test_em_finds_a_maximum_of_the_held_out_likelihood():
     lm = torchkn.train(TRAIN, 3, smoothing="jelinek-mercer", valid=VALID)
-    lambdas = lm._checkpoint.about["lambdas"]
+    lambdas = lm._core.checkpoint.about["lambdas"]
 
     def likelihood(values):
         return sum(p for p, _ in Textbook(TRAIN, 3, "jelinek-mercer", lambdas=values).tokens(VALID))

@@ -102,7 +102,10 @@ def test_a_legacy_encoding_warns(tmp_path):
 def test_export_and_import_keep_every_score(model, tmp_path, name):
     model.save(tmp_path / name)
     back, before = torchkn.load(tmp_path / name), model.score_tokens(TEST)
-    assert list(back.vocab) == list(model.vocab) and back._tables.counts == model._tables.counts
+    assert (
+        list(back.vocab) == list(model.vocab)
+        and back._core.tables.counts == model._core.tables.counts
+    )
     assert_close(back.score_tokens(TEST).logprob, before.logprob)
     assert back.score_tokens(TEST).order.equal(before.order)
 

@@ -35,6 +35,7 @@ def test_version_1_checkpoints_open_whole(name, tmp_path, kernel):
 def test_the_library_reads_the_file(model, model_path):
     tensors = safetensors.numpy.load_file(model_path)
     assert sorted(tensors) == [
+        "crc32",
         "order1",
         "order2",
         "order3",
@@ -44,7 +45,7 @@ def test_the_library_reads_the_file(model, model_path):
     ]
     assert torchkn.load(model_path).score(TEST).equal(model.score(TEST))
     assert all(
-        table.data.ctypes.data % 64 == 0 for table in torchkn.load(model_path)._tables.higher
+        table.data.ctypes.data % 64 == 0 for table in torchkn.load(model_path)._core.tables.higher
     )
 
 
@@ -101,7 +102,7 @@ def test_damage_gives_an_error_or_scores_but_never_a_crash(name, tmp_path, kerne
 
 def test_buckets_out_of_order_stay_inside_the_table(model_path, kernel):
     lm = torchkn.load(model_path)  # mapped copy-on-write, so the file stays whole
-    for table in lm._tables.higher:
+    for table in lm._core.tables.higher:
         table.data.view("u4").reshape(-1, 16)[:, table.layout.lanes - 1] |= 1 << 31
     assert lm.score(TRAIN).isfinite().all()
 

@@ -29,7 +29,7 @@ def test_long_batches_agree_across_blocks_threads_and_kernels(model, monkeypatch
         torch.cat([model.score_tokens([s]).logprob for s in text[:50]]),
         0,
     )
-    tables = model._tables.map(torch.from_numpy)
+    tables = model._core.tables.map(torch.from_numpy)
     for compact in (True, False):  # the CPU's way, and the fixed shapes of other devices
         monkeypatch.setattr(torch_kernel, "compacts", lambda _, compact=compact: compact)
         logprob, order = torch_kernel.score(tables, batch.ids, batch.offsets, model.vocab.bos_id)
@@ -43,9 +43,9 @@ def test_fixed_shapes_fill_the_same_rows(model, monkeypatch):
 
 
 def test_no_input_crashes_a_kernel(model):
-    rng, tables = np.random.default_rng(0), model._tables
+    rng, tables = np.random.default_rng(0), model._core.tables
     extremes = np.array([-(2**63), -(2**31), -1, 0, 5, 70, 2**31, 2**62, 2**63 - 1])
-    tensors, kernels = tables.map(torch.from_numpy), model._kernels
+    tensors, kernels = tables.map(torch.from_numpy), model._core.kernels
     for _ in range(30):
         ids, offsets, state = (
             rng.choice(extremes, 40),
@@ -78,7 +78,7 @@ def test_cuda_calls_stay_on_the_device_and_read_nothing_back(monkeypatch):
         return torch.empty(tensor.shape, dtype=tensor.dtype, device="cuda")
 
     models = models_of_each_kind()
-    monkeypatch.setattr(devices, "_upload", lambda tensor, _: fake(tensor))
+    monkeypatch.setattr(devices, "_upload", lambda tensor, *_: fake(tensor))
     for lm in models:
         with FakeTensorMode(allow_non_fake_inputs=True):
             lm._apply(fake)

@@ -38,7 +38,7 @@ def interpreted():
             )
         for expected, found in zip(*results, strict=True):
             assert_close(found, expected)
-        assert len(lm._kernels._triton._chosen) == 3
+        assert len(lm._core.kernels._triton._chosen) == 3
 
 
 def compiled():

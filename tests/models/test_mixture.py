@@ -40,7 +40,7 @@ def test_the_mixture_is_the_weighted_sum(parts):
 
 def test_em_finds_the_best_constant_and_context_does_better(parts):
     fitted = torchkn.mix(parts, valid=HELD_OUT)
-    weight, best = fitted._checkpoint.about["weights"][0], fitted.score(HELD_OUT).sum()
+    weight, best = fitted._core.checkpoint.about["weights"][0], fitted.score(HELD_OUT).sum()
     assert all(
         torchkn.mix(parts, [w, 1 - w]).score(HELD_OUT).sum() < best
         for w in (weight - 0.03, weight + 0.03)
@@ -76,7 +76,9 @@ def test_the_cache_follows_running_text(model, tmp_path):
             math.log(0.8 * p + 0.2 * window.count(ids[at]) / len(window) if window else p)
         )
     assert_close(cached.score_tokens(TEST).logprob, expected)
-    streamed = measure(streams.scorer_of(cached), (join_sentences([line]) for line in TEST), "")
+    streamed = measure(
+        streams.engine_of(cached._core), (join_sentences([line]) for line in TEST), ""
+    )
     assert streamed.log10 == pytest.approx(sum(expected) / math.log(10), rel=1e-6)
     assert_coherent(cached, [" ".join(TEST[:5])])
     rows = cached(torch.tensor([[3, 4], [3, 4]]))

@@ -70,7 +70,7 @@ def test_a_seed_repeats_the_file_and_leaves_torchs_generator_alone(tmp_path):
 
 @pytest.mark.parametrize("prune", [[0], [0, 1]])
 def test_leaving_a_token_out_equals_counting_without_it(prune):
-    encoder = torchkn.train(TRAIN, 1)._encoder
+    encoder = torchkn.train(TRAIN, 1)._core.encoder
     text, size, thresholds = (
         encoder.encode_sentences(TRAIN),
         len(encoder.vocab),
@@ -104,7 +104,7 @@ def test_the_memory_estimate_and_its_limit(tmp_path):
         glm(text, 5, "uniform", out=tmp_path / "m"),
         glm(text, 5, "uniform", prune=[0, 1], skip_patterns=8),
     )
-    packed = lm._encoder.encode_sentences(text)
+    packed = lm._core.encoder.encode_sentences(text)
     assert memory_needed(context_words(packed, 4, 1), packed.ids, range(16))[0] == pytest.approx(
         (tmp_path / "m").stat().st_size, rel=0.2
     )

@@ -73,7 +73,7 @@ def test_wide_counts_and_slots_change_no_byte(corpus, tmp_path, monkeypatch):
     """Past 2^31 the columns are int64; here they are made so from the start."""
     assert (index_type(2**31 - 2), index_type(2**31)) == (np.int32, np.int64)
     expected = trained(corpus, tmp_path / "narrow")
-    for module in (ngrams, building):
+    for module in (counts, build):
         monkeypatch.setattr(module, "index_type", lambda _: np.dtype(np.int64))
     assert trained(corpus, tmp_path / "wide") == expected
     assert group_keys(np.array([7, 7]), np.array([2**31, 2**31])).weights.tolist() == [2**32]

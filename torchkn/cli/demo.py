@@ -6,8 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from torchkn.cli.flags import build_parser
-from torchkn.cli.main import guarded, main
+from torchkn.cli.main import build_parser, guarded, main
 from torchkn.cli.output import say
 from torchkn.errors import TorchknError
 
@@ -71,11 +70,11 @@ def score_or_demo(argv: Sequence[str], folder: Path) -> int:
     )
 
     def demo() -> None:
-        from torchkn.cli.commands.score import run_score
+        from torchkn.cli.commands.score import run
         from torchkn.runtime.devices import choose_device
 
         device = choose_device(arguments.device)
         arguments.model = _demo_model(folder)
-        _show(arguments.model, device) if alone else run_score(arguments)
+        _show(arguments.model, device) if alone else run(arguments)
 
     return guarded(demo, arguments)

@@ -1,5 +1,6 @@
 """The entry point: one place turns every failure into a line and an exit status."""
 
+import argparse
 import gc
 import logging
 import os
@@ -10,13 +11,31 @@ import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from importlib import import_module
-from typing import Any
+from typing import Any, NoReturn
 
-from torchkn.cli.flags import build_parser
+from torchkn import __version__
+from torchkn.cli import flags
 from torchkn.cli.output import say
 from torchkn.errors import TorchknError, TorchknWarning
-from torchkn.runtime.progress import show_progress
+from torchkn.runtime.progress import allow_progress, show_progress
 from torchkn.runtime.threads import set_thread_count
+
+# Each is a file in `commands/` with SUMMARY, EXAMPLE, `add_flags` and `run`. Only `run` imports
+# the library, so that `--help` is instant.
+COMMANDS = (
+    "train", "score", "perplexity", "info", "next", "sample", "rescore", "filter",
+    "convert", "prune", "mix", "compare",
+)  # fmt: skip
+_YOUNG_OBJECTS = 200_000  # importing makes many objects, and none of them is garbage
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **settings: Any) -> None:
+        settings |= {"allow_abbrev": False, "formatter_class": argparse.RawDescriptionHelpFormatter}
+        super().__init__(*arguments, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: {message}; see --help\n")
 
 
 class _Notices(logging.Handler):
@@ -28,23 +47,48 @@ def _interrupt(number: int, _: Any) -> None:
     raise KeyboardInterrupt(number)
 
 
-def _run(arguments: Any) -> None:
-    module, name = arguments.run.split(":")
-    gc.disable()  # importing makes many objects, none of them garbage
-    try:
-        command = getattr(import_module(f"torchkn.cli.{module}"), name)
-    finally:
-        gc.freeze()
-        gc.enable()
-    command(arguments)
+def _with_default(add: flags.Add) -> flags.Add:
+    """`add_argument`, which also puts an option's default in its help unless that states it."""
+
+    def adding(*names: str, **settings: Any) -> None:
+        default = settings.get("default", "off" if settings.get("action") == "store_true" else None)
+        if default is not None and "default" not in settings["help"]:
+            shown = " ".join(map(str, default)) if isinstance(default, list) else default
+            settings["help"] += f" (default: {shown})"
+        add(*names, **settings)
+
+    return adding
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        "torchkn",
+        description="N-gram language models as PyTorch tensors.",
+        epilog="example:\n  torchkn train corpus.txt --out model.safetensors",
+    )
+    parser.add_argument("--version", action="version", version=f"torchkn {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name in COMMANDS:
+        module = import_module(f"torchkn.cli.commands.{name}")
+        summary, example = module.SUMMARY, f"example:\n  {module.EXAMPLE}"
+        sentence = f"{summary[0].upper()}{summary[1:]}."
+        command = commands.add_parser(name, help=summary, description=sentence, epilog=example)
+        module.add_flags(add := _with_default(command.add_argument))
+        flags.every_command(add)
+        command.set_defaults(run=module.run)
+    return parser
 
 
 def guarded(work: Callable[[], None], arguments: Any) -> int:
     """Run a command, and return its exit status."""
+    gc.set_threshold(_YOUNG_OBJECTS)
+    allow_progress(not getattr(arguments, "no_progress", False))
     if arguments.threads is not None:
         set_thread_count(arguments.threads)
     if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, _interrupt)  # so that temporary files are removed
+        for name in ("SIGTERM", "SIGHUP"):  # so that temporary files are removed
+            if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
+                signal.signal(getattr(signal, name), _interrupt)
     with suppress(AttributeError):
         sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")  # type: ignore[union-attr]
     logger = logging.getLogger("torchkn")
@@ -61,7 +105,8 @@ def guarded(work: Callable[[], None], arguments: Any) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt as stop:
-        say("interrupted")
+        with suppress(OSError):  # after SIGHUP there is no terminal to write to
+            say("interrupted")
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)
     except TorchknError as error:
         say(error)
@@ -82,4 +127,4 @@ def guarded(work: Callable[[], None], arguments: Any) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = build_parser().parse_args(argv)
-    return guarded(lambda: _run(arguments), arguments)
+    return guarded(lambda: arguments.run(arguments), arguments)

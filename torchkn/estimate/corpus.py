@@ -18,9 +18,10 @@ from torchkn.runtime.files import PathLike
 from torchkn.runtime.memory import resident_memory
 from torchkn.runtime.progress import show_progress
 from torchkn.runtime.threads import ordered_map
-from torchkn.text.encoder import Encoder, Packed, collect, fresh_lexicon, join, without_blanks
+from torchkn.text.encoder import Encoder, collect, fresh_lexicon
 from torchkn.text.lexicon import WORD_LIMIT, Words, split_words
 from torchkn.text.normaliser import Normaliser
+from torchkn.text.packed import Packed, join, without_blanks
 from torchkn.text.reader import BLOCK_BYTES, Block, display_name, join_sentences, read_blocks
 from torchkn.text.subwords import open_tokenizer
 from torchkn.text.vocabulary import EOS, MARKERS, UNK, Vocabulary, select_words, vocabulary_of

@@ -15,7 +15,7 @@ from torchkn.estimate.smoothing.recipe import Recipe
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Store, Workspace
-from torchkn.text.encoder import Packed
+from torchkn.text.packed import Packed
 
 
 class Evidence(NamedTuple):

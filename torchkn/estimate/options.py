@@ -3,20 +3,13 @@
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source, TextOptions
 from torchkn.estimate.smoothing.recipe import Recipe, make_recipe
 from torchkn.runtime.files import PathLike
 from torchkn.tables.table import ORDER_LIMIT
-
-_SKIP_ONLY = ("skip_weights", "skip_patterns")
-_NOT_FOR = {  # options that a kind of model cannot honour
-    "backoff": _SKIP_ONLY,
-    "glm": ("backoff", "discount", "discounts", "buckets", "workers", "scheduler"),
-    "unbounded": (*_SKIP_ONLY, "backoff", "prune", "valid", "workers", "scheduler"),
-}
 
 
 def parse_order(order: int | float | str) -> int | None:
@@ -52,13 +45,9 @@ class Options(TextOptions):
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        order, kind = parse_order(self.order), self.kind
+        order = self.finite_order
         if order is None and self.smoothing != "mkn":
             raise TorchknError(f"--order inf is for --smoothing mkn, not {self.smoothing}")
-        for each in fields(self):
-            if each.name in _NOT_FOR[kind] and getattr(self, each.name) is not each.default:
-                other = "--order inf" if order is None else f"--smoothing {self.smoothing}"
-                raise TorchknError(f"--{each.name.replace('_', '-')} does not apply to {other}")
         for name in ("threads", "workers"):
             if (count := getattr(self, name)) is not None and count < 1:
                 raise TorchknError(f"--{name} must be at least 1")
@@ -68,11 +57,9 @@ class Options(TextOptions):
             raise TorchknError(f"--prune has more thresholds than the order, {order}")
 
     @property
-    def kind(self) -> str:
-        """The kind of checkpoint that training gives."""
-        if parse_order(self.order) is None:
-            return "unbounded"
-        return "glm" if self.smoothing == "glm" else "backoff"
+    def finite_order(self) -> int | None:
+        """The order, or None if it has no limit."""
+        return parse_order(self.order)
 
     @property
     def recipe(self) -> Recipe:

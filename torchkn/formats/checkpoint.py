@@ -1,39 +1,24 @@
 """A saved model of any kind. docs/checkpoint-format.md is the specification."""
 
 import json
-from dataclasses import asdict, dataclass, field, fields, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from torchkn.errors import TorchknError
 from torchkn.formats.safetensors import read_container, write_container
+from torchkn.formats.settings import checked_tensor, damaged, setting
+from torchkn.formats.text_settings import TENSORS, get_encoder, put_encoder, version_needed
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike
 from torchkn.tables.layout import BUCKET_WORDS, FLOAT_BITS, Layout
 from torchkn.tables.table import ORDER_LIMIT, Table, Tables
 from torchkn.text.encoder import Encoder
-from torchkn.text.lexicon import WORD_LIMIT
-from torchkn.text.normaliser import Normaliser
-from torchkn.text.subwords import KINDS, Subwords
-from torchkn.text.vocabulary import Vocabulary
 
-VERSION = 1
+VERSION = 2
 _KEY = "torchkn"
-Value = TypeVar("Value")
-
-
-def damaged(what: str) -> TorchknError:
-    return TorchknError(f"the checkpoint is damaged: {what} is missing or wrong")
-
-
-def setting(settings: object, name: str, kind: type[Value], allowed: Any = None) -> Value:
-    """A value from a file's JSON, checked for its type and, if given, its allowed values."""
-    value = settings.get(name) if isinstance(settings, dict) else None
-    if type(value) is not kind or (allowed is not None and value not in allowed):
-        raise damaged(f"the setting {name!r}")
-    return value
 
 
 @dataclass
@@ -44,79 +29,49 @@ class Checkpoint:
     tensors: dict[str, Any]  # arrays; columns too, in one that is about to be written
     about: dict[str, Any] = field(default_factory=dict)  # how it was made; no score depends on it
     mapped: bool = False  # the tensors are a view of a file
+    verified: bool = False  # its file has checksums, and they were checked
+
+    @property
+    def normalised(self) -> bool:
+        """Whether its scores are probabilities, which stupid backoff's are not."""
+        return self.about.get("normalised") is not False
 
     def tensor(self, name: str, dtype: DTypeLike, *shape: int | None) -> Array:
         """A tensor, checked for its type and shape. None stands for any length."""
-        return _tensor(self.tensors, name, dtype, *shape)
+        return checked_tensor(self.tensors, name, dtype, *shape)
 
     def flatten(self, prefix: str = "") -> tuple[dict[str, Any], dict[str, Any]]:
         """(settings, tensors), as they go in a file or inside another checkpoint."""
-        vocab, subwords = self.encoder.vocab, self.encoder.subwords
-        text = asdict(self.encoder.normaliser) | {
-            "closed_vocab": self.encoder.closed,
-            "bos_id": vocab.bos_id,
-            "eos_id": vocab.eos_id,
-            "unk_id": vocab.unk_id,
-            "tokenizer": subwords and {"kind": subwords.kind, "prefix": subwords.prefix},
-        }
-        tensors = self.tensors | {"vocab.bytes": vocab._spelling, "vocab.offsets": vocab._offsets}
-        if subwords is not None:
-            tensors["tokenizer"] = np.frombuffer(subwords.data, np.uint8)
+        text, tensors = put_encoder(self.encoder)
+        tensors = self.tensors | tensors
         settings = {"kind": self.kind, "text": text, "body": self.body, "about": self.about}
         return settings, {prefix + name: tensor for name, tensor in tensors.items()}
 
 
-def _tensor(tensors: dict[str, Any], name: str, dtype: DTypeLike, *shape: int | None) -> Array:
-    tensor: Array | None = tensors.get(name)
-    if (
-        tensor is None
-        or tensor.dtype != dtype
-        or tensor.ndim != len(shape)
-        or any(size not in (None, found) for size, found in zip(shape, tensor.shape, strict=True))
-    ):
-        raise damaged(f"the tensor {name!r}")
-    return tensor
-
-
-def _read_encoder(text: dict[str, Any], tensors: dict[str, Any]) -> Encoder:
-    spelling = _tensor(tensors, "vocab.bytes", np.uint8, None)
-    offsets = _tensor(tensors, "vocab.offsets", np.int64, None)
-    if (
-        not 2 <= len(offsets) <= WORD_LIMIT + 1
-        or (offsets[0], offsets[-1]) != (0, len(spelling))
-        or (offsets[1:] < offsets[:-1]).any()
-    ):
-        raise damaged("the vocabulary")
-    ids = range(len(offsets) - 1)
-    bos, eos = (setting(text, name, int, ids) for name in ("bos_id", "eos_id"))
-    unk = None if text.get("unk_id") is None else setting(text, "unk_id", int, ids)
-    subwords = None
-    if (tokenizer := text.get("tokenizer")) is not None:
-        data = _tensor(tensors, "tokenizer", np.uint8, None).tobytes()
-        kind, prefix = setting(tokenizer, "kind", str, KINDS), setting(tokenizer, "prefix", str)
-        subwords = Subwords(kind, data, prefix)
-    normaliser = Normaliser(*(setting(text, each.name, bool) for each in fields(Normaliser)))
-    vocab = Vocabulary(spelling, offsets, bos, eos, unk)
-    return Encoder(vocab, normaliser, setting(text, "closed_vocab", bool), subwords)
-
-
 def unflatten(settings: object, tensors: dict[str, Any], prefix: str = "") -> Checkpoint:
     own = {name.removeprefix(prefix): t for name, t in tensors.items() if name.startswith(prefix)}
-    encoder = _read_encoder(setting(settings, "text", dict), own)
-    for name in ("vocab.bytes", "vocab.offsets", "tokenizer"):
+    encoder = get_encoder(setting(settings, "text", dict), own)
+    for name in TENSORS:
         own.pop(name, None)
     kind, body = setting(settings, "kind", str), setting(settings, "body", dict)
     return Checkpoint(kind, encoder, body, own, setting(settings, "about", dict))
 
 
+def _version(settings: dict[str, Any]) -> int:
+    """A file gets the oldest version that can hold it, so that older releases open it too."""
+    inner = map(_version, settings["body"].get("models", []))
+    return max(version_needed(settings["text"]), settings["body"].get("version", 1), *inner)
+
+
 def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
     settings, tensors = checkpoint.flatten()
-    text = json.dumps({"version": VERSION, **settings}, sort_keys=True, allow_nan=False)
+    text = json.dumps({"version": _version(settings), **settings}, sort_keys=True, allow_nan=False)
     write_container(path, tensors, {_KEY: text})
 
 
-def read_checkpoint(path: PathLike) -> Checkpoint:
-    tensors, metadata = read_container(path)
+def read_checkpoint(path: PathLike, mmap: bool = True, verify: bool = False) -> Checkpoint:
+    """The checksums are checked with `verify`, and whenever the file is read into memory."""
+    tensors, metadata, verified = read_container(path, mmap, verify or not mmap)
     if _KEY not in metadata:
         raise TorchknError("this is a safetensors file, but not a torchkn model")
     try:
@@ -128,7 +83,7 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
             f"the model has format version {version}, newer than this torchkn reads "
             f"({VERSION}); upgrade torchkn"
         )
-    return replace(unflatten(settings, tensors), mapped=True)
+    return replace(unflatten(settings, tensors), mapped=mmap, verified=verified)
 
 
 def put_table(checkpoint: Checkpoint, name: str, table: Table[Any]) -> None:

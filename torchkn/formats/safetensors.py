@@ -5,8 +5,8 @@ them, so the bytes are placed and mapped here.
 """
 
 import json
-import mmap
 import os
+import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
@@ -18,10 +18,13 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import CACHE_LINE, Array
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.files import PathLike, replacing
+from torchkn.runtime.mapped import file_bytes
+from torchkn.runtime.threads import in_background
 
 _TYPES = {"U8": "u1", "I16": "<i2", "I32": "<i4", "I64": "<i8", "F32": "<f4", "F64": "<f8"}
 _HEADER_LIMIT = 16 << 20
 _WRITE_BYTES = 8 << 20
+_CHECKSUM = "crc32"  # the last tensor: the CRC-32 of every byte of the file before it
 
 
 def write_container(
@@ -39,12 +42,13 @@ def write_container(
         shape = [len(tensor)] if isinstance(tensor, Column) else list(tensor.shape)
         span = [end, end := end + tensor.nbytes]
         header[name] = {"dtype": names[tensor.dtype], "shape": shape, "data_offsets": span}
+    header[_CHECKSUM] = {"dtype": "U8", "shape": [4], "data_offsets": [end, end + 4]}
     text = json.dumps(header, separators=(",", ":")).encode()
     text += b" " * (-(8 + len(text)) % CACHE_LINE)
     columns = [Column.of(np.frombuffer(len(text).to_bytes(8, "little") + text, np.uint8))]
     columns += [t if isinstance(t, Column) else Column.of(t.ravel()) for _, t in ordered]
     # Whole, aligned writes let Linux cache the file in huge pages, which speeds up scoring.
-    buffer, filled = np.empty(_WRITE_BYTES, np.uint8), 0
+    buffer, filled, checksum = np.empty(_WRITE_BYTES, np.uint8), 0, 0
     with replacing(path) as file:
         for column in columns:
             done = 0
@@ -54,9 +58,11 @@ def write_container(
                 block.read(buffer[filled : filled + block.nbytes].view(block.dtype))
                 done, filled = done + len(block), filled + block.nbytes
                 if filled == _WRITE_BYTES:
+                    summing = in_background(zlib.crc32, buffer.data, checksum)
                     file.write(buffer.data)
-                    filled = 0
+                    filled, checksum = 0, summing.result()
         file.write(buffer[:filled].data)
+        file.write(zlib.crc32(buffer[:filled].data, checksum).to_bytes(4, "little"))
 
 
 def is_container(head: bytes) -> bool:
@@ -64,8 +70,10 @@ def is_container(head: bytes) -> bool:
     return head[8:9] == b"{" and head[4:8] == bytes(4)
 
 
-def read_container(path: PathLike) -> tuple[dict[str, Array], dict[str, str]]:
-    """(tensors, metadata). The map is copy-on-write: processes share it, and none can harm it."""
+def read_container(
+    path: PathLike, mmap: bool = True, verify: bool = False
+) -> tuple[dict[str, Array], dict[str, str], bool]:
+    """(tensors, metadata, whether a checksum was checked)."""
     with open(path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         start = 8 + int.from_bytes(file.read(8), "little")
@@ -84,17 +92,19 @@ def read_container(path: PathLike) -> tuple[dict[str, Array], dict[str, str]]:
                 pass
         except safetensors.SafetensorError as error:
             raise TorchknError(f"the safetensors file is damaged ({error})") from None
-        try:
-            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
-        except OSError:  # a file larger than memory can be mapped only for reading
-            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    with suppress(AttributeError, OSError):  # Linux only: fewer TLB misses on random probes
-        mapped.madvise(mmap.MADV_HUGEPAGE)
-    data = np.frombuffer(mapped, np.uint8)[start:]
-    tensors = {}
+        whole_file = file_bytes(file, mmap)
+    # A damaged name must not make the checksum look absent, so its shape identifies it too.
+    last = max(header, key=lambda name: header[name]["data_offsets"][::-1], default="")
+    described = [header.get(last, {}).get(key) for key in ("dtype", "shape")]
+    summed = last == _CHECKSUM or (described == ["U8", [4]] and "." not in last)
+    stored = int.from_bytes(whole_file[-4:].tobytes(), "little")
+    if verify and summed and zlib.crc32(whole_file[:-4].data) != stored:
+        raise TorchknError("the file is damaged: its checksum is wrong; copy or train it again")
+    header.pop(_CHECKSUM, None)
+    data, tensors = whole_file[start:], {}
     for name, each in header.items():
         if each["dtype"] in _TYPES:
             tensor = data[slice(*each["data_offsets"])].view(_TYPES[each["dtype"]])
             with suppress(ValueError):  # an absurd shape: the tensor is then reported missing
                 tensors[name] = np.require(tensor, requirements="A").reshape(each["shape"])
-    return tensors, metadata
+    return tensors, metadata, verify and summed

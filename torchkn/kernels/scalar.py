@@ -1,27 +1,16 @@
 """One word or one sentence at a time, with plain Python values in and out. Scores are log10."""
 
-from collections.abc import Callable
-from typing import Any
-
-import numba
 import numpy as np
-from numba.cpython.unsafe import tuple as unsafe_tuple
 
 from torchkn.kernels.numba_kernel import score_range
 from torchkn.runtime.arrays import LN10, Array
-from torchkn.runtime.intrinsics import as_float, prefetch_near
+from torchkn.runtime.intrinsics import as_float, prefetch_near, tuple_with
 from torchkn.runtime.jit import brief
 from torchkn.tables.probe import find, home_line, spec_of, values_at
 from torchkn.text.lexicon import PADDING, find_edges, locate
 
 Slots = tuple[int, ...]  # a state as in `dispatch`, of at least one column
 _PADDING = len(PADDING)
-_replaced: Any = unsafe_tuple.tuple_setitem  # a copy of a tuple, with one item changed
-
-
-def direct(function: Any, *example: Any) -> Callable[..., Any]:
-    """The compiled function for arguments like these, without numba's check of their types."""
-    return function.compile(tuple(map(numba.typeof, example)))
 
 
 @brief
@@ -35,7 +24,7 @@ def step(plan: int, state: Slots, word: int) -> tuple[float, int, Slots]:
     values, slot, matched, after = values_at(plan, 1, word), word, 1, state
     total = as_float(values)
     for k in range(top - 1):
-        after = _replaced(after, k, slot if values >> 32 else -1)
+        after = tuple_with(after, k, slot if values >> 32 else -1)
         slot, values = -1, 0
         if state[k] >= 0:
             if matched == k + 1:

@@ -7,6 +7,7 @@ can capture it. On the CPU, `compact` drops the positions that no longer match.
 import torch
 from torch import Tensor
 
+from torchkn.runtime.arrays import sentence_starts
 from torchkn.tables.layout import BUCKET_WORDS, FLOAT_BITS, MIX_FIRST, MIX_SECOND
 from torchkn.tables.successors import Successors
 from torchkn.tables.table import Table, Tables
@@ -133,12 +134,6 @@ def backoff_at(tables: Tables[Tensor], n: int, slot: Tensor) -> Tensor:
 
 def _is_context(backoff: Tensor) -> Tensor:
     return backoff.view(torch.int32).bool()
-
-
-def sentence_starts(ids: Tensor, offsets: Tensor) -> Tensor:
-    """[T] bool: the tokens that open a sentence."""
-    first = ids.new_zeros(len(ids) + 1, dtype=torch.bool)
-    return first.index_fill_(0, offsets.clamp(0, len(ids)), True).narrow(0, 0, len(ids))
 
 
 def _unigrams(tables: Tables[Tensor], word: Tensor, first: Tensor, bos: int) -> tuple[Tensor, ...]:

@@ -1,1 +1,1 @@
-"""The language models, as `torch.nn.Module`s with one interface."""
+"""The engine that takes text to scores, the public model, and one folder for each kind of model."""

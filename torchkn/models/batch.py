@@ -6,7 +6,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchkn.kernels.torch_kernel import compacts
 from torchkn.runtime.arrays import segment_sums
 
 
@@ -61,9 +60,9 @@ def without_eos(batch: Batch) -> Batch:
     )
 
 
-def sentence_sums(values: Tensor, offsets: Tensor) -> Tensor:
-    """float32 [T] -> [S], added up in float64."""
-    if compacts(values) and type(values) is Tensor:
-        return torch.from_numpy(segment_sums(values.numpy(), offsets.numpy()).astype("float32"))
+def sentence_sums(values: Any, offsets: Any) -> Tensor:
+    """A float32 array or tensor [T] -> [S], added up in float64."""
+    if not isinstance(values, Tensor):
+        return torch.from_numpy(segment_sums(values, offsets).astype("float32"))
     sums = values.new_zeros(len(offsets) - 1, dtype=torch.float64)
     return sums.index_add_(0, sentence_of(offsets, positions_like(values)), values.double()).float()

@@ -1,42 +1,40 @@
 """Prediction and sampling, from any model's states."""
 
 import secrets
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkn.errors import TorchknError
-from torchkn.models.batch import Batch
-
-if TYPE_CHECKING:
-    from torchkn.models.language_model import LanguageModel
+from torchkn.models.core import Core
 
 _CELLS = 1 << 22  # rows times words, or times tokens, at once
 
 
-def context_size(model: "LanguageModel") -> float:
+def context_size(model: Core) -> float:
     """How many of the last words a state depends on."""
-    return max(model.order - 1, model._lookback)
+    return max(model.order - 1, model.lookback)
 
 
-def states_at(model: "LanguageModel", ids: Tensor, ends: Tensor, lengths: Tensor) -> Tensor:
+def states_at(model: Core, ids: Tensor, ends: Tensor, lengths: Tensor) -> Tensor:
     """The state after `<s>` and the `lengths` ids before each of `ends`. All lie on the CPU."""
-    state = model.start(len(ends))
+    state = model.start(len(ends), True)
     for back in range(int(min(int(lengths.max()) if len(ends) else 0, context_size(model))), 0, -1):
         going = (lengths >= back).to(state.device).unsqueeze(1)
-        state = torch.where(going, model.advance(state, ids[(ends - back).clamp_(min=0)]), state)
+        words = ids[(ends - back).clamp_(min=0)].to(state.device, torch.int64)
+        state = torch.where(going, model.advance(state, words), state)
     return state
 
 
-def state_after(model: "LanguageModel", batch: Batch) -> Tensor:
-    return states_at(model, batch.ids, batch.offsets[1:], batch.offsets.diff())
+def state_after(model: Core, prefixes: str | Iterable[str]) -> Tensor:
+    ids, offsets = map(torch.from_numpy, model.encoder.encode_sentences(prefixes, eos=False)[:2])
+    return states_at(model, ids, offsets[1:], offsets.diff())
 
 
 def sample_rows(
-    model: "LanguageModel",
+    model: Core,
     state: Tensor,
     length: int,
     seed: int,
@@ -44,6 +42,9 @@ def sample_rows(
     top_k: int | None,
 ) -> Tensor:
     """[B, length] ids that go on from the states, padded with `</s>`."""
+    direct = temperature == 1 and top_k is None
+    if direct and (whole := model.draw(state, length, seed)) is not None:
+        return whole
     eos, generator = model.vocab.eos_id, torch.Generator(state.device).manual_seed(seed)
     ids = state.new_full((len(state), length), eos)
     for going in torch.arange(len(state), device=state.device).split(
@@ -51,7 +52,7 @@ def sample_rows(
     ):
         own = state[going]
         for step in range(length):
-            rows = model._next_logprobs(own)
+            rows = model.next_logprobs(own)
             if top_k is not None and top_k < rows.shape[1]:
                 best = rows.topk(top_k)
                 rows = torch.full_like(rows, -torch.inf).scatter_(1, best.indices, best.values)
@@ -61,14 +62,14 @@ def sample_rows(
             )
             words = torch.searchsorted(sums, drawn * sums[:, -1:], right=True).squeeze(1)
             ids[going, step] = words = words.clamp_(max=rows.shape[1] - 1)
-            going, own = going[words != eos], model._advance(own, words)[words != eos]
+            going, own = going[words != eos], model.advance(own, words)[words != eos]
             if len(going) == 0:
                 break
     return ids
 
 
 def sample_batches(
-    model: "LanguageModel",
+    model: Core,
     count: int,
     prompt: str,
     max_tokens: int,
@@ -84,9 +85,9 @@ def sample_batches(
     ):
         if not sound:
             raise TorchknError(f"sampling needs {need}")
-    state = state_after(model, model.encode(prompt, eos=False))
+    state = state_after(model, prompt)
     seeds = np.random.default_rng(secrets.randbits(63) if seed is None else seed % 2**64)
     for done in range(0, count, step := _CELLS // max_tokens):
         states = state.expand(min(step, count - done), -1).contiguous()
-        ids = model._sample(states, max_tokens, int(seeds.integers(2**63)), temperature, top_k)
-        yield model._encoder.decode_rows(prompt, ids.cpu().numpy())
+        ids = sample_rows(model, states, max_tokens, int(seeds.integers(2**63)), temperature, top_k)
+        yield model.encoder.decode_rows(prompt, ids.cpu().numpy())

@@ -1,221 +1,304 @@
-"""The interface of every model. Tensors hold natural logs."""
+"""The public model: a `torch.nn.Module` that checks its inputs and hands them to the engine."""
 
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from multiprocessing.reduction import ForkingPickler
+from typing import Any, Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from torchkn import _restore_model
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source, describe_source, text_blocks
 from torchkn.formats.checkpoint import Checkpoint
-from torchkn.kernels.torch_kernel import compacts, dense, sentence_starts
-from torchkn.models import generate
-from torchkn.models.batch import Batch, TokenScores, sentence_sums, without_eos
-from torchkn.models.core import Holder
-from torchkn.models.model_file import need_backoff, write_model
+from torchkn.kernels.torch_kernel import dense
+from torchkn.models import generate, pickles
+from torchkn.models.batch import Batch, TokenScores, sentence_sums
+from torchkn.models.core import Core
+from torchkn.models.engine import Engine
+from torchkn.models.inputs import checked_batch, integers, outside, readable
+from torchkn.models.kinds import kind_named, tables_for
+from torchkn.models.model_file import ModelFile, naming, write_model
 from torchkn.models.perplexity import Perplexity, measure
-from torchkn.models.streams import scorer_of
-from torchkn.runtime.devices import on_device
+from torchkn.models.streams import engine_of
+from torchkn.runtime.arrays import aligned, filled
+from torchkn.runtime.devices import check_room, choose_device, on_device
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.progress import progress_line
+from torchkn.tables.entries import spelled_ngrams
 from torchkn.text.vocabulary import Vocabulary
 
 Sentences = str | Iterable[str] | Batch
 
 
-def _readable(tensor: Tensor) -> bool:
-    """Whether looking at its values costs no synchronisation."""
-    return type(tensor) is Tensor and compacts(tensor)
+class LanguageModel(nn.Module):
+    """An n-gram language model. Get one from `torchkn.train` or `torchkn.load`.
 
+    Every score is a natural log. Inputs are moved to the model's device, and results lie there.
+    An id outside the vocabulary is an error on the CPU. On a GPU, where looking at the ids would
+    make the program wait, its score is NaN.
 
-class LanguageModel(Holder):
-    """An n-gram model, from `torchkn.train` or `torchkn.load`.
+    The model moves with `.to(device)`, can be pickled, and can be used from several threads. A
+    parent module does not count the tables among its own buffers. So `.half()` leaves them
+    alone, `state_dict()` does not carry them, and `DistributedDataParallel` does not send them.
 
-    Inputs are moved to the model's device, and results lie there. An id outside the vocabulary
-    is an error on the CPU; on a GPU, where looking would stall, its score is NaN.
+    Attributes:
+        order: The length of the longest n-grams, or `math.inf` if there is no limit.
+
+    Example:
+        ```python
+        lm = torchkn.train("examples/corpus.txt", order=3)
+        lm.score(["set a timer", "timer a set"])
+        ```
     """
 
-    order: int | float  # math.inf if there is no limit
-    _state_width: int
-    _lookback = 0  # tokens of earlier sentences that a score of running text depends on
+    order: int | float
+    _anchor: Tensor  # a buffer of one number, which shows where the model was moved
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint)
-        self._encoder = checkpoint.encoder
+    def __init__(self, core: Core) -> None:
+        super().__init__()
+        self._origin: tuple[ModelFile, tuple[int, ...]] | None = None  # the file it is mapped from
+        self._use(core)
+        anchor = torch.zeros(1, dtype=torch.int32, device=core.device)
+        self.register_buffer("_anchor", anchor, persistent=False)
 
-    # Each kind of model gives these four. Their tensors are contiguous and on the device, and
-    # may hold anything.
+    def _use(self, core: Core) -> None:
+        self._core, self.order = core, core.order
+        self._on_tensors = Engine(core.encoder, core.score_running)
+        self._on_arrays = engine_of(core) if core.device.type == "cpu" else None
 
-    def _score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
-        """(log-probability, matched length) of each token, with every sentence on its own."""
-        raise NotImplementedError
-
-    def _start(self, batch_size: int, bos: bool) -> Tensor:
-        raise NotImplementedError
-
-    def _advance(self, state: Tensor, ids: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _next_logprobs(self, state: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def _score_running(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
-        """`_score`, with the sentences as one running text."""
-        return self._score(ids, offsets, bos)
-
-    def _sample(
-        self, state: Tensor, length: int, seed: int, temperature: float, top_k: int | None
-    ) -> Tensor:
-        return generate.sample_rows(self, state, length, seed, temperature, top_k)
+    @property
+    def device(self) -> torch.device:
+        """The device that holds the tables."""
+        return self._core.device
 
     @property
     def vocab(self) -> Vocabulary:
-        return self._encoder.vocab
+        """The model's words, in the order of their ids."""
+        return self._core.vocab
+
+    @property
+    def models(self) -> list["LanguageModel"]:
+        """The models that a mixture is made of. Any other model has none."""
+        return [LanguageModel(part) for part in self._core.parts]
 
     def extra_repr(self) -> str:
-        smoothing = self._checkpoint.about.get("smoothing")
+        smoothing = self._core.checkpoint.about.get("smoothing")
         return f"order={self.order}, words={len(self.vocab)}, smoothing={smoothing}"
 
-    def _integers(self, given: Any, name: str, *dimensions: str) -> Tensor:
-        tensor = given if isinstance(given, Tensor) else torch.as_tensor(given)
-        if tensor.dim() != len(dimensions):
-            shape = ", ".join(dimensions)
-            raise TorchknError(f"{name} must have the shape [{shape}], not {list(tensor.shape)}")
-        if tensor.dtype not in (torch.int32, torch.int64):
-            if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
-                raise TorchknError(f"{name} must be integers, not {tensor.dtype}")
-            tensor = tensor.long()
-        return (tensor if tensor.device == self.device else tensor.to(self.device)).contiguous()
+    def named_buffers(
+        self, prefix: str = "", recurse: bool = True, remove_duplicate: bool = True
+    ) -> Iterator[tuple[str, Tensor]]:
+        """The model's tables. A parent module's `named_buffers` does not list them."""
+        yield from super().named_buffers(prefix, recurse, remove_duplicate)
+        for index, tensor in enumerate(self._core.tensors):
+            yield f"{prefix}{'.' * bool(prefix)}_array{index}", tensor
 
-    def _outside(self, values: Tensor, end: int, what: str) -> Tensor | None:
-        """A mask of the values not in `range(end)`; or, if they can be read, an error or None."""
-        if not _readable(values):
-            return (values < 0) | (values >= end)
-        array = values.numpy()
-        if array.size and (unsigned := array.view(f"u{array.itemsize}")).max() >= end:
-            raise TorchknError(
-                f"{what} {array.flat[unsigned.argmax()]} is outside 0 to {end - 1:,}"
-            )
-        return None
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        anchor = fn(torch.zeros(1, dtype=torch.int32, device=self.device))
+        if anchor.dtype != torch.int32:
+            raise TorchknError("a language model's tables cannot change their type")
+        if anchor.device != self.device:  # and not a cast, or share_memory()
+            self._use(_core_on(self._core.checkpoint, anchor.device))
+            self._anchor = anchor
+        return self
 
-    def _checked_score(
-        self, ids: Tensor, offsets: Tensor, bos: bool, running: bool = False
-    ) -> tuple[Tensor, Tensor]:
-        vocab = self._encoder.vocab
-        outside = self._outside(ids, len(vocab), "the id")
-        logprob, order = (self._score_running if running else self._score)(ids, offsets, bos)
-        if not bos and vocab.bos_id != vocab.eos_id and running:  # a written <s> is given
-            logprob = logprob.masked_fill((ids == vocab.bos_id) & sentence_starts(ids, offsets), 0)
-        return logprob if outside is None else logprob.masked_fill(outside, torch.nan), order
+    def _replicate_for_data_parallel(self) -> Self:
+        raise TorchknError(
+            "nn.DataParallel cannot copy a language model's tables at every step; use "
+            "DistributedDataParallel, or keep one model on each GPU outside the parallel module"
+        )
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        data = pickles.to_plain(self._core.checkpoint)
+        return _restore_model, (*data, self._anchor)  # `map_location` moves the anchor
 
     def encode(self, sentences: str | Iterable[str], bos: bool = True, eos: bool = True) -> Batch:
-        """Packed ids on the CPU, after the model's own normalising."""
-        ids, offsets, _ = self._encoder.encode_sentences(sentences, bos, eos)
+        """Turn sentences into ids, after the model's own normalising.
+
+        Args:
+            sentences: One string, or several.
+            bos: Whether each sentence will be scored after `<s>`.
+            eos: Whether to end each sentence with `</s>`.
+
+        Returns:
+            A `Batch` on the CPU, which `score` and `score_tokens` take in place of text.
+        """
+        ids, offsets, _ = self._core.encoder.encode_sentences(sentences, bos, eos)
         return Batch(torch.from_numpy(ids), torch.from_numpy(offsets), bos, eos)
 
-    def _prepare(self, sentences: Sentences, bos: bool, eos: bool) -> tuple[Tensor, Tensor, bool]:
+    def _run(self, sentences: Sentences, bos: bool, eos: bool) -> Any:
+        """The engine's `Scored`: of arrays where the ids can be read, and otherwise of tensors."""
+        core, arrays = self._core, self._on_arrays
         if not isinstance(sentences, Batch):
-            ids, offsets, _ = self._encoder.encode_sentences(sentences, bos, eos)
-            return on_device(ids, self.device), on_device(offsets, self.device), bos
-        batch = Batch(
-            self._integers(sentences.ids, "ids", "T"),
-            self._integers(sentences.offsets, "offsets", "S + 1").long(),
-        )
-        if len(batch.offsets) == 0 or (_readable(batch.offsets) and not _spans(batch)):
-            raise TorchknError("offsets must rise from 0 to the number of ids")
-        if sentences.eos and not eos:
-            batch = without_eos(batch)
-        return batch.ids, batch.offsets, bos and sentences.bos
+            text = core.encoder.encode_sentences(sentences, bos, eos)
+            if arrays is not None:
+                return arrays.score(text.ids, text.offsets, bos)
+            ids, offsets = (on_device(each, core.device) for each in text[:2])
+            sentences = Batch(ids, offsets, bos, eos)
+        batch: Any = checked_batch(sentences, core.device, eos)
+        bad, bos = outside(batch.ids, len(core.vocab), "the id"), bos and batch.bos
+        if bad is None and arrays is not None:
+            return arrays.score(batch.ids.numpy(), batch.offsets.numpy(), bos)
+        scored = self._on_tensors.score(batch.ids, batch.offsets, bos)
+        return scored._replace(logprob=filled(scored.logprob, bad, torch.nan))
 
     def score_tokens(self, sentences: Sentences, bos: bool = True, eos: bool = True) -> TokenScores:
-        """The score of each word and `</s>`. `bos` and `eos` turn each marker off."""
-        ids, offsets, bos = self._prepare(sentences, bos, eos)
-        logprob, order = self._checked_score(ids, offsets, bos, running=True)
-        unk_id = self._encoder.vocab.unk_id
-        unk_id = -1 if unk_id is None else unk_id
-        oov = torch.from_numpy(ids.numpy() == unk_id) if _readable(ids) else ids == unk_id
-        return TokenScores(logprob, order, oov, offsets)
+        """Score each word of some sentences, and each closing `</s>`.
+
+        Args:
+            sentences: One string, several, or a `Batch` from `encode`.
+            bos: Whether each sentence starts after `<s>`.
+            eos: Whether each sentence ends with `</s>`.
+
+        Returns:
+            Each token's log-probability, matched length and OOV flag, end to end.
+        """
+        _, offsets, *found = self._run(sentences, bos, eos)
+        return TokenScores(
+            *(torch.from_numpy(x) if isinstance(x, np.ndarray) else x for x in (*found, offsets))
+        )
 
     def score(self, sentences: Sentences, bos: bool = True, eos: bool = True) -> Tensor:
-        """[S] log-probabilities of sentences or of a batch; a scalar for one string."""
-        ids, offsets, bos = self._prepare(sentences, bos, eos)
-        sums = sentence_sums(self._checked_score(ids, offsets, bos, running=True)[0], offsets)
+        """Score whole sentences.
+
+        Args:
+            sentences: One string, several, or a `Batch` from `encode`.
+            bos: Whether each sentence starts after `<s>`.
+            eos: Whether each sentence ends with `</s>`.
+
+        Returns:
+            A float32 tensor with each sentence's log-probability. One string gives a scalar.
+        """
+        scored = self._run(sentences, bos, eos)
+        sums = sentence_sums(scored.logprob, scored.offsets)
         return sums.squeeze(0) if isinstance(sentences, str) else sums
 
     def _score_rows(self, ids: Tensor, bos: bool) -> Tensor:
-        offsets = torch.arange(len(ids) + 1, device=ids.device) * ids.shape[1]
-        return self._checked_score(ids.reshape(-1), offsets, bos)[0].view(ids.shape)
+        bad = outside(ids, len(self._core.vocab), "the id")
+        scores = self._core.score_rows(ids, bos)
+        return scores if bad is None else scores.masked_fill(bad, torch.nan)
 
     def forward(
         self, ids: Tensor, lengths: Tensor | None = None, bos: bool = True, eos: bool = True
     ) -> Tensor:
-        """Padded [B, T] ids and [B] lengths -> [B, T + 1]: the words, `</s>`, then zeros."""
-        ids = self._integers(ids, "ids", "B", "T")
+        """Score a padded batch of ids. Calling the model runs this.
+
+        Args:
+            ids: Integers of the shape `[B, T]`, without markers. The padding may hold anything.
+            lengths: The number of words in each row. By default every row is full.
+            bos: Whether each row starts after `<s>`.
+            eos: Whether to score `</s>` after each row's words.
+
+        Returns:
+            A `[B, T + 1]` tensor. Each row has its words' scores, that of `</s>`, and then zeros.
+        """
+        core = self._core
+        ids = integers(ids, core.device, "ids", "B", "T")
         batch, width = ids.shape
-        lengths = (
-            ids.new_full((batch,), width)
-            if lengths is None
-            else self._integers(lengths, "lengths", "B")
-        )
+        if lengths is None:
+            lengths = ids.new_full((batch,), width)
+        lengths = integers(lengths, core.device, "lengths", "B")
         if len(lengths) != batch:
             raise TorchknError(f"there are {len(lengths)} lengths for {batch} rows of ids")
-        outside = self._outside(lengths, width + 1, "the length")
+        bad = outside(lengths, width + 1, "the length")
         left = lengths.unsqueeze(1) - torch.arange(width + 1, device=ids.device)
-        closed = torch.nn.functional.pad(ids, (0, 1)).masked_fill_(
-            left <= 0, self._encoder.vocab.eos_id
-        )
+        closed = torch.nn.functional.pad(ids, (0, 1)).masked_fill_(left <= 0, core.vocab.eos_id)
         scores = self._score_rows(closed, bos).masked_fill(left < 1 - eos, 0)
-        return scores if outside is None else scores.masked_fill(outside.unsqueeze(1), torch.nan)
+        return scores if bad is None else scores.masked_fill(bad.unsqueeze(1), torch.nan)
 
     def score_ngrams(self, ids: Tensor) -> Tensor:
-        """[M, n] ids -> [M]: the last word of each row, given those before it."""
-        ids = self._integers(ids, "ids", "M", "n")
+        """Score the last word of each row, given the words before it.
+
+        Args:
+            ids: Integers of the shape `[M, n]`. No markers are added.
+
+        Returns:
+            `M` log-probabilities.
+        """
+        ids = integers(ids, self.device, "ids", "M", "n")
         if ids.shape[1] == 0:
             raise TorchknError("an n-gram needs at least one word")
         scores = self._score_rows(ids, bos=False)
         last = dense(scores.select(1, -1))
-        return last if _readable(ids) else last.masked_fill(scores.isnan().any(1), torch.nan)
+        return last if readable(ids) else last.masked_fill(scores.isnan().any(1), torch.nan)
 
     def perplexity(self, text: Source, encoding: str | None = None) -> Perplexity:
-        """Of a file, or of an iterable of sentences or Path objects, in bounded memory."""
-        scorer = scorer_of(self)
-        return measure(
-            scorer,
-            text_blocks(text, encoding, scorer.block_bytes),
-            describe_source(text, "the text"),
-        )
+        """Measure a text of any size, in bounded memory. Blank lines are skipped.
+
+        Args:
+            text: A file's path, or an iterable of sentences or of `Path` objects.
+            encoding: The files' encoding. By default UTF-8 or UTF-16 is detected.
+
+        Returns:
+            The perplexity with and without OOV words, and the counts behind it.
+        """
+        engine = engine_of(self._core)
+        blocks = text_blocks(text, encoding, engine.block_bytes)
+        return measure(engine, blocks, describe_source(text, "the text"))
 
     def start(self, batch_size: int = 1, bos: bool = True) -> Tensor:
-        """int64 [B, ...] states after `<s>`. Index them to reorder; equal rows may merge."""
-        return self._start(batch_size, bos)
+        """Make the first states of a decoding loop.
+
+        A state is one row of an int64 tensor. Index the tensor to reorder or repeat states. Two
+        equal rows give the same scores from then on, so a search may merge them.
+
+        Args:
+            batch_size: The number of states.
+            bos: Whether they follow `<s>`. Otherwise they have no context.
+        """
+        return self._core.start(batch_size, bos)
 
     def _state(self, state: Tensor) -> Tensor:
-        state = self._integers(state, "a state", "B", str(self._state_width)).long()
-        if state.shape[1] != self._state_width:
+        width = self._core.state_width
+        state = integers(state, self.device, "a state", "B", str(width)).long()
+        if state.shape[1] != width:
             raise TorchknError("this state is from another model")
         return state
 
     def advance(self, state: Tensor, ids: Tensor) -> Tensor:
-        """The states after one more word each, from [B] ids."""
-        state, ids = self._state(state), self._integers(ids, "ids", "B").long()
+        """Give the states that follow one more word each.
+
+        Args:
+            state: `B` states, from `start` or `advance`.
+            ids: The `B` ids of the next words.
+        """
+        state, ids = self._state(state), integers(ids, self.device, "ids", "B").long()
         if len(ids) != len(state):
             raise TorchknError(f"there are {len(ids)} ids for {len(state)} states")
-        if _readable(ids):
-            self._outside(ids, len(self.vocab), "the id")
-        return self._advance(state, ids)
+        if readable(ids):
+            outside(ids, len(self.vocab), "the id")
+        return self._core.advance(state, ids)
 
     def next_logprobs(self, state: Tensor) -> Tensor:
-        """[B, len(vocab)]: the distribution of the next word. `<s>` gets -inf."""
-        return self._next_logprobs(self._state(state))
+        """Give the distribution of the next word after each state.
+
+        The first call builds an index of each context's successors, which takes some seconds
+        for a large model.
+
+        Args:
+            state: `B` states, from `start` or `advance`.
+
+        Returns:
+            A `[B, len(vocab)]` tensor of log-probabilities, in which `<s>` has `-inf`.
+        """
+        return self._core.next_logprobs(self._state(state))
 
     def predict(self, prefixes: str | Iterable[str], k: int = 10) -> tuple[Tensor, Tensor]:
-        """The likeliest words after each start of a sentence: [S, k] log-probabilities and ids."""
+        """Find the likeliest words after the start of a sentence.
+
+        Args:
+            prefixes: The start of one sentence, or of several.
+            k: How many words to give for each.
+
+        Returns:
+            The words' log-probabilities and their ids, both of the shape `[S, k]`, best first.
+        """
         if k < 1:
             raise TorchknError("the number of words to predict must be at least 1")
-        rows = self._next_logprobs(generate.state_after(self, self.encode(prefixes, eos=False)))
-        best = rows.topk(min(k, int(self._encoder.predicted().sum())))
+        rows = self._core.next_logprobs(generate.state_after(self._core, prefixes))
+        best = rows.topk(min(k, int(self._core.encoder.predicted().sum())))
         return best.values, best.indices
 
     def sample(
@@ -228,23 +311,104 @@ class LanguageModel(Holder):
         top_k: int | None = None,
         seed: int | None = None,
     ) -> list[str]:
-        """Sentences that start with `prompt`. A seed repeats them, on the same device."""
-        batches = generate.sample_batches(self, count, prompt, max_tokens, temperature, top_k, seed)
+        """Draw random sentences from the model.
+
+        Args:
+            count: The number of sentences.
+            prompt: The words that each sentence starts with.
+            max_tokens: The most words to add to the prompt.
+            temperature: Above 1 makes rare words likelier, and below 1 makes them rarer.
+            top_k: Draw each word from only this many of the likeliest.
+            seed: A seed gives the same sentences again, on the same device.
+        """
+        settings = max_tokens, temperature, top_k, seed
+        batches = generate.sample_batches(self._core, count, prompt, *settings)
         return [sentence for batch in batches for sentence in batch]
 
     def ngrams(self, n: int) -> Iterator[tuple[tuple[str, ...], float, float]]:
-        """Each n-gram of order `n`: (its words, its log-probability, its log-backoff)."""
-        need_backoff(self._checkpoint.kind, "cannot list n-grams")
-        raise NotImplementedError
+        """List the n-grams of one order.
+
+        Args:
+            n: The order, from 1 to the model's.
+
+        Returns:
+            An iterator of (the words, the log-probability, the log-backoff).
+
+        Raises:
+            TorchknError: If the model is not a table of n-grams, as a mixture is not.
+        """
+        tables = tables_for(self._core.checkpoint, "cannot list n-grams")
+        if not 1 <= n <= self.order:
+            raise TorchknError(f"the model has orders 1 to {self.order}, not {n}")
+        return spelled_ngrams(tables, list(self.vocab), n)
 
     def save(self, path: PathLike) -> None:
-        """As safetensors; or as ARPA, if the name ends in `.arpa`, compressed or not."""
+        """Write the model. The file takes its name only when it is complete.
+
+        Args:
+            path: A name that ends in `.arpa`, compressed or not, gives an ARPA file. Any other
+                name gives a safetensors checkpoint.
+        """
         with progress_line():
-            write_model(path, self._checkpoint)
+            write_model(path, self._core.checkpoint)
 
 
-def _spans(batch: Batch) -> bool:
-    offsets = batch.offsets.numpy()
-    return bool(
-        offsets[0] == 0 and offsets[-1] == len(batch.ids) and np.all(offsets[1:] >= offsets[:-1])
-    )
+def core_of(model: LanguageModel) -> Core:
+    """What the rest of the package works with, in place of the model's private members."""
+    if not isinstance(model, LanguageModel):
+        raise TorchknError(f"expected a model from torchkn.load, not {type(model).__name__}")
+    return model._core
+
+
+def _core_on(checkpoint: Checkpoint, device: torch.device) -> Core:
+    if device.type == "mps":
+        raise TorchknError("a language model runs on the CPU or CUDA; keep it on the CPU")
+    check_room(sum(each.nbytes for each in checkpoint.tensors.values()), device, "the model")
+    return kind_named(checkpoint.kind).core(checkpoint, device)
+
+
+def from_checkpoint(checkpoint: Checkpoint, device: Any = "cpu") -> LanguageModel:
+    return LanguageModel(_core_on(checkpoint, torch.empty(0, device=device).device))
+
+
+def from_file(file: ModelFile, checkpoint: Checkpoint, device: Any = "cpu") -> LanguageModel:
+    """The model of a checkpoint that was read from `file`."""
+    with naming(file.path):
+        model = from_checkpoint(checkpoint, device)
+    if checkpoint.mapped:
+        model._origin = file.absolute(), file.identity()
+    return model
+
+
+@progress_line()
+def open_model(file: ModelFile, device: Any = "cpu") -> LanguageModel:
+    device = choose_device(device)
+    return from_file(file, file.read(), device)
+
+
+def restore(settings: str, tensors: pickles.Tensors, anchor: Tensor) -> LanguageModel:
+    return from_checkpoint(pickles.from_plain(settings, tensors), anchor.device)
+
+
+def _unpickle(checkpoint: Checkpoint, anchor: Tensor) -> LanguageModel:
+    """The first release's pickles name this function."""
+    checkpoint.tensors = {name: aligned(array) for name, array in checkpoint.tensors.items()}
+    return from_checkpoint(checkpoint, anchor.device)
+
+
+def _reopen(file: ModelFile, identity: tuple[int, ...], device: str) -> LanguageModel:
+    if file.identity() != identity:
+        raise TorchknError(
+            f"{file.path}: the file changed while its model was sent to another process"
+        )
+    return from_file(file, file.read(), device)
+
+
+def _reduce_between_processes(model: LanguageModel) -> Any:
+    """Worker processes map the same file, and so share its memory."""
+    if model._origin is not None and model._origin[0].identity() == model._origin[1]:
+        return _reopen, (*model._origin, str(model.device))
+    return model.__reduce_ex__(None)
+
+
+ForkingPickler.register(LanguageModel, _reduce_between_processes)

@@ -3,14 +3,17 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from torchkn.errors import TorchknError
-from torchkn.formats.checkpoint import Checkpoint, backoff_tables, read_checkpoint, write_checkpoint
+from torchkn.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from torchkn.formats.safetensors import is_container
-from torchkn.runtime.arrays import Array
+from torchkn.models.kind import Kind
+from torchkn.models.kinds import kind_named
 from torchkn.runtime.files import COMPRESSED, PathLike, check_writable, plain_suffix
-from torchkn.tables.table import Tables
+from torchkn.runtime.hub import local_path
 from torchkn.text.reader import display_name, open_bytes
 
 _FOREIGN = {
@@ -23,11 +26,6 @@ _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a PyTorch pickle, not a torchkn model or an ARPA file",
     b"version https://git-lfs": "a Git LFS pointer, not the model; run git lfs pull",
 }
-_NO_TABLES = {
-    "mixture": "a mixture is several models; merge it first (mix --merge, or merge=True)",
-    "glm": "a skip n-gram model (glm) mixes many patterns and has no backoff form",
-    "unbounded": "a model of unlimited order has no table for each order; train one with --order N",
-}
 
 
 @contextmanager
@@ -39,7 +37,47 @@ def naming(path: PathLike) -> Iterator[None]:
         raise type(error)(f"{display_name(path)}: {error}") from None
 
 
-def read_model(path: PathLike, encoding: str | None = None) -> Checkpoint:
+@dataclass(frozen=True)
+class ModelFile:
+    """A model's path, and how to read it."""
+
+    path: PathLike
+    encoding: str | None = None  # of an ARPA file
+    tokenizer: Any = None  # whose pieces the model's words are
+    vocab: Any = None  # the words of a KenLM binary that has no spellings
+    mmap: bool = True
+    verify: bool = False
+
+    @staticmethod
+    def of(model: "PathLike | ModelFile") -> "ModelFile":
+        return model if isinstance(model, ModelFile) else ModelFile(model)
+
+    def local(self) -> "ModelFile":
+        """The same file, after any download from the hub."""
+        path = local_path(self.path)
+        return self if path is self.path else replace(self, path=path)
+
+    def absolute(self) -> "ModelFile":
+        return replace(self, path=os.path.abspath(self.local().path))
+
+    def identity(self) -> tuple[int, ...]:
+        """What changes if the file does. It is empty if there is no file."""
+        try:
+            found = os.stat(self.local().path)
+        except OSError:
+            return ()
+        return found.st_ino, found.st_size, found.st_mtime_ns
+
+    def read(self) -> Checkpoint:
+        checkpoint = _read(self.local())
+        if self.tokenizer is None:
+            return checkpoint
+        with naming(self.path):
+            return replace(checkpoint, encoder=checkpoint.encoder.with_tokenizer(self.tokenizer))
+
+
+def _read(model: ModelFile) -> Checkpoint:
+    path = model.path
     if os.path.isfile(path):  # a pipe can be read only once, and only as ARPA
         with open(path, "rb") as file:
             mappable = is_container(file.read(9))
@@ -47,7 +85,7 @@ def read_model(path: PathLike, encoding: str | None = None) -> Checkpoint:
             head = file.read(32)
         with naming(path):
             if mappable:
-                return read_checkpoint(path)
+                return read_checkpoint(path, model.mmap, model.verify)
             if is_container(head):
                 raise TorchknError("a checkpoint is mapped from the disk; unpack it first")
             for magic, what in _FOREIGN.items():
@@ -57,28 +95,18 @@ def read_model(path: PathLike, encoding: str | None = None) -> Checkpoint:
                 raise TorchknError(f"the file is cut short: {len(head)} bytes")
     from torchkn.formats.arpa.read import read_arpa
 
-    return read_arpa(path, encoding)
-
-
-def need_backoff(kind: str, action: str) -> None:
-    if kind != "backoff":
-        raise TorchknError(f"{action}: {_NO_TABLES.get(kind, 'it is of an unknown kind')}")
-
-
-def tables_for(checkpoint: Checkpoint, action: str) -> Tables[Array]:
-    """A backoff model's tables; for another kind, an error that starts with `action`."""
-    need_backoff(checkpoint.kind, action)
-    return backoff_tables(checkpoint)
+    return read_arpa(path, model.encoding)
 
 
 def is_arpa(path: PathLike) -> bool:
     return path == "-" or plain_suffix(path) in (".arpa", ".lm")
 
 
-def check_destination(path: PathLike, kind: str = "backoff") -> None:
+def check_destination(path: PathLike, kind: Kind | None = None) -> None:
     """Refuse before the work what `write_model` would refuse after it."""
     if is_arpa(path):
-        need_backoff(kind, f"{path}: ARPA cannot hold this model")
+        if kind is not None and kind.why_no_tables:
+            raise TorchknError(f"{path}: ARPA cannot hold this model: {kind.why_no_tables}")
     elif Path(path).suffix.lower() in COMPRESSED:
         raise TorchknError(f"{path}: a checkpoint is not compressed; use .safetensors or .arpa.gz")
     if path != "-":
@@ -97,7 +125,7 @@ def check_replaceable(path: PathLike) -> None:
 
 
 def write_model(path: PathLike, checkpoint: Checkpoint) -> None:
-    check_destination(path, checkpoint.kind)
+    check_destination(path, kind_named(checkpoint.kind))
     if is_arpa(path):
         from torchkn.formats.arpa.write import write_arpa
 

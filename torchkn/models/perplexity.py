@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
-from torchkn.models.engine import Scorer, score_blocks
+from torchkn.models.engine import Engine
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.text.reader import Block
 
@@ -63,12 +63,12 @@ def from_totals(summed: Array) -> Perplexity:
     )
 
 
-def measure(scorer: Scorer, blocks: Iterable[Block], name: str) -> Perplexity:
+def measure(engine: Engine, blocks: Iterable[Block], name: str) -> Perplexity:
     """Blank lines are skipped."""
-    if not scorer.normalised:
+    if not engine.normalised:
         warn("stupid backoff gives scores, not probabilities: this is not a true perplexity")
-    parts = score_blocks(
-        scorer, blocks, lambda _, s: totals(s.logprob, s.oov, len(s.offsets) - 1), blanks=False
+    parts = engine.stream(
+        blocks, lambda _, s: totals(s.logprob, s.oov, len(s.offsets) - 1), blanks=False
     )
     result = from_totals(sum(parts, np.zeros(5)))
     if result.tokens == 0:

@@ -1,21 +1,20 @@
-"""A model as a `Scorer`, which streams files through it.
+"""Streaming arrays through a model that computes on tensors.
 
 On a GPU each thread has its own stream. While one block is copied and scored, the other
 threads read and tokenise the next.
 """
 
 import threading
-from typing import TYPE_CHECKING
 
 import torch
 
-from torchkn.models.engine import Scorer
+from torchkn.kernels.dispatch import uses_numba
+from torchkn.models.core import Core
+from torchkn.models.engine import Engine
+from torchkn.models.kinds import kind_named
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import free_memory, on_device
 from torchkn.runtime.threads import thread_count
-
-if TYPE_CHECKING:
-    from torchkn.models.language_model import LanguageModel
 
 _GPU_THREADS = 3  # at least: one each to tokenise, to copy and to compute
 _WORKING_BYTES = 256  # on the GPU for each byte of text, at worst: one token, in the PyTorch kernel
@@ -27,11 +26,15 @@ def block_bytes(free: int, threads: int) -> int:
     return min(max(free // (2 * threads * _WORKING_BYTES), _SMALLEST), _LARGEST)
 
 
-def scorer_of(model: "LanguageModel", running: bool = True) -> Scorer:
-    device, local = model.device, threading.local()
-    run, lookback = (model._score_running, model._lookback) if running else (model._score, 0)
+def engine_of(core: Core, running: bool = True) -> Engine:
+    """An engine over NumPy arrays. Without `running`, each sentence stands alone."""
+    device, checkpoint, local = core.device, core.checkpoint, threading.local()
+    run, lookback = (core.score_running, core.lookback) if running else (core.score, 0)
+    host = kind_named(checkpoint.kind).host_kernel(checkpoint) if device.type == "cpu" else None
 
     def on_cpu(ids: Array, offsets: Array, bos: bool) -> tuple[Array, Array]:
+        if host is not None and uses_numba(device):
+            return host(ids, offsets, bos)
         logprob, order = run(on_device(ids, device), on_device(offsets, device), bos)
         return logprob.cpu().numpy(), order.cpu().numpy()
 
@@ -44,9 +47,8 @@ def scorer_of(model: "LanguageModel", running: bool = True) -> Scorer:
         local.stream.synchronize()
         return logprob.numpy(), order.numpy()
 
-    normalised = model._checkpoint.about.get("normalised") is not False
     if device.type != "cuda":
-        return Scorer(model._encoder, on_cpu, normalised, lookback=lookback)
+        return Engine(core.encoder, on_cpu, checkpoint.normalised, lookback=lookback)
     torch.cuda.synchronize(device)  # the tables were copied on another stream
     size = block_bytes(free_memory(device), max(thread_count(), _GPU_THREADS))
-    return Scorer(model._encoder, on_gpu, normalised, size, _GPU_THREADS, lookback)
+    return Engine(core.encoder, on_gpu, checkpoint.normalised, size, _GPU_THREADS, lookback)

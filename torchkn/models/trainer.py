@@ -1,14 +1,14 @@
 """The way from text to a checkpoint, for every kind of model."""
 
 import os
-from dataclasses import replace
+from dataclasses import fields, replace
 
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source, read_corpus, read_held_out
-from torchkn.estimate.options import Options, parse_order
-from torchkn.estimate.tune import is_tunable
+from torchkn.estimate.options import Options
 from torchkn.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from torchkn.models.backoff.train import estimate
+from torchkn.models.kind import Kind
+from torchkn.models.kinds import KINDS, kind_named
 from torchkn.models.model_file import check_destination, is_arpa, write_model
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Workspace
@@ -27,7 +27,7 @@ def _workspace(options: Options) -> Workspace:
     return ClusterWorkspace(memory, options.temp_dir, options.workers, options.scheduler)
 
 
-def _check(source: Source, options: Options, out: PathLike | None) -> None:
+def _check(source: Source, options: Options, kind: Kind, out: PathLike | None) -> None:
     """What can be refused before any work."""
     paths = source if isinstance(source, list | tuple) else []
     files: list[PathLike] = [each for each in paths[:10_000] if isinstance(each, os.PathLike)]
@@ -36,50 +36,29 @@ def _check(source: Source, options: Options, out: PathLike | None) -> None:
         if os.fspath(path) != "-":
             os.stat(path)
     if out is not None:
-        check_destination(out, options.kind)
+        check_destination(out, kind)
         check_not_input(out, files)
-    if options.kind == "backoff" and options.valid is not None:
-        if not is_tunable(options.recipe):
-            raise TorchknError(
-                f"--valid has nothing to tune in --smoothing {options.smoothing} here"
-            )
-        if options.memory is not None:
-            raise TorchknError("tuning on --valid cannot keep within --memory; drop one of them")
-    if options.memory is not None and options.kind == "backoff":
-        if options.smoothing == "jelinek-mercer":
-            raise TorchknError(
-                "fitting jelinek-mercer cannot keep within --memory; drop one of them"
-            )
-        if out is not None and is_arpa(out):
+        if options.memory is not None and is_arpa(out):
             raise TorchknError(
                 "writing ARPA cannot keep within --memory; train to .safetensors, then convert"
             )
 
 
-def _estimate(space: Workspace, source: Source, options: Options) -> Checkpoint:
-    order = parse_order(options.order)
-    if options.kind == "glm":
-        from torchkn.models.skip.train import SkipOptions, train_skip_model
+def _choose_kind(options: Options) -> Kind:
+    kind = next(kind for kind in map(kind_named, KINDS) if kind.trains(options))
+    for each in fields(options):
+        if each.name in kind.refused_options and getattr(options, each.name) is not each.default:
+            other = f"--smoothing {options.smoothing}" if options.finite_order else "--order inf"
+            raise TorchknError(f"--{each.name.replace('_', '-')} does not apply to {other}")
+    kind.check(options)
+    return kind
 
-        assert order is not None
-        chosen = SkipOptions(
-            order,
-            options.skip_weights or "gated",
-            options.skip_patterns,
-            options.recipe.prune,
-            options.seed,
-        )
-    corpus = read_corpus(space, source, options)
-    valid = None
+
+def _estimate(space: Workspace, source: Source, options: Options, kind: Kind) -> Checkpoint:
+    corpus, valid = read_corpus(space, source, options), None
     if options.valid is not None:
         valid = read_held_out(corpus.encoder, options.valid, options.encoding)
-    if order is None:
-        from torchkn.models.unbounded.train import train_unbounded
-
-        return train_unbounded(space, corpus, options.recipe)
-    if options.kind == "glm":
-        return train_skip_model(space, corpus, chosen, valid)
-    return estimate(space, corpus, order, options.recipe, valid)
+    return kind.train(space, corpus, options, valid)
 
 
 def _in_memory(checkpoint: Checkpoint) -> Checkpoint:
@@ -91,9 +70,10 @@ def _in_memory(checkpoint: Checkpoint) -> Checkpoint:
 
 def train_checkpoint(source: Source, options: Options, out: PathLike | None) -> Checkpoint:
     """With `out`, the tables stream to that file and are mapped from it."""
-    _check(source, options, out)
+    kind = _choose_kind(options)
+    _check(source, options, kind, out)
     with progress_line(), _workspace(options) as space:
-        checkpoint = _estimate(space, source, options)
+        checkpoint = _estimate(space, source, options, kind)
         if out is None or is_arpa(out) or (os.path.exists(out) and not os.path.isfile(out)):
             size = sum(t.nbytes for t in checkpoint.tensors.values() if isinstance(t, Column))
             if size > space.room // (1 if out is None else 2):

@@ -58,3 +58,20 @@ def segment_sums(values: Array, offsets: Array, dtype: DTypeLike = np.float64) -
     sums = np.zeros(len(offsets) - 1, dtype)
     _add_segments(values, offsets, sums)
     return sums
+
+
+def sentence_starts(ids: Any, offsets: Any) -> Any:
+    """[T] bool: the tokens that open a sentence. It takes arrays or tensors."""
+    if isinstance(ids, np.ndarray):
+        first = np.zeros(len(ids) + 1, np.bool_)
+        first[offsets.clip(0, len(ids))] = True
+        return first[:-1]
+    marks = ids.new_zeros(len(ids) + 1, dtype=bool)
+    return marks.index_fill_(0, offsets.clamp(0, len(ids)), True).narrow(0, 0, len(ids))
+
+
+def filled(values: Any, mask: Any, value: float) -> Any:
+    """A copy of an array or a tensor, with `value` where the mask is set."""
+    if isinstance(values, np.ndarray):
+        return np.where(mask, values.dtype.type(value), values)
+    return values.masked_fill(mask, value)

@@ -4,6 +4,7 @@ import ctypes
 import os
 import re
 import sys
+import warnings
 from typing import TYPE_CHECKING, Any
 
 from torchkn.errors import TorchknError
@@ -67,8 +68,8 @@ def check_room(nbytes: int, device: "torch.device", what: str) -> None:
         )
 
 
-def _upload(tensor: "torch.Tensor", device: "torch.device") -> "torch.Tensor":
-    if device.type == "cuda" and tensor.nbytes < _PINNED_BYTES:
+def _upload(tensor: "torch.Tensor", device: "torch.device", wait: bool = False) -> "torch.Tensor":
+    if device.type == "cuda" and tensor.nbytes < _PINNED_BYTES and not wait:
         return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)
 
@@ -79,3 +80,12 @@ def on_device(array: Array, device: "torch.device") -> "torch.Tensor":
 
     tensor = torch.from_numpy(array if array.flags.writeable else array.copy())
     return tensor if device.type == "cpu" else _upload(tensor, device)
+
+
+def table_on_device(array: Array, device: "torch.device") -> "torch.Tensor":
+    """`on_device` for an array that nothing writes to. On the CPU it is never copied."""
+    import torch
+
+    with torch.inference_mode(False), warnings.catch_warnings(action="ignore"):
+        tensor = torch.from_numpy(array)
+        return tensor if device.type == "cpu" else _upload(tensor, device, True)

@@ -6,6 +6,8 @@ from typing import Any
 from torchkn.errors import TorchknError
 
 _PACKAGES = {
+    "hub": "huggingface_hub",
+    "audio": "soundfile soxr",
     "bleu": "sacrebleu",
     "report": "matplotlib",
     "dask": "dask[distributed]",
@@ -22,7 +24,7 @@ def require(module: str, extra: str) -> Any:
     try:
         return import_module(module)
     except ImportError as error:
-        package = _PACKAGES.get(extra, extra)
+        package = '" "'.join(_PACKAGES.get(extra, extra).split())
         raise MissingExtra(
             f'this needs {module} ({error}); run: pip install "{package}", or in a checkout: '
             f'pip install ".[{extra}]"'

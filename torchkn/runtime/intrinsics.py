@@ -1,128 +1,24 @@
-"""Machine instructions that numba does not expose. Addresses are plain int64 values.
+"""Machine instructions for compiled code. `llvm.py` defines each, and is imported only to compile.
 
-All but `equal_fields` are portable LLVM: a processor without vector units gets scalar code.
+Addresses are plain int64 values.
 """
 
-from collections.abc import Callable
-from typing import Any
+from torchkn.runtime.jit import instruction
 
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
-
-_I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
-
-
-def _instruction(result: Any, emit: Callable[..., Any]) -> Any:
-    """An intrinsic of one int64, whose code is `emit(builder, value)`."""
-
-    def typed(_: Any, value: Any) -> Any:
-        return result(types.int64), lambda _, builder, __, values: emit(builder, *values)
-
-    return intrinsic(typed)
-
-
-def _load(builder: Any, address: Any, kind: Any) -> Any:
-    return builder.load(builder.inttoptr(address, kind.as_pointer()), align=1)
-
-
-def _prefetch(locality: int) -> Any:
-    def emit(builder: Any, address: Any) -> Any:
-        pointer = builder.inttoptr(address, _I8.as_pointer())
-        signature = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        builder.call(function, [pointer, _I32(0), _I32(locality), _I32(1)])  # to read, and data
-        return address
-
-    return _instruction(types.int64, emit)
-
-
-def _bytes_between(low: int, high: int) -> Any:
-    """A mask with bit i set where the i-th of 64 bytes at an address is from `low` to `high`."""
-
-    def emit(builder: Any, address: Any) -> Any:
-        vector = ir.VectorType(_I8, 64)
-        above = builder.sub(_load(builder, address, vector), vector([low] * 64))
-        return builder.bitcast(builder.icmp_unsigned("<=", above, vector([high - low] * 64)), _I64)
-
-    return _instruction(types.int64, emit)
-
-
-spaces, line_feeds, controls = _bytes_between(32, 32), _bytes_between(10, 10), _bytes_between(9, 13)
-tabs = _bytes_between(9, 10)  # and line feeds
-ones = _bytes_between(1, 1)
-count_ones = _instruction(types.int64, lambda b, value: b.ctpop(value))
-prefetch = _prefetch(2)  # into the second cache, which can wait for more lines than the first
-prefetch_near = _prefetch(3)
-load_i64 = _instruction(types.int64, lambda b, address: _load(b, address, _I64))
-load_u32 = _instruction(types.int64, lambda b, address: b.zext(_load(b, address, _I32), _I64))
-trailing_zeros = _instruction(types.int64, lambda b, value: b.cttz(value, _I1(0)))
-as_float = _instruction(types.float32, lambda b, v: b.bitcast(b.trunc(v, _I32), ir.FloatType()))
-
-
-_WORDS = ir.VectorType(_I32, 8)
-
-
-def _repeated(builder: Any, value: Any) -> Any:
-    one = builder.insert_element(_WORDS(None), builder.trunc(value, _I32), _I32(0))
-    return builder.shuffle_vector(one, _WORDS(None), _WORDS(None))
-
-
-def _equal_bits(builder: Any, words: Any, value: Any) -> Any:
-    equal = builder.icmp_unsigned("==", words, _repeated(builder, value))
-    return builder.zext(builder.bitcast(equal, _I8), _I64)
-
-
-def _equal_lanes(_: Any, address: Any, value: Any) -> Any:
-    """A mask with bit i set where the i-th of eight 32-bit words at `address` is `value`."""
-
-    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return _equal_bits(builder, _load(builder, values[0], _WORDS), values[1])
-
-    return types.int64(types.int64, types.int64), emit
-
-
-equal_lanes: Any = intrinsic(_equal_lanes)
-
-
-def _equal_fields(_: Any, address: Any, width: Any, value: Any) -> Any:
-    """`equal_lanes` for sixteen packed fields of up to 32 bits. Without AVX2, it is always -1."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        if "+avx2" not in context.codegen().magic_tuple()[2].split(","):
-            return _I64(-1)
-        address, width, value = values
-
-        def call(name: str, *arguments: Any) -> Any:
-            signature = ir.FunctionType(_WORDS, [_WORDS] * len(arguments))
-            function = cgutils.get_or_insert_function(builder.module, signature, name)
-            return builder.call(function, arguments)
-
-        bit = builder.mul(_repeated(builder, width), _WORDS(list(range(8))))
-        word = builder.lshr(bit, _WORDS([5] * 8))
-        mask = _repeated(builder, builder.sub(builder.shl(_I64(1), width), _I64(1)))
-        halves = []
-        for start in (address, builder.add(address, width)):  # eight fields fill `width` bytes
-            high, low = (
-                call("llvm.x86.avx2.permd", _load(builder, start, _WORDS), index)
-                for index in (builder.add(word, _WORDS([1] * 8)), word)
-            )
-            fields = builder.and_(call("llvm.fshr.v8i32", high, low, bit), mask)
-            halves.append(_equal_bits(builder, fields, value))
-        return builder.or_(halves[0], builder.shl(halves[1], _I64(8)))
-
-    return types.int64(types.int64, types.int64, types.int64), emit
-
-
-equal_fields: Any = intrinsic(_equal_fields)
-
-
-def _float_bits(_: Any, value: Any) -> Any:
-    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return builder.zext(builder.bitcast(values[0], _I32), _I64)
-
-    return types.int64(types.float32), emit
-
-
-float_bits: Any = intrinsic(_float_bits)
+as_float = instruction("as_float")
+controls = instruction("controls")
+count_ones = instruction("count_ones")
+equal_fields = instruction("equal_fields")
+equal_lanes = instruction("equal_lanes")
+float_bits = instruction("float_bits")
+line_feeds = instruction("line_feeds")
+load_i64 = instruction("load_i64")
+load_u32 = instruction("load_u32")
+multiply_high = instruction("multiply_high")
+ones = instruction("ones")
+prefetch = instruction("prefetch")
+prefetch_near = instruction("prefetch_near")
+spaces = instruction("spaces")
+tabs = instruction("tabs")
+trailing_zeros = instruction("trailing_zeros")
+tuple_with = instruction("tuple_with")

@@ -50,6 +50,10 @@ if hasattr(os, "register_at_fork"):  # a forked child inherits the pool but not 
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
+def in_background(work: Callable[..., Result], *arguments: object) -> Future[Result]:
+    return _pool().submit(work, *arguments)
+
+
 def run_ranges(work: Callable[[int, int], Result], size: int, least: int) -> list[Result]:
     """Split `range(size)` among the threads, giving each at least `least` items."""
     if size < 2 * least or hasattr(_local, "busy"):

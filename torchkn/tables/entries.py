@@ -74,3 +74,16 @@ def slots_of(tables: Tables[Array], ids: Array) -> Array:
     for table, words in zip(tables.higher, ids.T[1:], strict=False):
         slots = look_up(table, slots * tables.words + words)[0]  # -1 makes a negative key
     return slots
+
+
+def spelled_ngrams(
+    tables: Tables[Array], spellings: list[str], n: int
+) -> Iterator[tuple[tuple[str, ...], float, float]]:
+    """(words, log-probability, backoff) for each of the model's own n-grams of order `n`."""
+    words = np.array(spellings, object)
+    for block in scan(tables, n):
+        own = ~np.isin(block.slot, tables.higher[n - 2].fillers if n > 1 else [])
+        spelled = map(tuple, words[words_of(tables, n, block)[own]].tolist())
+        yield from zip(
+            spelled, block.logprob[own].tolist(), (block.backoff[own] + 0).tolist(), strict=True
+        )

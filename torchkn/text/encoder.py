@@ -1,79 +1,26 @@
 """Lines of text to packed ids."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.digits import put_bytes
 from torchkn.runtime.jit import jit
 from torchkn.runtime.threads import run_ranges
 from torchkn.text.lexicon import Lexicon, Words, split_words
 from torchkn.text.normaliser import Normaliser
+from torchkn.text.packed import Packed, frame, join, pack
 from torchkn.text.reader import Block, join_sentences
 from torchkn.text.subwords import Subwords
 from torchkn.text.vocabulary import BOS, EOS, MARKERS, UNK, Vocabulary, vocabulary_of
 
 _SENTENCES = 2048
-
-
-class Packed(NamedTuple):
-    """Sentences end to end: sentence i is `ids[offsets[i]:offsets[i + 1]]`."""
-
-    ids: Array  # int32 [T]
-    offsets: Array  # int64 [S + 1]
-    strays: int = 0  # markers in mid-sentence, which became <unk>
-
-
-@jit
-def _frame(
-    words: Array,
-    ends: Array,
-    markers: tuple[int, int, int],
-    bos: bool,
-    eos: bool,
-    ids: Array,
-    offsets: Array,
-) -> tuple[int, int]:
-    """Copy each line's words, with its markers put right. Returns (tokens, stray markers)."""
-    unk_id, bos_id, eos_id = markers
-    size, strays, start = 0, 0, 0
-    for line in range(len(ends)):
-        stop = int(np.int64(ends[line]))
-        offsets[line] = size
-        if start < stop and words[start] == bos_id:
-            ids[size] = bos_id
-            size += not bos
-            start += 1
-        closed = start < stop and words[stop - 1] == eos_id
-        for at in range(start, stop - closed):
-            word = words[np.uint64(at)]
-            stray = (word == bos_id) | (word == eos_id)
-            strays += stray
-            ids[np.uint64(size)] = unk_id if stray | (word < 0) else word
-            size += 1
-        ids[size] = eos_id
-        size += eos or closed
-        start = stop
-    offsets[len(ends)] = size
-    return size, strays
-
-
-def frame(
-    words: Array, ends: Array, markers: tuple[int, int, int], bos: bool = True, eos: bool = True
-) -> Packed:
-    """Close each line with `</s>`. A line's own `<s>` and `</s>` are not added twice.
-
-    Without `bos` a leading `<s>` stays as a token; without `eos` only a written `</s>` does.
-    """
-    ids = np.empty(len(words) + len(ends) + 1, np.int32)
-    offsets = np.empty(len(ends) + 1, np.int64)
-    size, strays = _frame(words, ends, markers, bos, eos, ids, offsets)
-    return Packed(ids[:size], offsets, strays)
 
 
 def fresh_lexicon() -> Lexicon:
@@ -85,28 +32,6 @@ def collect(lexicon: Lexicon, words: Words, bos: bool = True, eos: bool = True) 
     """Encode with a growing lexicon, in which no word is unknown."""
     ids = lexicon.look_up(words.text, words.edges, grow=True)
     return frame(ids, words.line_ends, (UNK, BOS, EOS), bos, eos)
-
-
-def pack(sentences: Sequence[Iterable[int]], closing: list[int]) -> Packed:
-    """Lists of ids, each followed by `closing`."""
-    closed = [[*sentence, *closing] for sentence in sentences]
-    offsets = offsets_of([len(sentence) for sentence in closed])
-    return Packed(np.fromiter(chain.from_iterable(closed), np.int32, offsets[-1]), offsets)
-
-
-def without_blanks(packed: Packed) -> Packed:
-    """Drop the sentences that are only `</s>`."""
-    lengths = np.diff(packed.offsets)
-    if len(lengths) == 0 or lengths.min() > 1:
-        return packed
-    filled = lengths > 1
-    ids = packed.ids[np.repeat(filled, lengths)]
-    return Packed(ids, offsets_of(lengths[filled]), packed.strays)
-
-
-def join(parts: Sequence[Packed]) -> Packed:
-    lengths = np.concatenate([np.diff(part.offsets) for part in parts])
-    return Packed(np.concatenate([part.ids for part in parts]), offsets_of(lengths))
 
 
 @jit
@@ -138,6 +63,10 @@ class Encoder:
         return (
             self.subwords is None and usual and tuple(vocab[k] for k in (UNK, BOS, EOS)) == MARKERS
         )
+
+    def with_tokenizer(self, source: Any) -> "Encoder":
+        """The encoder of a model whose words are this tokenizer's pieces."""
+        raise TorchknError("a tokenizer cannot be attached to this model")
 
     def predicted(self) -> Array:
         """[V] mask of the words that get probability."""

@@ -4,22 +4,74 @@ import json
 from argparse import Namespace
 from dataclasses import asdict, fields
 from pathlib import Path
+from typing import Any
 
+from torchkn.cli import flags
+from torchkn.cli.corpus_flags import add_corpus_flags
 from torchkn.cli.output import print_json, visible
 from torchkn.errors import TorchknError
-from torchkn.estimate.corpus import TextOptions, read_corpus, read_held_out
-from torchkn.runtime.columns.workspace import Workspace
-from torchkn.runtime.extras import require
-from torchkn.runtime.files import check_not_input, check_writable, plain_suffix, write_lines
-from torchkn.runtime.progress import progress_line
-from torchkn.tasks.compare.report import render_report
-from torchkn.tasks.compare.settings import list_settings
-from torchkn.tasks.compare.sweep import Result, Sweep, church_gale, first_part, read_test
-from torchkn.tasks.compare.table import HEADINGS, as_csv, cells
-from torchkn.text.records import finite
+
+SUMMARY = "compare smoothers, orders, discounts and training sizes"
+EXAMPLE = "torchkn compare corpus.txt --test test.txt -o 2 3 --report report.html"
+
+
+def add_flags(add: flags.Add) -> None:
+    add(
+        "corpus",
+        nargs="+",
+        metavar="CORPUS",
+        help="text with one sentence on each line, plain or compressed; - is standard input",
+    )
+    add("--test", nargs="+", required=True, metavar="FILE", help="the texts to measure")
+    add_corpus_flags(add)
+    add(
+        "--smoothing",
+        nargs="+",
+        default=["all"],
+        metavar="NAME",
+        help="the methods, named as in train, or NAME-backoff, glm-uniform or glm-learned "
+        "(default: all twelve)",
+    )
+    add("-o", "--orders", nargs="+", default=["3"], metavar="N", help="the orders: 1 to 20, or inf")
+    add(
+        "--discounts",
+        type=int,
+        nargs="+",
+        default=[3],
+        metavar="K",
+        help="the numbers of discounts to try for mkn",
+    )
+    add(
+        "--sizes",
+        type=float,
+        nargs="+",
+        default=[1.0],
+        metavar="SHARE",
+        help="the shares of the corpus to train on, from its start",
+    )
+    add(
+        "--valid",
+        metavar="FILE",
+        help="fit additive, absolute, jelinek-mercer and glm on this text (default: no tuning)",
+    )
+    add("--tune-kn", action="store_true", help="also fit the discounts of kn and mkn on that text")
+    add(
+        "--out",
+        metavar="FILE",
+        help="write every figure to this .csv or .json file (default: only print a table)",
+    )
+    add(
+        "--report",
+        metavar="FILE",
+        help="write a self-contained HTML report to this file (default: none)",
+    )
+    flags.json(add)
 
 
 def _check(arguments: Namespace) -> None:
+    from torchkn.runtime.extras import require
+    from torchkn.runtime.files import check_not_input, check_writable, plain_suffix
+
     inputs = [*arguments.corpus, *arguments.test, *filter(None, [arguments.valid])]
     for path in inputs:
         if path != "-":
@@ -39,7 +91,9 @@ def _check(arguments: Namespace) -> None:
         require("matplotlib", "report")
 
 
-def _print_table(results: list[Result]) -> None:
+def _print_table(results: list[Any]) -> None:
+    from torchkn.tasks.compare.table import HEADINGS, cells
+
     rows = [list(map(visible, row)) for row in cells(results, list(HEADINGS)[:10])]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
@@ -50,7 +104,17 @@ def _print_table(results: list[Result]) -> None:
         )
 
 
-def run_compare(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> None:
+    from torchkn.estimate.corpus import TextOptions, read_corpus, read_held_out
+    from torchkn.runtime.columns.workspace import Workspace
+    from torchkn.runtime.files import plain_suffix, write_lines
+    from torchkn.runtime.progress import progress_line
+    from torchkn.tasks.compare.report import render_report
+    from torchkn.tasks.compare.settings import list_settings
+    from torchkn.tasks.compare.sweep import Sweep, church_gale, first_part, read_test
+    from torchkn.tasks.compare.table import as_csv
+    from torchkn.text.records import finite
+
     settings = list_settings(arguments.smoothing, arguments.orders, arguments.discounts)
     _check(arguments)
     given, results = vars(arguments), []

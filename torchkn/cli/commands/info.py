@@ -5,10 +5,17 @@ from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
 
+from torchkn.cli import flags
 from torchkn.cli.output import print_json, visible
-from torchkn.models.kinds import summarise
-from torchkn.models.model_file import naming, read_model
-from torchkn.runtime.memory import format_size
+
+SUMMARY = "describe a model"
+EXAMPLE = "torchkn info model.safetensors --verify"
+
+
+def add_flags(add: flags.Add) -> None:
+    add("model", metavar="MODEL", help=f"the model: {flags.MODEL_FORMATS}")
+    add("--verify", action="store_true", help="read the whole checkpoint, and check its checksums")
+    flags.json(add)
 
 
 def _cell(value: Any) -> str:
@@ -36,11 +43,17 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
                 yield f"  order {number:<10} {_cell(each)}"
 
 
-def run_info(arguments: Namespace) -> None:
-    checkpoint = read_model(arguments.model)
+def run(arguments: Namespace) -> None:
+    from torchkn.models.kinds import summarise
+    from torchkn.models.model_file import ModelFile, naming
+    from torchkn.runtime.memory import format_size
+
+    checkpoint = (file := ModelFile(arguments.model, verify=arguments.verify).local()).read()
     with naming(arguments.model):
         summary = summarise(checkpoint)
-    size = os.path.getsize(arguments.model) if os.path.isfile(arguments.model) else 0
+    if arguments.verify:
+        summary["checksums"] = "correct" if checkpoint.verified else "none in this file"
+    size = os.path.getsize(file.path) if os.path.isfile(file.path) else 0
     if arguments.json:
         print_json(summary | {"size": size})
     else:

@@ -1,19 +1,37 @@
-"""The commands `next` and `sample`."""
+"""The command `next`."""
 
 import sys
 from argparse import Namespace
 
-from torchkn.api import load
+from torchkn.cli import flags
 from torchkn.cli.output import print_json, visible
-from torchkn.models.generate import sample_batches
-from torchkn.runtime.arrays import LN10
-from torchkn.text.reader import read_blocks
 
+SUMMARY = "list the likeliest next words, with their log10 probabilities"
+EXAMPLE = 'torchkn next -m model.safetensors "set a" -k 5'
 _PREFIXES = 64  # at a time
 
 
-def run_next(arguments: Namespace) -> None:
-    model = load(arguments.model, arguments.device)
+def add_flags(add: flags.Add) -> None:
+    flags.model(add)
+    add(
+        "prefixes",
+        nargs="*",
+        metavar="TEXT",
+        help="the start of a sentence (default: each line of standard input)",
+    )
+    add(
+        "-k", "--top-k", type=flags.positive, default=10, metavar="K", help="how many words to list"
+    )
+    flags.device(add)
+    flags.json(add)
+
+
+def run(arguments: Namespace) -> None:
+    from torchkn.models.language_model import open_model
+    from torchkn.runtime.arrays import LN10
+    from torchkn.text.reader import read_blocks
+
+    model = open_model(flags.model_file(arguments, arguments.model), arguments.device)
     typed = (block.data.decode().split("\n")[:-1] for block in read_blocks("-"))
     several = len(arguments.prefixes) != 1
     for lines in [arguments.prefixes] if arguments.prefixes else typed:
@@ -34,10 +52,3 @@ def run_next(arguments: Namespace) -> None:
                 else:
                     print("\n".join(f"{s:.6f}\t{visible(w)}" for w, s in best) + "\n" * several)
         sys.stdout.flush()
-
-
-def run_sample(arguments: Namespace) -> None:
-    model = load(arguments.model, arguments.device)
-    settings = arguments.max_tokens, arguments.temperature, arguments.top_k, arguments.seed
-    for sentences in sample_batches(model, arguments.count, arguments.prompt, *settings):
-        print("\n".join(sentence.replace("\n", " ") for sentence in sentences))

@@ -1,38 +1,44 @@
-"""The commands `score` and `perplexity`."""
+"""The command `score`."""
 
-import os
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
-from dataclasses import asdict
+from typing import Any
 
-from torchkn.cli.output import print_json, say
-from torchkn.cli.score_rows import format_scores
+from torchkn.cli import flags
+from torchkn.cli.output import say
 from torchkn.errors import warn
-from torchkn.models.engine import Scored, Scorer, score_blocks
-from torchkn.models.opening import open_scorer
-from torchkn.models.perplexity import measure
-from torchkn.runtime.arrays import Array
-from torchkn.text.reader import Block, display_name, read_blocks
+
+SUMMARY = "print each line's log10 probability, tokens and OOV count"
+EXAMPLE = "torchkn score -m model.safetensors text.txt"
 
 
-def _open(arguments: Namespace) -> tuple[Scorer, Iterator[Block]]:
-    for path in arguments.files:
-        if path != "-":
-            os.stat(path)
-    scorer = open_scorer(
-        arguments.model, arguments.device, running=not getattr(arguments, "ngrams", False)
+def add_flags(add: flags.Add) -> None:
+    flags.model(add)
+    flags.text_files(add)
+    add(
+        "--per-token",
+        action="store_true",
+        help="also print each token's word, matched length and log10 probability",
     )
-    size = scorer.block_bytes
-    return scorer, (
-        block for path in arguments.files for block in read_blocks(path, arguments.encoding, size)
+    add(
+        "--ngrams",
+        action="store_true",
+        help="read each line as one n-gram, and score only its last word",
     )
+    add("--no-bos", action="store_true", help="do not start sentences with <s>")
+    add("--no-eos", action="store_true", help="do not end sentences with </s>")
+    flags.device(add)
+    flags.encoding(add)
+    flags.json(add)
 
 
-def run_score(arguments: Namespace) -> None:
-    scorer, blocks = _open(arguments)
+def run(arguments: Namespace) -> None:
+    from torchkn.cli.score_rows import format_scores
+    from torchkn.cli.text_input import open_text
+
+    engine, blocks = open_text(arguments, running=not arguments.ngrams)
     bos, eos = (not (arguments.ngrams or off) for off in (arguments.no_bos, arguments.no_eos))
-    if not scorer.normalised:
+    if not engine.normalised:
         warn("stupid backoff gives scores, not probabilities")
     if sys.stdout.isatty() and not arguments.json:
         say(
@@ -40,21 +46,13 @@ def run_score(arguments: Namespace) -> None:
             + ", then 'word matched-length log10'" * arguments.per_token
         )
 
-    def rows(block: Block, scored: Scored) -> Array:
+    def rows(block: Any, scored: Any) -> Any:
         spelled = None
         if arguments.per_token:
-            spelled, ids = scorer.encoder.as_written(block, bos, eos)
+            spelled, ids = engine.encoder.as_written(block, bos, eos)
             scored = scored._replace(ids=ids)
         return format_scores(scored, spelled, arguments.json, arguments.ngrams)
 
-    for text in score_blocks(scorer, blocks, rows, bos, eos, live="-" in arguments.files):
+    for text in engine.stream(blocks, rows, bos, eos, live="-" in arguments.files):
         sys.stdout.buffer.write(text.data)
         sys.stdout.buffer.flush()
-
-
-def run_perplexity(arguments: Namespace) -> None:
-    result = measure(*_open(arguments), ", ".join(map(display_name, arguments.files)))
-    if arguments.json:
-        print_json(asdict(result))
-    else:
-        print(result)

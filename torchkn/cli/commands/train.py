@@ -1,103 +1,118 @@
-"""The commands that write a model: train, convert, prune and mix."""
+"""The command `train`."""
 
-import os
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
-from torchkn.cli.output import print_json, say
-from torchkn.errors import TorchknError, warn
-from torchkn.formats.checkpoint import Checkpoint
-from torchkn.models.backoff.shrink import pruned, quantised
-from torchkn.models.kinds import summarise
-from torchkn.models.model_file import (
-    check_destination,
-    check_replaceable,
-    is_arpa,
-    naming,
-    read_model,
-    write_model,
-)
-from torchkn.runtime.files import check_not_input
-from torchkn.runtime.memory import format_size
+from torchkn.cli import flags
+from torchkn.cli.corpus_flags import add_corpus_flags
+
+SUMMARY = "estimate a model from text"
+EXAMPLE = "torchkn train corpus.txt -o 3 --out model.safetensors"
 
 
-def _wrote(path: str, checkpoint: Checkpoint) -> None:
-    if os.path.isfile(path):
-        summary = summarise(checkpoint)
-        counts = f", {sum(summary['ngrams']):,} n-grams" if "ngrams" in summary else ""
-        say(f"wrote {path}: order {summary['order']}{counts}, {format_size(os.path.getsize(path))}")
+def add_flags(add: flags.Add) -> None:
+    add(
+        "corpus",
+        nargs="+",
+        metavar="CORPUS",
+        help="text with one sentence on each line, plain or compressed; - is standard input",
+    )
+    add(
+        "--out",
+        required=True,
+        metavar="MODEL",
+        help="the file to write: .safetensors, .arpa or .arpa.gz",
+    )
+    add(
+        "-o",
+        "--order",
+        default="5",
+        metavar="N",
+        help="the length of the longest n-grams: 1 to 20, or inf",
+    )
+    add_corpus_flags(add)
+    add(
+        "--closed-vocab",
+        action="store_true",
+        help="make a model in which an unknown word is an error",
+    )
+    add(
+        "--prune",
+        type=int,
+        nargs="+",
+        metavar="COUNT",
+        help="for each order, drop the n-grams that occur this often or less (default: drop none)",
+    )
+    add(
+        "--smoothing",
+        default="mkn",
+        metavar="NAME",
+        help="the method: mkn, kn, absolute, witten-bell, katz, natural, additive, jelinek-mercer,"
+        " stupid or glm",
+    )
+    add(
+        "--backoff",
+        action="store_true",
+        help="use the method's backoff form, not its interpolated one",
+    )
+    add(
+        "--discount",
+        type=float,
+        metavar="X",
+        help="the constant of absolute, kn and additive (default: the method's own)",
+    )
+    add(
+        "--discounts",
+        type=int,
+        metavar="K",
+        help="how many discounts mkn has for each order, from 1 to 30 (default: 3)",
+    )
+    add(
+        "--buckets",
+        type=int,
+        metavar="N",
+        help="how many weights jelinek-mercer has for each order (default: 1)",
+    )
+    add(
+        "--valid",
+        metavar="FILE",
+        help="tune the method's free parameters on this text (default: no tuning)",
+    )
+    add(
+        "--skip-weights",
+        metavar="NAME",
+        help="how glm weighs its patterns: uniform, learned or gated (default: gated)",
+    )
+    add(
+        "--skip-patterns",
+        type=int,
+        metavar="N",
+        help="keep only the N nearest patterns of glm (default: all)",
+    )
+    add(
+        "--memory",
+        metavar="SIZE",
+        help="the most memory to use, such as 1G (default: three quarters of what is free)",
+    )
+    add(
+        "--temp-dir",
+        metavar="FOLDER",
+        help="where to put what does not fit in memory (default: the system's temporary folder)",
+    )
+    flags.cluster(add)
 
 
-def _check_out(path: str, inputs: list[str | None]) -> None:
-    check_destination(path)
-    check_not_input(path, filter(None, inputs))
-    check_replaceable(path)
-
-
-def run_train(arguments: Namespace) -> None:
+def run(arguments: Namespace) -> None:
+    from torchkn.cli.model_output import check_out, report_written
     from torchkn.estimate.options import Options
     from torchkn.models.trainer import train_checkpoint
 
-    _check_out(arguments.out, [*arguments.corpus, arguments.valid])
+    check_out(arguments.out, [*arguments.corpus, arguments.valid])
     given = vars(arguments)
     options = Options(
         **{each.name: given[each.name] for each in fields(Options) if each.name in given}
     )
-    _wrote(
+    report_written(
         arguments.out, train_checkpoint(list(map(Path, arguments.corpus)), options, arguments.out)
     )
-
-
-def _read(arguments: Namespace) -> Checkpoint:
-    _check_out(arguments.out, [arguments.model])
-    return read_model(arguments.model, arguments.encoding)
-
-
-def run_convert(arguments: Namespace) -> None:
-    if arguments.quantize is not None and is_arpa(arguments.out):
-        raise TorchknError(f"{arguments.out}: ARPA is text, so --quantize would save nothing")
-    checkpoint = _read(arguments)
-    with naming(arguments.model):
-        summarise(checkpoint)  # which checks it
-        if arguments.quantize is not None:
-            checkpoint = quantised(checkpoint, arguments.quantize)
-    write_model(arguments.out, checkpoint)
-    _wrote(arguments.out, checkpoint)
-
-
-def run_prune(arguments: Namespace) -> None:
-    if arguments.size is not None and is_arpa(arguments.out):
-        warn("--size is the size as a checkpoint; the ARPA file will be larger")
-    checkpoint = _read(arguments)
-    with naming(arguments.model):
-        checkpoint = pruned(checkpoint, arguments.entropy, arguments.ngrams, arguments.size)
-    write_model(arguments.out, checkpoint)
-    _wrote(arguments.out, checkpoint)
-
-
-def run_mix(arguments: Namespace) -> None:
-    from torchkn.api import mix
-
-    _check_out(arguments.out, [*arguments.models, arguments.valid])
-    model = mix(
-        arguments.models,
-        arguments.weights,
-        valid=arguments.valid,
-        by_context=arguments.by_context,
-        cache=arguments.cache,
-        merge=arguments.merge or is_arpa(arguments.out),
-        encoding=arguments.encoding,
-    )
-    model.save(arguments.out)
-    names, weights = (
-        [*arguments.models, *["cache"] * bool(arguments.cache)],
-        model._checkpoint.about["weights"],
-    )
-    if arguments.json:
-        print_json({"models": names, "weights": weights})
-    elif arguments.out != "-":
-        print(
-            "\n".join(f"{weight:.6f}\t{name}" for weight, name in zip(weights, names, strict=True))
-        )
-    _wrote(arguments.out, model._checkpoint)

@@ -79,7 +79,7 @@ def write_arpa(path: PathLike, checkpoint: Checkpoint) -> None:
         warn(
             f"{path}: ARPA does not keep the model's text settings; prepare its input the same way"
         )
-    if checkpoint.about.get("normalised") is False:
+    if not checkpoint.normalised:
         warn(f"{path}: ARPA cannot say that stupid backoff's scores are not probabilities")
     if encoder.closed:
         warn(f"{path}: ARPA has no closed vocabulary; an unknown word will cost log10 -99")

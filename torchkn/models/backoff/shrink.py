@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torchkn.errors import TorchknError, warn
 from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
-from torchkn.models.model_file import tables_for
+from torchkn.models.kinds import tables_for
 from torchkn.runtime.memory import parse_size
 from torchkn.tables import prune, quantize
 
@@ -29,7 +29,7 @@ def pruned(
         raise TorchknError("give one of --entropy, --ngrams and --size")
     if entropy is not None and not 0 <= entropy < math.inf:
         raise TorchknError("--entropy must be a number of 0 or more, such as 1e-7")
-    if checkpoint.about.get("normalised") is False:
+    if not checkpoint.normalised:
         raise TorchknError("stupid backoff gives scores, not probabilities, so it has no entropy")
     tables, vocab = tables_for(checkpoint, "cannot prune"), checkpoint.encoder.vocab
     target = None if size is None else parse_size(size)

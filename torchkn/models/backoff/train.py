@@ -18,7 +18,7 @@ from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Workspace
-from torchkn.text.encoder import Packed
+from torchkn.text.packed import Packed
 from torchkn.text.vocabulary import MARKERS, select_words
 
 _SAMPLE_WINDOWS, _WINDOW_TOKENS = 32, 1024

@@ -10,16 +10,17 @@ import torch
 from torchkn.errors import TorchknError, warn
 from torchkn.estimate.corpus import Source, read_held_out
 from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
-from torchkn.models.language_model import LanguageModel
-from torchkn.models.mixture.core import CACHE_LIMIT, Mixture
-from torchkn.models.model_file import tables_for
+from torchkn.models.kinds import tables_for
+from torchkn.models.mixture import components
+from torchkn.models.mixture.core import CACHE_LIMIT, MixtureCore, own_ids
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import show_progress
 from torchkn.tables.assemble import Assembler, Keyed
 from torchkn.tables.entries import scan, slots_of, words_of
 from torchkn.tables.table import NEVER, Tables
-from torchkn.text.encoder import Encoder, Packed
+from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
+from torchkn.text.packed import Packed
 from torchkn.text.vocabulary import translate, vocabulary_of
 
 _STEPS = 300
@@ -67,11 +68,11 @@ def _em(p: Array, used: Array, group: Array, prior: Array, strength: float) -> A
     return weights
 
 
-def _word_classes(mixture: Mixture) -> Array:
+def _word_classes(mixture: MixtureCore) -> Array:
     """[V + 1]: by the model in which a word is likeliest, and by how far. The last is no word."""
     ids = torch.arange(len(mixture.vocab))
-    scores = mixture._components(ids, torch.arange(len(ids) + 1), False, False)[0]
-    unigrams = scores[:, : len(mixture._parts)].clamp(min=NEVER).numpy()
+    scores = mixture.components(ids, torch.arange(len(ids) + 1), False, False)[0]
+    unigrams = scores[:, : len(mixture.parts)].clamp(min=NEVER).numpy()
     ranked = np.sort(unigrams, 1)
     lead = ranked[:, -1] - ranked[:, max(ranked.shape[1] - 2, 0)]
     classes = (
@@ -81,11 +82,11 @@ def _word_classes(mixture: Mixture) -> Array:
     return np.append(classes, 0)
 
 
-def _fit(mixture: Mixture, text: Packed, by_context: bool) -> tuple[Array, Array]:
+def _fit(mixture: MixtureCore, text: Packed, by_context: bool) -> tuple[Array, Array]:
     """([K] constant weights, the table of weights)."""
     show_progress("fitting the weights")
     ids, offsets = map(torch.from_numpy, text[:2])
-    scores, _, previous, empty = mixture._components(ids, offsets, True, True)
+    scores, _, previous, empty = mixture.components(ids, offsets, True, True)
     p = (scores - scores.amax(1, True).clamp(min=-1e30)).double().exp().numpy()
     used = np.ones_like(p)
     if empty is not None:
@@ -102,14 +103,18 @@ def _fit(mixture: Mixture, text: Packed, by_context: bool) -> tuple[Array, Array
     return constant[0], table
 
 
+def _on_cpu(mixture: Checkpoint) -> MixtureCore:
+    return MixtureCore(mixture, torch.device("cpu"), components(mixture))
+
+
 def make_mixture(
-    models: Sequence[LanguageModel],
+    models: Sequence[Checkpoint],
     weights: Sequence[float] | None,
     valid: Source | None,
     by_context: bool,
     cache: int,
     encoding: str | None,
-) -> Mixture:
+) -> Checkpoint:
     size = len(models) + (cache > 0)
     if not 0 <= cache <= CACHE_LIMIT:
         raise TorchknError(f"--cache must be from 1 to {CACHE_LIMIT:,} tokens")
@@ -128,14 +133,14 @@ def make_mixture(
         raise TorchknError(
             f"--weights needs {size} numbers of 0 or more{', the last for the cache' * (cache > 0)}"
         )
-    if any(model._lookback for model in models):
+    if any(model.body.get("cache") for model in models):
         raise TorchknError("a mixture with a cache cannot be mixed again; add --cache last")
-    if any(model._checkpoint.about.get("normalised") is False for model in models):
+    if any(not model.normalised for model in models):
         raise TorchknError("stupid backoff gives scores, not probabilities, so it cannot be mixed")
-    flat = [model._checkpoint.flatten(f"model{i}.") for i, model in enumerate(models)]
-    encoder = _joint_encoder([model._encoder for model in models])
+    flat = [model.flatten(f"model{i}.") for i, model in enumerate(models)]
+    encoder = _joint_encoder([model.encoder for model in models])
 
-    def build(constant: Array, table: Array) -> Mixture:
+    def build(constant: Array, table: Array) -> Checkpoint:
         tensors = {name: tensor for _, own in flat for name, tensor in own.items()}
         body = {"models": [settings for settings, _ in flat], "cache": cache}
         about = {
@@ -143,33 +148,33 @@ def make_mixture(
             "weights": constant.round(6).tolist(),
             "by_context": by_context,
         }
-        return Mixture(
-            Checkpoint(
-                "mixture", encoder, body, tensors | {"weights": table.astype(np.float32)}, about
-            )
-        )
+        tensors["weights"] = table.astype(np.float32)
+        return Checkpoint("mixture", encoder, body, tensors, about)
 
     mixture = build(given / given.sum(), given[None] / given.sum())
     if valid is None:
         return mixture
-    return build(*_fit(mixture, read_held_out(encoder, valid, encoding), by_context))
+    return build(*_fit(_on_cpu(mixture), read_held_out(encoder, valid, encoding), by_context))
 
 
-def merge(mixture: Mixture) -> Checkpoint:
+def merge(checkpoint: Checkpoint) -> Checkpoint:
     """Every model's n-grams, each with the mixture's probability, and new backoffs."""
-    if mixture._lookback:
+    mixture = _on_cpu(checkpoint)
+    if mixture.lookback:
         raise TorchknError("a cache changes with the text, so it cannot be merged into one model")
-    parts = [tables_for(part._checkpoint, "cannot merge") for part in mixture._parts]
+    parts = [tables_for(part.checkpoint, "cannot merge") for part in mixture.parts]
     vocab, order = mixture.vocab, max(part.order for part in parts)
     outward = [
         np.arange(len(vocab), dtype=np.int32)
         if part.vocab == vocab
         else translate(part.vocab, vocab)
-        for part in mixture._parts
+        for part in mixture.parts
     ]
 
+    inwards = [own_ids(vocab, part.vocab) for part in mixture.parts]
+
     def values(ids: Array) -> Array:
-        logprob = mixture.score_ngrams(torch.from_numpy(ids)).clamp(min=NEVER).numpy()
+        logprob = mixture.score_rows(torch.from_numpy(ids), False)[:, -1].clamp(min=NEVER).numpy()
         return np.column_stack([logprob, np.zeros_like(logprob)])
 
     def listed(tables: Tables[Array], ids: Array) -> Array:
@@ -182,18 +187,18 @@ def merge(mixture: Mixture) -> Checkpoint:
         found = []
         for block in scan(parts[k], n):
             ids = outward[k][words_of(parts[k], n, block)]
-            for earlier, inward in zip(parts[:k], mixture._ids, strict=False):
+            for earlier, inward in zip(parts[:k], inwards, strict=False):
                 ids = ids[~listed(earlier, inward[ids])]
             found.append(assembler.key(ids, values(ids)))
         return found
 
     unigrams = values(np.arange(len(vocab), dtype=np.int32)[:, None])
-    unigrams[~mixture._encoder.predicted(), 0] = NEVER
+    unigrams[~mixture.encoder.predicted(), 0] = NEVER
     assembler = Assembler(unigrams, order, normalise=True)
     for n in range(2, order + 1):
         show_progress(f"merging {n}-grams")
         assembler.add(
             chain.from_iterable(new_ngrams(k, n) for k, part in enumerate(parts) if part.order >= n)
         )
-    about = mixture._checkpoint.about | {"smoothing": "merged mixture"}
-    return backoff_checkpoint(mixture._encoder, assembler.tables, about)
+    about = mixture.checkpoint.about | {"smoothing": "merged mixture"}
+    return backoff_checkpoint(mixture.encoder, assembler.tables, about)

@@ -8,12 +8,13 @@ from torch import Tensor
 
 from torchkn.formats.checkpoint import Checkpoint, damaged, setting
 from torchkn.kernels.dispatch import uses_numba
-from torchkn.kernels.torch_kernel import compacts, dense, sentence_starts, successor_places
-from torchkn.models.language_model import LanguageModel
+from torchkn.kernels.torch_kernel import compacts, dense, successor_places
+from torchkn.models.core import Core
 from torchkn.models.skip import gate_kernel
 from torchkn.models.skip.pattern_tables import PatternTables, take_rows
 from torchkn.models.skip.patterns import WEIGHTS, get_patterns
 from torchkn.models.skip.weights import Gated, Mix, Recursive, probability
+from torchkn.runtime.arrays import sentence_starts
 from torchkn.runtime.devices import check_room, on_device
 from torchkn.runtime.threads import run_ranges
 from torchkn.tables.successors import list_successors
@@ -21,13 +22,13 @@ from torchkn.tables.successors import list_successors
 _FOUND_TOKENS, _CPU_TOKENS = 1 << 16, 1 << 11  # looked up at a time; weighed at a time, in cache
 
 
-class SkipModel(LanguageModel):
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint)
+class SkipCore(Core):
+    def __init__(self, checkpoint: Checkpoint, device: torch.device) -> None:
+        super().__init__(checkpoint, device)
         body, size = checkpoint.body, len(self.vocab)
         gated = setting(body, "weights", str, WEIGHTS) == "gated"
         self._patterns = get_patterns(checkpoint, every=not gated)
-        self.order, self._state_width = body["order"], body["order"] - 1
+        self.order, self.state_width = body["order"], body["order"] - 1
         self._weighting: Gated | Recursive = Recursive(self._patterns)
         self._arrays = {}
         if gated:
@@ -40,24 +41,13 @@ class SkipModel(LanguageModel):
                     raise damaged(f"the tensor {name!r}")
         for name, shape in self._weighting.shapes.items():
             self._arrays[name] = checkpoint.tensor(name, np.float32, *shape)
-        predicted = self._encoder.predicted()
+        predicted = self.encoder.predicted()
         self._arrays |= self._weighting.arrays | {
             "flat": (predicted / max(predicted.sum(), 1)).astype(np.float32)
         }
-        for array in [
-            *self._arrays.values(),
-            *(t.data for p in self._patterns for t in (p.contexts, p.entries)),
-        ]:
-            self._hold(array)
-        self._moved()
-
-    def _moved(self) -> None:
-        self.__dict__.pop("_successors", None)
         with torch.inference_mode(False):
-            self._tables = tables = PatternTables(self._patterns, len(self.vocab), self._held)
-            self._values = values = {
-                name: self._held(array) for name, array in self._arrays.items()
-            }
+            self._tables = tables = PatternTables(self._patterns, len(self.vocab), self.hold)
+            self._values = values = {name: self.hold(array) for name, array in self._arrays.items()}
             self._described = self._weighting.describe(values, tables.sums, tables.owners(0))
             self._shares = self._weighting.shares(values, tables.counts, tables.owners(1))
             whole = np.array(
@@ -88,7 +78,7 @@ class SkipModel(LanguageModel):
     def _gate(self) -> gate_kernel.Gate:
         return gate_kernel.fold(
             self._arrays,
-            self._state_width,
+            self.state_width,
             self._described.numpy(),
             self._shares.numpy(),
             self._tables.bounds,
@@ -113,13 +103,13 @@ class SkipModel(LanguageModel):
         )
         return torch.cat(list(map(self._weigh, *parts))).log_(), order
 
-    def _score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
+    def score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
         ids, first, opening = (
             ids.long().clamp(0, len(self.vocab) - 1),
             sentence_starts(ids, offsets),
             self.vocab.bos_id,
         )
-        step, width, parts = _FOUND_TOKENS, self._state_width, list[tuple[Tensor, Tensor]]()
+        step, width, parts = _FOUND_TOKENS, self.state_width, list[tuple[Tensor, Tensor]]()
         for start in range(0, max(len(ids), 1), step):
             low = max(start - width, 0)
             own, opens = (x.narrow(0, low, min(start + step, len(ids)) - low) for x in (ids, first))
@@ -133,14 +123,14 @@ class SkipModel(LanguageModel):
         logprob, order = map(torch.cat, zip(*parts, strict=True))
         return logprob, order
 
-    def _start(self, batch_size: int, bos: bool) -> Tensor:
-        state = self._anchor.new_full((batch_size, self._state_width), -1, dtype=torch.int64)
+    def start(self, batch_size: int, bos: bool) -> Tensor:
+        state = self.full((batch_size, self.state_width), -1)
         state.select(1, 0).fill_(self.vocab.bos_id if bos else -1)
         return state
 
-    def _advance(self, state: Tensor, ids: Tensor) -> Tensor:
+    def advance(self, state: Tensor, ids: Tensor) -> Tensor:
         ids = ids.clamp(0, len(self.vocab) - 1).unsqueeze(1)
-        kept = state.narrow(1, 0, self._state_width - 1).masked_fill(ids == self.vocab.bos_id, -1)
+        kept = state.narrow(1, 0, self.state_width - 1).masked_fill(ids == self.vocab.bos_id, -1)
         return torch.cat([ids, kept], 1)
 
     @cached_property
@@ -166,7 +156,7 @@ class SkipModel(LanguageModel):
             found.append((a, b, c, int(np.diff(starts).max())))
         return found
 
-    def _next_logprobs(self, state: Tensor) -> Tensor:
+    def next_logprobs(self, state: Tensor) -> Tensor:
         words, values = state.t().clamp(-1, len(self.vocab) - 1), self._values
         slots, rows = self._tables.find(words, None)
         mix = self._mix(self._tables.in_matrices(rows).select(0, 0), words)

@@ -13,7 +13,7 @@ from torchkn.runtime.jit import jit
 from torchkn.runtime.progress import show_progress
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tables.build import build_from_arrays
-from torchkn.text.encoder import Packed
+from torchkn.text.packed import Packed
 
 _ODD = 0x2545F4914F6CDD1D
 _SAMPLED = 1 << 16  # about how many hashes estimate a pattern's size

@@ -21,7 +21,7 @@ from torchkn.runtime.arrays import INT32_LIMIT, Array
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.memory import format_size
 from torchkn.runtime.progress import notice, show_progress
-from torchkn.text.encoder import Packed
+from torchkn.text.packed import Packed
 
 _HIDDEN, _EMBEDDING = 64, 24
 _EMBEDDED_WORDS, _EMBEDDED_COUNT = 4000, 20  # the most frequent words, if seen this often

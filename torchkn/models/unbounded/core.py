@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkn.errors import warn
 from torchkn.formats.checkpoint import Checkpoint, get_table
-from torchkn.models.language_model import LanguageModel
+from torchkn.models.core import Core
 from torchkn.models.unbounded import walk
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import on_device
@@ -20,12 +20,12 @@ from torchkn.tables.table import host_address
 _THREAD_SENTENCES = 128
 
 
-class UnboundedModel(LanguageModel):
+class UnboundedCore(Core):
     order = math.inf
-    _state_width = 2
+    state_width = 2
 
-    def __init__(self, checkpoint: Checkpoint) -> None:
-        super().__init__(checkpoint)
+    def __init__(self, checkpoint: Checkpoint, device: torch.device) -> None:
+        super().__init__(checkpoint, device)
         size, states = len(self.vocab), checkpoint.tensor("states", np.int32, None, 4)
         self._edges = get_table(checkpoint, "edges", len(states) * size)
         self._plan = np.array(self._edges.describe(host_address), np.int64)
@@ -37,12 +37,10 @@ class UnboundedModel(LanguageModel):
             checkpoint.tensor("discounts", np.float64, None),
             self.vocab.bos_id,
         )
-
-    def _moved(self) -> None:
         if self.device.type == "cuda":
             warn("a model of unlimited order computes on the CPU; only its results move to the GPU")
 
-    def _score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
+    def score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
         words, edges = ids.cpu().numpy(), offsets.cpu().numpy()
         logprob, order = np.zeros(len(words), np.float32), np.zeros(len(words), np.int32)
         run_ranges(
@@ -52,10 +50,10 @@ class UnboundedModel(LanguageModel):
         )
         return on_device(logprob, self.device), on_device(order, self.device)
 
-    def _start(self, batch_size: int, bos: bool) -> Tensor:
-        return self._anchor.new_full((batch_size, 2), int(bos), dtype=torch.int64)
+    def start(self, batch_size: int, bos: bool) -> Tensor:
+        return self.full((batch_size, 2), int(bos))
 
-    def _advance(self, state: Tensor, ids: Tensor) -> Tensor:
+    def advance(self, state: Tensor, ids: Tensor) -> Tensor:
         after = np.empty(state.shape, np.int64)
         walk.advance(self._graph, state.cpu().numpy(), ids.cpu().numpy(), after)
         return on_device(after, self.device)
@@ -67,7 +65,7 @@ class UnboundedModel(LanguageModel):
         )
         return starts, words, values[:, 0].copy()
 
-    def _next_logprobs(self, state: Tensor) -> Tensor:
+    def next_logprobs(self, state: Tensor) -> Tensor:
         rows = np.zeros((len(state), len(self.vocab)))
         walk.fill_rows(self._graph, *self._successors, state.cpu().numpy(), rows)
         return torch.from_numpy(rows).log_().float().to(self.device)

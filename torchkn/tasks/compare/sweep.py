@@ -22,7 +22,8 @@ from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.progress import show_progress
 from torchkn.tasks.compare.settings import SKIPPING, Setting
-from torchkn.text.encoder import Encoder, Packed, join, without_blanks
+from torchkn.text.encoder import Encoder
+from torchkn.text.packed import Packed, join, without_blanks
 from torchkn.text.reader import Block, read_text
 from torchkn.text.vocabulary import UNK, select_words
 
@@ -161,8 +162,8 @@ class Sweep:
         return logprob, self._matched(order), [each.tolist() for each in parameters]
 
     def _built(self, setting: Setting, seed: int) -> tuple[Array, Array, list[Any]]:
-        from torchkn.models.core import from_checkpoint
-        from torchkn.models.opening import open_scorer
+        from torchkn.models.language_model import from_checkpoint
+        from torchkn.models.loader import open_engine
         from torchkn.models.skip.train import SkipOptions, train_skip_model
         from torchkn.models.unbounded.train import train_unbounded
 
@@ -172,7 +173,7 @@ class Sweep:
             options = SkipOptions(setting.order, SKIPPING[setting.smoothing], seed=seed)
             valid = None if options.weights == "uniform" else self.valid
             checkpoint = train_skip_model(self.space, self.corpus, options, valid)
-        logprob, matched = open_scorer(from_checkpoint(checkpoint)).score(*self.text[:2], True)
+        logprob, matched = open_engine(from_checkpoint(checkpoint)).kernel(*self.text[:2], True)
         return logprob, matched, checkpoint.about.get("discounts", [])
 
     def results(self, setting: Setting, tune_kn: bool, seed: int) -> Iterator[Result]:

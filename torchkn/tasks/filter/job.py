@@ -16,14 +16,13 @@ from typing import Any
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.models.engine import Scorer, score_packed
-from torchkn.models.opening import open_scorer
-from torchkn.runtime.arrays import Array, offsets_of, segment_sums
+from torchkn.models.engine import Engine
+from torchkn.models.loader import open_engine
+from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import remove_partial, replacing, write_lines
 from torchkn.runtime.threads import ordered_map, thread_count
+from torchkn.tasks.filter.documents import perplexities
 from torchkn.tasks.filter.shards import Document, Plain, open_shard
-from torchkn.text.encoder import without_blanks
-from torchkn.text.reader import Block
 
 _STATE = ".torchkn"  # the folder, inside the output, that holds those files
 _BAD, _BLANK = -1.0, -2.0  # in place of a perplexity; a document without words has NaN
@@ -36,19 +35,8 @@ def _identity(path: str) -> tuple[str, int, int]:
 
 
 @lru_cache(maxsize=1)
-def _scorer(model: tuple[str, int, int], device: str) -> Scorer:
-    return open_scorer(model[0], device, running=False)
-
-
-def perplexities(scorer: Scorer, documents: list[bytes]) -> Array:
-    """Each line of a document is a sentence, and blank lines are skipped."""
-    packed = scorer.encoder.encode(Block(b"\n".join([*documents, b""]), "a document's line", 1))
-    lengths = np.diff(packed.offsets)
-    lines = offsets_of([document.count(b"\n") + 1 for document in documents])
-    offsets = offsets_of(lengths * (lengths > 1))[lines]
-    logprob = segment_sums(score_packed(scorer, without_blanks(packed)).logprob, offsets)
-    with np.errstate(all="ignore"):
-        return np.exp(-logprob / np.diff(offsets)).astype(np.float32)
+def _engine(model: tuple[str, int, int], device: str) -> Engine:
+    return open_engine(model[0], device, running=False)
 
 
 @dataclass(frozen=True)
@@ -96,8 +84,8 @@ class Job:
     def score(self, device: str) -> None:
         if self._state("scores").exists():
             return
-        scorer, faults = _scorer(_identity(self.model), device), list[str]()
-        if scorer.encoder.closed:
+        engine, faults = _engine(_identity(self.model), device), list[str]()
+        if engine.encoder.closed:
             raise TorchknError(
                 f"{self.model}: a closed vocabulary cannot score any text; train an open one"
             )
@@ -106,14 +94,14 @@ class Job:
             scores = np.array([_BLANK if each is None else _BAD for each in documents], np.float32)
             good = [row for row, each in enumerate(documents) if isinstance(each, bytes)]
             scores[good] = perplexities(
-                scorer, [each for each in documents if isinstance(each, bytes)]
+                engine, [each for each in documents if isinstance(each, bytes)]
             )
             return scores, [str(each) for each in documents if isinstance(each, TorchknError)]
 
         with replacing(self._state("scores")) as file:
-            batches = self._shard().documents(scorer.block_bytes)
+            batches = self._shard().documents(engine.block_bytes)
             for scores, bad in ordered_map(
-                work, batches, max(thread_count(), scorer.least_threads)
+                work, batches, max(thread_count(), engine.least_threads)
             ):
                 if bad and not self.skip_bad:
                     raise TorchknError(f"{bad[0]} (--skip-bad leaves such records out)")

@@ -12,11 +12,11 @@ from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source, read_held_out
 from torchkn.models.batch import sentence_sums
 from torchkn.models.generate import states_at
-from torchkn.models.language_model import LanguageModel
+from torchkn.models.language_model import LanguageModel, core_of
 from torchkn.models.perplexity import Perplexity, from_totals, totals
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.fusion.neural import Neural, check_same_tokens
-from torchkn.text.encoder import Packed
+from torchkn.text.packed import Packed
 
 _MODES = ("linear", "log-linear")
 _STEPS = 500
@@ -40,7 +40,7 @@ class FusedModel:
     ) -> None:
         if mode not in _MODES:
             raise TorchknError(f"mode must be {' or '.join(_MODES)}, not {mode!r}")
-        if mode == "linear" and lm._checkpoint.about.get("normalised") is False:
+        if mode == "linear" and not core_of(lm).checkpoint.normalised:
             raise TorchknError(
                 "stupid backoff gives scores, not probabilities; use mode='log-linear'"
             )
@@ -48,7 +48,8 @@ class FusedModel:
         self._check_weight()
         self._lm, self._neural = lm, Neural(neural, tokenizer, lm.device)
         check_same_tokens(lm.vocab, self._neural.encoder.vocab)
-        self._encoder = lm._encoder if lm._encoder.subwords else self._neural.encoder
+        encoder = core_of(lm).encoder
+        self._encoder = encoder if encoder.subwords else self._neural.encoder
 
     def __repr__(self) -> str:
         return f"FusedModel(mode={self.mode!r}, weight={self.weight:.4f})"
@@ -59,14 +60,17 @@ class FusedModel:
 
     def _both(self, text: Packed) -> tuple[Array, Array]:
         ids, offsets = (torch.from_numpy(x).to(self._lm.device) for x in text[:2])
-        return self._neural.score(*text[:2]), self._lm._score(ids, offsets, True)[0].cpu().numpy()
+        ngram = core_of(self._lm).score(ids, offsets, True)[0]
+        return self._neural.score(*text[:2]), ngram.cpu().numpy()
 
     def _normalised(self, text: Packed) -> Array:
         lm, ids = self._lm, torch.from_numpy(text.ids).long()
         starts = torch.from_numpy(np.repeat(text.offsets[:-1], np.diff(text.offsets)))
         logprob = torch.zeros(len(ids), device="cpu")
         for at, rows in self._neural.rows(*text[:2]):
-            ngram = lm.next_logprobs(states_at(lm, ids, at, at - starts[at])).to(rows.device)
+            ngram = lm.next_logprobs(states_at(core_of(lm), ids, at, at - starts[at])).to(
+                rows.device
+            )
             fused = (rows[:, : len(lm.vocab)] + self.weight * ngram).log_softmax(1)
             logprob[at] = fused.gather(1, ids[at, None].to(rows.device)).squeeze(1).cpu()
         return logprob.numpy()
@@ -87,9 +91,7 @@ class FusedModel:
     def score(self, sentences: Iterable[str]) -> Tensor:
         """[S] natural-log scores, on the CPU. The n-gram model normalises the text for both."""
         text = self._encoder.encode_sentences(sentences)
-        return sentence_sums(
-            torch.from_numpy(self._tokens(text, False)), torch.from_numpy(text.offsets)
-        )
+        return sentence_sums(self._tokens(text, False), text.offsets)
 
     def perplexity(self, text: Source, encoding: str | None = None) -> Perplexity:
         """Of a file or of sentences, for each of the tokenizer's tokens."""

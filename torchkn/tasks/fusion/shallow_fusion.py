@@ -10,13 +10,11 @@ from torch import Tensor
 
 from torchkn.errors import TorchknError
 from torchkn.models.generate import context_size
-from torchkn.models.language_model import LanguageModel
-from torchkn.runtime.extras import require
+from torchkn.models.language_model import LanguageModel, core_of
 from torchkn.tasks.fusion.neural import check_same_tokens, check_width
+from torchkn.tasks.fusion.processor import Processor
 from torchkn.text.subwords import load_tokenizer, open_tokenizer
 from torchkn.text.vocabulary import Vocabulary
-
-_Base: Any = require("transformers", "transformers").LogitsProcessor
 
 _TEXT, _SKIPPED, _OPENING = range(3)
 _CONTROL = re.compile(r"<\|[^|]*\|>")  # Whisper's timestamps, which it does not mark as special
@@ -34,7 +32,7 @@ def _roles(vocab: Vocabulary, tokenizer: Any) -> Tensor:
     return roles
 
 
-class ShallowFusion(_Base):
+class ShallowFusion(Processor):
     """A `LogitsProcessor` that adds weight * log p_ngram to each token, and `length_bonus` to
     each but the end. It keeps no state, so beams may be reordered freely.
 
@@ -58,25 +56,25 @@ class ShallowFusion(_Base):
         self._controls = (roles[:-1] != _TEXT).nonzero().squeeze(1).to(lm.device)
 
     def _states(self, ids: Tensor) -> Tensor:
-        lm, size = self._lm, len(self._lm.vocab)
-        ids = torch.nn.functional.pad(ids.clamp(0, size), (1, 0), value=lm.vocab.bos_id)
+        lm, size = core_of(self._lm), len(self._lm.vocab)
+        ids = torch.nn.functional.pad(ids.long().clamp(0, size), (1, 0), value=lm.vocab.bos_id)
         read = (self._roles.take(ids) != _SKIPPED).cumsum(1)
         back = torch.arange(int(min(context_size(lm), ids.shape[1])) - 1, -1, -1, device=ids.device)
         last = ids.gather(1, torch.searchsorted(read, read.narrow(1, -1, 1) - back))
-        state = start = lm.start(len(ids))
+        state = start = lm.start(len(ids), True)
         opens = (self._roles.take(last) == _OPENING).t().unsqueeze(2)
         for word, opening in zip(last.t().contiguous(), opens, strict=True):
-            state = torch.where(opening, start, lm._advance(state, word))
+            state = torch.where(opening, start, lm.advance(state, word))
         return state
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
-        lm, size = self._lm, len(self._lm.vocab)
+        lm, size = core_of(self._lm), len(self._lm.vocab)
         check_width(lm.vocab, scores.shape[1])
         if self.weight == 0 and self.length_bonus == 0:
             return scores
         if self._roles.device != lm.device:
             self._roles, self._controls = self._roles.to(lm.device), self._controls.to(lm.device)
-        added = lm._next_logprobs(self._states(input_ids.to(lm.device))).to(scores.device)
+        added = lm.next_logprobs(self._states(input_ids.to(lm.device))).to(scores.device)
         added = added.mul_(self.weight) if self.weight else added.zero_()
         if self.length_bonus:
             added.add_(self.length_bonus).select(1, lm.vocab.eos_id).sub_(self.length_bonus)

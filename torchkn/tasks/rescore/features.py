@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
-from torchkn.models.engine import Scored, Scorer, score_blocks
+from torchkn.models.engine import Engine, Scored
 from torchkn.runtime.arrays import Array, offsets_of, segment_sums
 from torchkn.runtime.jit import jit
 from torchkn.runtime.threads import thread_count
@@ -84,12 +84,12 @@ def _sums(_: Block, scored: Scored) -> Array:
     return np.column_stack([segment_sums(x, scored.offsets) for x in (scored.logprob, scored.oov)])
 
 
-def _check_oov(name: str, scorer: Scorer, rate: float, texts: list[str]) -> None:
+def _check_oov(name: str, engine: Engine, rate: float, texts: list[str]) -> None:
     if rate < _SUSPECT_OOV:
         return
-    sample, vocab = " ".join(texts[:200]), scorer.encoder.vocab
+    sample, vocab = " ".join(texts[:200]), engine.encoder.vocab
     words = sample.lower().split()
-    if not scorer.encoder.normaliser.lowercase and sum(w in vocab for w in words) > (
+    if not engine.encoder.normaliser.lowercase and sum(w in vocab for w in words) > (
         1.1 - rate
     ) * len(words):
         advice = "the list is in capitals and the model is not; train the model with --lowercase"
@@ -107,7 +107,7 @@ def _neural_scores(neural: Any, texts: list[str]) -> Array:
 
 
 def score_list(
-    nbest: NBest, scorers: Sequence[Scorer], neural: Any, acoustic_scale: float
+    nbest: NBest, engines: Sequence[Engine], neural: Any, acoustic_scale: float
 ) -> Features:
     texts, numbers = nbest.texts, dict.fromkeys(nbest.utterances, 0)
     numbers = dict(zip(numbers, range(len(numbers)), strict=True))
@@ -125,20 +125,20 @@ def score_list(
                 "give the --acoustic-scale that made the list, such as 0.1"
             )
     texts = [texts[row] for row in rows.tolist()]  # neighbours then share their n-grams, in cache
-    step = max([scorer.block_bytes for scorer in scorers], default=1 << 20) // _HYPOTHESIS_BYTES
+    step = max([engine.block_bytes for engine in engines], default=1 << 20) // _HYPOTHESIS_BYTES
     step = min(step, len(texts) // (2 * thread_count()) + _LEAST_HYPOTHESES)
     blocks = [join_sentences(texts[at : at + step], at + 1) for at in range(0, len(texts), step)]
     words = np.concatenate(
         [np.diff(split_words(block.data).line_ends, prepend=0) for block in blocks]
     )
     columns, oovs = {}, []
-    for index, scorer in enumerate(scorers):
+    for index, engine in enumerate(engines):
         try:
-            logprob, oov = np.concatenate(list(score_blocks(scorer, blocks, _sums))).T
+            logprob, oov = np.concatenate(list(engine.stream(blocks, _sums))).T
         except LineError as error:
             utterance = nbest.utterances[rows[error.line - 1]]
             raise TorchknError(f"{nbest.name}: in {utterance!r}, {error.cause}") from None
-        _check_oov(nbest.name, scorer, oov.sum() / max(words.sum(), 1), texts)
+        _check_oov(nbest.name, engine, oov.sum() / max(words.sum(), 1), texts)
         columns[f"lm{index}"] = logprob.clip(_FLOOR, None)
         oovs.append(oov)
     if neural is not None:

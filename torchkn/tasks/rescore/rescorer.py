@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
-from torchkn.models.opening import open_scorer
+from torchkn.models.loader import open_engine
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import choose_device
 from torchkn.runtime.files import PathLike, writing
@@ -184,14 +184,14 @@ def rescore(
         tuning_references = _references(tune_reference, development, encoding)
         if same and references is not None:
             warn("the weights are tuned on the list that is measured, so the gain is too hopeful")
-    scorers = [open_scorer(model, device, running=False) for model in models]
+    engines = [open_engine(model, device, running=False) for model in models]
     if neural is not None:
         from torchkn.tasks.fusion.neural import Neural
 
         neural = Neural(neural, device=device)
-    features = score_list(test, scorers, neural, scale)
+    features = score_list(test, engines, neural, scale)
     if tune is not None:
-        own = features if same else score_list(development, scorers, neural, scale)
+        own = features if same else score_list(development, engines, neural, scale)
         weights = own.weights(
             search.tune(own, _measure(metric, own, tuning_references), scale, seed)
         )

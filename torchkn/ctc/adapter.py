@@ -40,14 +40,7 @@ class _Adapter(_Base):
         return self.alpha * log10 * math.log(10) + self.beta, state
 
 
-def ctc_language_model(
-    path: PathLike, unigrams: Collection[str] | None = None, **weights: Any
-) -> Any:
-    """For `pyctcdecode.BeamSearchDecoderCTC(alphabet, ctc_language_model(path))`.
-
-    `unigrams` are the model's own words unless given. `weights` are pyctcdecode's: `alpha`,
-    `beta`, `unk_score_offset` and `score_boundary`.
-    """
+def adapt(path: PathLike, unigrams: Collection[str] | None, **weights: Any) -> Any:
     model = kenlm.Model(path)
     if unigrams is None:
         unigrams = list(model._ids._encoder.vocab)[len(MARKERS) :]

@@ -1,0 +1,46 @@
+"""The private modules that old pickles name, and where their contents are now."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+MOVED = {
+    "torchkn.fusion": "torchkn.tasks.fusion",
+    "torchkn.fusion.generation": "torchkn.tasks.fusion.shallow_fusion",
+    "torchkn.fusion.neural": "torchkn.tasks.fusion.neural",
+    "torchkn.fusion.scoring": "torchkn.tasks.fusion.fused_model",
+    "torchkn.models.holding": "torchkn.models.language_model",
+    "torchkn.nbest": "torchkn.tasks.rescore.formats",
+    "torchkn.nbest.lists": "torchkn.tasks.rescore.nbest",
+    "torchkn.rescoring": "torchkn.tasks.rescore",
+    "torchkn.rescoring.features": "torchkn.tasks.rescore.features",
+    "torchkn.rescoring.rescorer": "torchkn.tasks.rescore.rescorer",
+    "torchkn.rescoring.weights": "torchkn.tasks.rescore.weights",
+    "torchkn.scoring": "torchkn.models",
+    "torchkn.scoring.perplexity": "torchkn.models.perplexity",
+    "torchkn.text.encoding": "torchkn.text.encoder",
+    "torchkn.text.normalising": "torchkn.text.normaliser",
+    "torchkn.text.reading": "torchkn.text.reader",
+}
+
+
+class _Finder:
+    """Imports an old name as a module that has the new module's contents."""
+
+    def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
+        loader: Any = self
+        return ModuleSpec(name, loader, is_package=True) if name in MOVED else None
+
+    def create_module(self, _: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        contents = vars(import_module(MOVED[module.__name__]))
+        vars(module).update({k: v for k, v in contents.items() if not k.startswith("__")})
+
+
+def install() -> None:
+    finder: Any = _Finder()
+    sys.meta_path.append(finder)

@@ -1,0 +1,82 @@
+"""The command `mix`."""
+
+from argparse import Namespace
+
+from torchkn.cli import flags
+from torchkn.cli.output import print_json
+
+SUMMARY = "interpolate several models"
+EXAMPLE = "torchkn mix news.arpa talks.arpa --valid valid.txt --out mixed.safetensors"
+
+
+def add_flags(add: flags.Add) -> None:
+    add("models", nargs="+", metavar="MODEL", help=f"each is {flags.MODEL_FORMATS}")
+    add(
+        "--out",
+        required=True,
+        metavar="MODEL",
+        help="the file to write: .safetensors, or .arpa or .arpa.gz, which also merges the models",
+    )
+    add(
+        "--valid",
+        metavar="FILE",
+        help="fit the weights on this text (no default: give this or --weights)",
+    )
+    add(
+        "--weights",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="the weight of each model, and last that of the cache (no default)",
+    )
+    add(
+        "--by-context",
+        action="store_true",
+        help="let the fitted weights depend on the previous word",
+    )
+    add(
+        "--cache",
+        type=flags.positive,
+        default=0,
+        metavar="M",
+        help="also mix in the distribution of the last M tokens (default: no cache)",
+    )
+    add(
+        "--merge",
+        action="store_true",
+        help="write one backoff model, which approximates the mixture",
+    )
+    flags.model_reading(add)
+    flags.encoding(add)
+    flags.json(add)
+
+
+def run(arguments: Namespace) -> None:
+    from torchkn.api import mix
+    from torchkn.cli.model_output import check_out, report_written
+    from torchkn.models.language_model import core_of, from_checkpoint
+    from torchkn.models.model_file import is_arpa
+
+    check_out(arguments.out, [*arguments.models, arguments.valid])
+    files = [flags.model_file(arguments, path, verify=True) for path in arguments.models]
+    model = mix(
+        [from_checkpoint(file.read()) for file in files],
+        arguments.weights,
+        valid=arguments.valid,
+        by_context=arguments.by_context,
+        cache=arguments.cache,
+        merge=arguments.merge or is_arpa(arguments.out),
+        encoding=arguments.encoding,
+    )
+    model.save(arguments.out)
+    names, weights = (
+        [*arguments.models, *["cache"] * bool(arguments.cache)],
+        core_of(model).checkpoint.about["weights"],
+    )
+    if arguments.json:
+        print_json({"models": names, "weights": weights})
+    elif arguments.out != "-":
+        print(
+            "\n".join(f"{weight:.6f}\t{name}" for weight, name in zip(weights, names, strict=True))
+        )
+    report_written(arguments.out, core_of(model).checkpoint)

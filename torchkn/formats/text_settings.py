@@ -1,0 +1,58 @@
+"""How a checkpoint stores its encoder: the vocabulary, the normalising and any tokenizer."""
+
+from dataclasses import asdict, fields
+from typing import Any
+
+import numpy as np
+
+from torchkn.formats.settings import checked_tensor, damaged, setting
+from torchkn.text.encoder import Encoder
+from torchkn.text.lexicon import WORD_LIMIT
+from torchkn.text.normaliser import Normaliser
+from torchkn.text.subwords import KINDS, Subwords
+from torchkn.text.vocabulary import Vocabulary
+
+TENSORS = ("vocab.bytes", "vocab.offsets", "tokenizer")
+
+
+def version_needed(text: dict[str, Any]) -> int:
+    """The oldest format version whose readers understand these settings."""
+    return 1
+
+
+def put_encoder(encoder: Encoder) -> tuple[dict[str, Any], dict[str, Any]]:
+    """(settings, tensors)."""
+    vocab, subwords = encoder.vocab, encoder.subwords
+    text = asdict(encoder.normaliser) | {
+        "closed_vocab": encoder.closed,
+        "bos_id": vocab.bos_id,
+        "eos_id": vocab.eos_id,
+        "unk_id": vocab.unk_id,
+        "tokenizer": subwords and {"kind": subwords.kind, "prefix": subwords.prefix},
+    }
+    tensors = {"vocab.bytes": vocab._spelling, "vocab.offsets": vocab._offsets}
+    if subwords is not None:
+        tensors["tokenizer"] = np.frombuffer(subwords.data, np.uint8)
+    return text, tensors
+
+
+def get_encoder(text: dict[str, Any], tensors: dict[str, Any]) -> Encoder:
+    spelling = checked_tensor(tensors, "vocab.bytes", np.uint8, None)
+    offsets = checked_tensor(tensors, "vocab.offsets", np.int64, None)
+    if (
+        not 2 <= len(offsets) <= WORD_LIMIT + 1
+        or (offsets[0], offsets[-1]) != (0, len(spelling))
+        or (offsets[1:] < offsets[:-1]).any()
+    ):
+        raise damaged("the vocabulary")
+    ids = range(len(offsets) - 1)
+    bos, eos = (setting(text, name, int, ids) for name in ("bos_id", "eos_id"))
+    unk = None if text.get("unk_id") is None else setting(text, "unk_id", int, ids)
+    subwords = None
+    if (tokenizer := text.get("tokenizer")) is not None:
+        data = checked_tensor(tensors, "tokenizer", np.uint8, None).tobytes()
+        kind, prefix = setting(tokenizer, "kind", str, KINDS), setting(tokenizer, "prefix", str)
+        subwords = Subwords(kind, data, prefix)
+    normaliser = Normaliser(*(setting(text, each.name, bool) for each in fields(Normaliser)))
+    vocab = Vocabulary(spelling, offsets, bos, eos, unk)
+    return Encoder(vocab, normaliser, setting(text, "closed_vocab", bool), subwords)

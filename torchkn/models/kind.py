@@ -1,0 +1,55 @@
+"""What a kind of model must provide. `kinds.py` lists the kinds."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from torchkn.errors import TorchknError
+from torchkn.formats.checkpoint import Checkpoint
+from torchkn.runtime.arrays import Array
+from torchkn.tables.table import Tables
+
+if TYPE_CHECKING:
+    import torch
+
+    from torchkn.estimate.corpus import Corpus
+    from torchkn.estimate.options import Options
+    from torchkn.models.core import Core
+    from torchkn.runtime.columns.workspace import Workspace
+    from torchkn.text.packed import Packed
+
+# (ids, offsets, whether sentences open with <s>) -> (natural log-probabilities, matched lengths)
+Kernel = Callable[[Any, Any, bool], tuple[Any, Any]]
+
+
+class Kind:
+    """A kind's folder has a subclass in its `__init__.py`, which imports PyTorch only in `core`."""
+
+    why_no_tables = ""  # for a kind that is not a table of n-grams for each order
+    refused_options: tuple[str, ...] = ()  # those of `train` that it cannot honour
+
+    def summary(self, checkpoint: Checkpoint) -> dict[str, Any]:
+        """The order, and whatever else `info` should say of this kind."""
+        raise NotImplementedError
+
+    def core(self, checkpoint: Checkpoint, device: "torch.device") -> "Core":
+        raise NotImplementedError
+
+    def host_kernel(self, checkpoint: Checkpoint) -> Kernel | None:
+        """A kernel over NumPy arrays, if the kind can score without PyTorch."""
+        return None
+
+    def tables(self, checkpoint: Checkpoint, action: str) -> Tables[Array]:
+        """The model's n-grams, or an error that starts with `action`."""
+        raise TorchknError(f"{action}: {self.why_no_tables}")
+
+    def trains(self, options: "Options") -> bool:
+        """Whether these options ask for this kind."""
+        return False
+
+    def check(self, options: "Options") -> None:
+        """Refuse, before any text is read, options that cannot work together."""
+
+    def train(
+        self, space: "Workspace", corpus: "Corpus", options: "Options", valid: "Packed | None"
+    ) -> Checkpoint:
+        raise NotImplementedError

@@ -1,0 +1,87 @@
+"""Sentences of ids, end to end in one array."""
+
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.jit import jit
+
+
+class Packed(NamedTuple):
+    """Sentences end to end: sentence i is `ids[offsets[i]:offsets[i + 1]]`."""
+
+    ids: Array  # int32 [T]
+    offsets: Array  # int64 [S + 1]
+    strays: int = 0  # markers in mid-sentence, which became <unk>
+
+
+@jit
+def _frame(
+    words: Array,
+    ends: Array,
+    markers: tuple[int, int, int],
+    bos: bool,
+    eos: bool,
+    ids: Array,
+    offsets: Array,
+) -> tuple[int, int]:
+    """Copy each line's words, with its markers put right. Returns (tokens, stray markers)."""
+    unk_id, bos_id, eos_id = markers
+    size, strays, start = 0, 0, 0
+    for line in range(len(ends)):
+        stop = int(np.int64(ends[line]))
+        offsets[line] = size
+        if start < stop and words[start] == bos_id:
+            ids[size] = bos_id
+            size += not bos
+            start += 1
+        closed = start < stop and words[stop - 1] == eos_id
+        for at in range(start, stop - closed):
+            word = words[np.uint64(at)]
+            stray = (word == bos_id) | (word == eos_id)
+            strays += stray
+            ids[np.uint64(size)] = unk_id if stray | (word < 0) else word
+            size += 1
+        ids[size] = eos_id
+        size += eos or closed
+        start = stop
+    offsets[len(ends)] = size
+    return size, strays
+
+
+def frame(
+    words: Array, ends: Array, markers: tuple[int, int, int], bos: bool = True, eos: bool = True
+) -> Packed:
+    """Close each line with `</s>`. A line's own `<s>` and `</s>` are not added twice.
+
+    Without `bos` a leading `<s>` stays as a token; without `eos` only a written `</s>` does.
+    """
+    ids = np.empty(len(words) + len(ends) + 1, np.int32)
+    offsets = np.empty(len(ends) + 1, np.int64)
+    size, strays = _frame(words, ends, markers, bos, eos, ids, offsets)
+    return Packed(ids[:size], offsets, strays)
+
+
+def pack(sentences: Sequence[Iterable[int]], closing: list[int]) -> Packed:
+    """Lists of ids, each followed by `closing`."""
+    closed = [[*sentence, *closing] for sentence in sentences]
+    offsets = offsets_of([len(sentence) for sentence in closed])
+    return Packed(np.fromiter(chain.from_iterable(closed), np.int32, offsets[-1]), offsets)
+
+
+def without_blanks(packed: Packed) -> Packed:
+    """Drop the sentences that are only `</s>`."""
+    lengths = np.diff(packed.offsets)
+    if len(lengths) == 0 or lengths.min() > 1:
+        return packed
+    filled = lengths > 1
+    ids = packed.ids[np.repeat(filled, lengths)]
+    return Packed(ids, offsets_of(lengths[filled]), packed.strays)
+
+
+def join(parts: Sequence[Packed]) -> Packed:
+    lengths = np.concatenate([np.diff(part.offsets) for part in parts])
+    return Packed(np.concatenate([part.ids for part in parts]), offsets_of(lengths))
