@@ -112,7 +112,7 @@ def test_the_memory_estimate_and_its_limit(tmp_path):
 
 
 def test_too_little_memory_is_refused_before_counting(monkeypatch):
-    monkeypatch.setattr("torchkn.skipping.training.memory_needed", lambda *_: (1 << 50, 1 << 51))
+    monkeypatch.setattr("torchkn.models.skip.train.memory_needed", lambda *_: (1 << 50, 1 << 51))
     with pytest.raises(torchkn.TorchknError, match=r"16 patterns need about .* --skip-patterns"):
         glm(TRAIN, 5)
 

@@ -112,13 +112,15 @@ def guarded(work: Callable[[], None], arguments: Any) -> int:
         say(error)
     except OSError as error:
         say(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error)
-    except (MemoryError, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and type(error).__name__ != "OutOfMemoryError":
+    except MemoryError:
+        advice = "; give --memory a limit that this machine has" * (arguments.command == "train")
+        say(f"out of memory{advice}")
+    except Exception as error:
+        from torchkn.runtime.devices import describe_fault
+
+        if (fault := describe_fault(error)) is None:
             raise
-        say(
-            "out of memory"
-            + "; give --memory a limit that this machine has" * (arguments.command == "train")
-        )
+        say(fault)
     else:
         show_progress("")
         return 0

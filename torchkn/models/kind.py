@@ -42,6 +42,10 @@ class Kind:
         """The model's n-grams, or an error that starts with `action`."""
         raise TorchknError(f"{action}: {self.why_no_tables}")
 
+    def portable(self, checkpoint: Checkpoint) -> Checkpoint:
+        """The model in a form that can be saved, for a kind that is another toolkit's file."""
+        return checkpoint
+
     def trains(self, options: "Options") -> bool:
         """Whether these options ask for this kind."""
         return False

@@ -30,6 +30,11 @@ def tables_for(checkpoint: Checkpoint, action: str) -> Tables[Array]:
     return kind_named(checkpoint.kind).tables(checkpoint, action)
 
 
+def portable(checkpoint: Checkpoint) -> Checkpoint:
+    """The model in a form that can be saved. For a KenLM probing file, that takes time."""
+    return kind_named(checkpoint.kind).portable(checkpoint)
+
+
 def summarise(checkpoint: Checkpoint) -> dict[str, Any]:
     """What a checkpoint holds, for people and for `info --json`."""
     encoder = checkpoint.encoder

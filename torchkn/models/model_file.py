@@ -11,14 +11,13 @@ from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from torchkn.formats.safetensors import is_container
 from torchkn.models.kind import Kind
-from torchkn.models.kinds import kind_named
+from torchkn.models.kinds import kind_named, portable
 from torchkn.runtime.files import COMPRESSED, PathLike, check_writable, plain_suffix
 from torchkn.runtime.hub import local_path
 from torchkn.text.reader import display_name, open_bytes
 
+_KENLM = b"mmap lm http"
 _FOREIGN = {
-    b"mmap lm http": "a KenLM binary file, which keeps only hashes of its n-grams; "
-    "give the ARPA file that it was built from",
     b"SRILM_BINARY_NGRAM": "an SRILM binary file; give its ARPA (ngram -lm FILE "
     "-write-lm OUT.arpa)",
     b"blmt": "an IRSTLM binary file; give its ARPA (compile-lm --text=yes FILE OUT.arpa)",
@@ -80,12 +79,18 @@ def _read(model: ModelFile) -> Checkpoint:
     path = model.path
     if os.path.isfile(path):  # a pipe can be read only once, and only as ARPA
         with open(path, "rb") as file:
-            mappable = is_container(file.read(9))
+            mappable = is_container(start := file.read(12))
         with open_bytes(path) as file:
             head = file.read(32)
         with naming(path):
             if mappable:
                 return read_checkpoint(path, model.mmap, model.verify)
+            if start == _KENLM:
+                from torchkn.formats.kenlm.read import read_kenlm
+
+                return read_kenlm(path, model.mmap, model.vocab)
+            if head.startswith(_KENLM):
+                raise TorchknError("a KenLM binary is mapped from the disk; unpack it first")
             if is_container(head):
                 raise TorchknError("a checkpoint is mapped from the disk; unpack it first")
             for magic, what in _FOREIGN.items():
@@ -125,6 +130,7 @@ def check_replaceable(path: PathLike) -> None:
 
 
 def write_model(path: PathLike, checkpoint: Checkpoint) -> None:
+    checkpoint = portable(checkpoint)
     check_destination(path, kind_named(checkpoint.kind))
     if is_arpa(path):
         from torchkn.formats.arpa.write import write_arpa

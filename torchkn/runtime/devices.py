@@ -89,3 +89,8 @@ def table_on_device(array: Array, device: "torch.device") -> "torch.Tensor":
     with torch.inference_mode(False), warnings.catch_warnings(action="ignore"):
         tensor = torch.from_numpy(array)
         return tensor if device.type == "cpu" else _upload(tensor, device, True)
+
+
+def describe_fault(error: Exception) -> str | None:
+    """One line for an error that comes from a GPU or its driver; None for any other error."""
+    return "out of memory" if type(error).__name__ == "OutOfMemoryError" else None

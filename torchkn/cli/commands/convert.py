@@ -22,7 +22,7 @@ def add_flags(add: flags.Add) -> None:
 def run(arguments: Namespace) -> None:
     from torchkn.cli.model_output import read_input, report_written
     from torchkn.models.backoff.shrink import quantised
-    from torchkn.models.kinds import summarise
+    from torchkn.models.kinds import portable, summarise
     from torchkn.models.model_file import is_arpa, naming, write_model
 
     if arguments.quantize is not None and is_arpa(arguments.out):
@@ -30,6 +30,7 @@ def run(arguments: Namespace) -> None:
     checkpoint = read_input(arguments)
     with naming(arguments.model):
         summarise(checkpoint)  # which checks it
+        checkpoint = portable(checkpoint)
         if arguments.quantize is not None:
             checkpoint = quantised(checkpoint, arguments.quantize)
     write_model(arguments.out, checkpoint)

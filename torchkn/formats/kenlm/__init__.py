@@ -1,0 +1,1 @@
+"""KenLM's binary files. docs/kenlm-binaries.md says what is read, and how."""
