@@ -40,6 +40,10 @@ def scores(tmp_path, data, **options):
     [
         ARPA,
         "made by hand, with \\data\\ inside a line\n\n" + ARPA + "a last remark\n",
+        "The marks:\n\\1-grams:\np word backoff\n\\end\\\n" + ARPA,
+        "A layout:\n\\data\\\nngram 1=nr # how many\n\\1-grams:\n\\end\\\n" + ARPA,
+        ARPA.replace("\n", "\r"),
+        ARPA.replace("thé 7", "thé\r7"),
         "\ufeff" + ARPA.replace("\n", " \r\n"),
         ARPA.encode("utf-16"),
         gzip.compress(ARPA.encode(), mtime=0),
@@ -53,7 +57,7 @@ def scores(tmp_path, data, **options):
         .replace("\\end", "\\3-grams:\n\\end")
         .replace("7 </s>", "7 </s>\t-3"),
     ],
-    ids=range(9),
+    ids=range(13),
 )
 def test_forms_that_toolkits_write(tmp_path, data):
     assert_close(scores(tmp_path, data), SCORES)
@@ -68,7 +72,6 @@ def test_forms_that_toolkits_write(tmp_path, data):
         ("thé 7\n", "thé\n", ":14: a 2-gram needs"),
         ("thé 7\n", "thé 8\n", ":14: '8' is not among the 1-grams"),
         ("7 </s>", "thé 7", ":15: 'thé 7' is listed twice"),
-        ("\t7\t", "\tthé\t", ":10: 'thé' is listed twice"),
         ("2=3", "2=999999999999999", ":12: the header counts 999,999,999,999,999 2-grams"),
         ("2=3", "3=3", ":3: expected 'ngram 2=COUNT'"),
         ("\\2-grams", "\\3-grams", ":12: expected \\2-grams:"),
@@ -85,6 +88,16 @@ def test_without_unk_an_unknown_word_costs_100(tmp_path):
     with pytest.warns(torchkn.TorchknWarning, match="no <unk>"):
         found = scores(tmp_path, ARPA.replace("1=5", "1=4").replace("-2\t<unk>\t0\n", ""))
     assert_close(found, [*SCORES[:2], -101.25])
+
+
+@pytest.mark.parametrize("word", ["</s>", "<s>", "<unk>", "thé"])
+@pytest.mark.parametrize("before", ["-2\t<unk>", "\n\\2-grams"])
+def test_a_word_that_is_listed_twice_scores_as_in_kenlm(tmp_path, word, before):
+    data = ARPA.replace("1=5", "1=6").replace(before, f"-0.25\t{word}\t-1.5\n{before}")
+    with pytest.warns(torchkn.TorchknWarning, match=f"'{word}' is listed twice"):
+        found = scores(tmp_path, data)
+    peer = pytest.importorskip("kenlm").Model(str(tmp_path / "m.arpa"))
+    assert_close(found, [peer.score(line) for line in SENTENCES])
 
 
 def test_words_match_byte_for_byte(tmp_path):

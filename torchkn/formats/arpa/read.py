@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import closing
 from functools import partial
-from itertools import accumulate, chain, groupby
+from itertools import chain, groupby
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +40,7 @@ def _sections(blocks: Iterator[Block]) -> Iterator[tuple[Section, Block]]:
     """The lines between headings. Every section gives at least one block, perhaps empty."""
     section = (b"", 0)
     for block in blocks:
-        data, start, line, at = block.data, 0, block.line, -1
+        data, start, line, at = block.data.replace(b"\r", b" "), 0, block.line, -1
         while (at := data.find(b"\\", at + 1)) >= 0:
             if not (heading := _HEADING.match(data, at)):
                 continue
@@ -98,9 +100,18 @@ class _Reader:
         self._check_count(1, len(ids), heading)
         self._cap(values)
         vocab = Vocabulary(*lexicon.contents())
-        if len(again := np.setdiff1d(np.arange(len(ids)), np.unique(ids, return_index=True)[1])):
-            word = vocab[ids[again[0]]][:60]
-            raise TorchknError(f"{self.name}:{lines[again[0]]}: {word!r} is listed twice")
+        rows = np.unique(ids, return_index=True)[1]
+        if len(again := np.setdiff1d(np.arange(len(ids)), rows)):
+            if ids[rows[0]] == UNK:
+                rows[0] = np.flatnonzero(ids == UNK)[-1]
+            word, which = vocab[ids[again[0]]][:60], "last" if ids[again[0]] == UNK else "first"
+            warn(
+                f"{self.name}:{lines[again[0]]}: {word!r} is listed twice; its {which} row "
+                "counts, as in KenLM"
+                + f" ({len(again) - 1:,} more rows repeat a word)"
+                * (len(again) > 1)
+            )
+            ids, values = ids[rows], values[rows]
         if re.search("[\udc80-\udcff]", " ".join(vocab)):
             warn(
                 f"{self.name}: some words are not UTF-8, and will match no text; convert "
@@ -154,23 +165,39 @@ class _Reader:
             raise TorchknError(f"{self.name}:{line}: {words!r} is listed twice") from None
 
 
-def read_arpa(path: PathLike, encoding: str | None = None) -> Checkpoint:
-    name, reader, done = display_name(path), None, 0
-    sections = groupby(
-        _sections(read_blocks(path, encoding, _BLOCK_BYTES, raw=True)), itemgetter(0)
-    )
+def _read_header(name: str, sections: Iterator[tuple[Section, Iterator[Any]]]) -> list[int]:
+    """Skip any banner, which may quote the format's own marks, and read the counts after it."""
+    skipped, fault = 0, None
     for (heading, line), group in sections:
         blocks = (block for _, block in group)
-        if reader is None:
+        try:
             if heading == b"data\\":
-                if not (counts := _read_counts(blocks)):
-                    raise TorchknError(f"{name}:{line}: no 'ngram 1=COUNT' follows \\data\\")
-                reader = _Reader(name, counts)
-                continue
-            read = accumulate(len(block.data) for block in blocks)
-            if heading or any(size > _PREAMBLE_LIMIT for size in read):
+                if counts := _read_counts(blocks):
+                    return counts
+                raise TorchknError(f"{name}:{line}: no 'ngram 1=COUNT' follows \\data\\")
+        except TorchknError as error:
+            fault = fault or error
+        for block in blocks:
+            if (skipped := skipped + len(block.data) + 1) > _PREAMBLE_LIMIT:
                 break
-        elif heading == b"end\\":
+        if skipped > _PREAMBLE_LIMIT:
+            break
+    raise fault or TorchknError(
+        f"{name}: not a torchkn model, nor an ARPA file: no \\data\\ line opens it"
+    )
+
+
+def read_arpa(path: PathLike, encoding: str | None = None) -> Checkpoint:
+    """Read an ARPA file, compressed or not, into tables. Its words are matched byte for byte."""
+    with closing(read_blocks(path, encoding, _BLOCK_BYTES, raw=True)) as blocks:
+        return _read_sections(display_name(path), groupby(_sections(blocks), itemgetter(0)))
+
+
+def _read_sections(name: str, sections: Iterator[tuple[Section, Iterator[Any]]]) -> Checkpoint:
+    reader = _Reader(name, _read_header(name, sections))
+    for done, ((heading, line), group) in enumerate(sections):
+        blocks = (block for _, block in group)
+        if heading == b"end\\":
             for n in range(done + 1, len(reader.counts) + 1):
                 reader._check_count(n, 0, line)
             if done == 0:
@@ -181,15 +208,9 @@ def read_arpa(path: PathLike, encoding: str | None = None) -> Checkpoint:
                 warn(f"{name}: {reader.positive:,} log-probabilities above 0 were set to 0")
             encoder = Encoder(reader.vocab, Normaliser(nfc=False))
             return backoff_checkpoint(encoder, reader.assembler.tables, {"smoothing": "imported"})
-        elif heading != b"%d-grams:" % (done + 1) or done == len(reader.counts):
+        if heading != b"%d-grams:" % (done + 1) or done == len(reader.counts):
             expected = "end\\" if done == len(reader.counts) else f"{done + 1}-grams:"
             raise TorchknError(f"{name}:{line}: expected \\{expected}, not \\{heading.decode()}")
-        else:
-            done += 1
-            show_progress(f"reading {done}-grams")
-            reader.unigrams(blocks, line) if done == 1 else reader.higher(done, blocks, line)
-    if reader is None:
-        raise TorchknError(
-            f"{name}: not a torchkn model, nor an ARPA file: no \\data\\ line opens it"
-        )
+        show_progress(f"reading {done + 1}-grams")
+        reader.higher(done + 1, blocks, line) if done else reader.unigrams(blocks, line)
     raise TorchknError(f"{name}: the file is cut short: there is no \\end\\ line")
