@@ -77,16 +77,57 @@ def test_a_line_past_the_limit_is_refused(tmp_path, monkeypatch):
         trained_bytes(tmp_path, b"a\n" + b"b " * (2 << 20))
 
 
+@pytest.mark.parametrize("ends", [["\n", "\r\n", "\r\r\n"], ["\r"]])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_blocks_may_end_anywhere(tmp_path, encoding):
+def test_blocks_may_end_anywhere(tmp_path, encoding, ends):
     rng = random.Random(0)
     lines = ["".join(rng.choices("ab é😀", k=rng.randint(1, 9))) for _ in range(3000)]
     (tmp_path / "text").write_bytes(
-        "".join(line + rng.choice(["\n", "\r\n", "\r"]) for line in lines).encode(encoding)
+        "".join(line + rng.choice(ends) for line in lines).encode(encoding)
     )
     blocks = list(reader.read_blocks(tmp_path / "text", size=7))
     assert b"".join(block.data for block in blocks).decode().split("\n")[:-1] == lines
     assert all(block.data.decode().split("\n")[0] == lines[block.line - 1] for block in blocks)
+
+
+def lines_of(tmp_path, data, **options):
+    (tmp_path / "text").write_bytes(data)
+    return b"".join(block.data for block in reader.read_blocks(tmp_path / "text", **options))
+
+
+@pytest.mark.parametrize("size", [3, 1 << 20])
+def test_a_carriage_return_ends_lines_only_where_there_is_no_line_feed(tmp_path, size):
+    long = b"a" * 5000
+    assert lines_of(tmp_path, b"a\rb\nc\r\nd\r", size=size) == b"a b\nc\nd\n"
+    assert lines_of(tmp_path, b"a\r" + long + b"\n", size=size) == b"a " + long + b"\n"
+    assert lines_of(tmp_path, b"a\r" + long + b"\r\rb", size=size) == b"a\n" + long + b"\n\nb\n"
+    assert lines_of(tmp_path, b"a\rb\n", size=size, raw=True) == b"a\rb\n"
+    with pytest.warns(torchkn.TorchknWarning, match="carriage returns end no lines"):
+        assert lines_of(tmp_path, b"a\rb\rc\rd\n", size=size) == b"a b c d\n"
+    with pytest.raises(torchkn.TorchknError, match="text:3: byte 0xe9"):
+        lines_of(tmp_path, b"a\rb\r\xe9 c\r", size=size)
+
+
+def test_carriage_returns_stream_past_the_limit_of_a_line(tmp_path):
+    options = {"size": 4096, "longest": 10_000}
+    assert lines_of(tmp_path, b"a b\r" * 9000, **options) == b"a b\n" * 9000
+    with pytest.raises(torchkn.TorchknError, match="use one kind of line end"):
+        lines_of(tmp_path, b"a b\r" * 9000 + b"c\n", **options)
+
+
+def test_zstd_with_a_long_window(tmp_path):
+    packer = zstd().ZstdCompressor(options={zstd().CompressionParameter.window_log: 31})
+    data = packer.compress(CLEAN.encode()) + packer.flush()
+    with pytest.raises(zstd().ZstdError, match="too much memory"):
+        zstd().decompress(data)
+    assert lines_of(tmp_path, data) == CLEAN.encode()
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, zstd().compress])
+def test_progress_adds_up_to_the_stored_size(tmp_path, pack):
+    data, steps = pack(random.Random(0).randbytes(300_000).hex("\n", 8).encode()), []
+    lines_of(tmp_path, data, size=1 << 16, advance=steps.append)
+    assert sum(steps) == len(data) and 0 <= min(steps) <= max(steps) < len(data) / 2
 
 
 def test_splitting_and_looking_up_agree_with_python():

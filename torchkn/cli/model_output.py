@@ -8,7 +8,7 @@ from torchkn.cli.output import say
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.models.kinds import summarise
 from torchkn.models.model_file import check_destination, check_replaceable
-from torchkn.runtime.files import check_not_input
+from torchkn.runtime.files import check_not_input, is_stream
 from torchkn.runtime.memory import format_size
 
 
@@ -26,7 +26,7 @@ def read_input(arguments: Namespace) -> Checkpoint:
 
 
 def report_written(path: str, checkpoint: Checkpoint) -> None:
-    if os.path.isfile(path):
+    if not is_stream(path):
         summary = summarise(checkpoint)
         counts = f", {sum(summary['ngrams']):,} n-grams" if "ngrams" in summary else ""
         say(f"wrote {path}: order {summary['order']}{counts}, {format_size(os.path.getsize(path))}")

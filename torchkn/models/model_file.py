@@ -12,7 +12,7 @@ from torchkn.formats.checkpoint import Checkpoint, read_checkpoint, write_checkp
 from torchkn.formats.safetensors import is_container
 from torchkn.models.kind import Kind
 from torchkn.models.kinds import kind_named, portable
-from torchkn.runtime.files import COMPRESSED, PathLike, check_writable, plain_suffix
+from torchkn.runtime.files import COMPRESSED, PathLike, check_writable, is_stream, plain_suffix
 from torchkn.runtime.hub import local_path
 from torchkn.text.reader import display_name, open_bytes
 
@@ -120,7 +120,8 @@ def check_destination(path: PathLike, kind: Kind | None = None) -> None:
 
 def check_replaceable(path: PathLike) -> None:
     """Refuse a file that neither its name nor its bytes show to be a model: `--out *.txt`."""
-    if os.path.isfile(path) and not is_arpa(path) and plain_suffix(path) != ".safetensors":
+    named = is_arpa(path) or plain_suffix(path) == ".safetensors"
+    if os.path.isfile(path) and not named and not is_stream(path):
         with open(path, "rb") as file:
             head = file.read(9)
         if head and not is_container(head):

@@ -1,6 +1,9 @@
 """The way from text to a checkpoint, for every kind of model."""
 
 import os
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import fields, replace
 
 from torchkn.errors import TorchknError
@@ -12,19 +15,27 @@ from torchkn.models.kinds import KINDS, kind_named
 from torchkn.models.model_file import check_destination, is_arpa, write_model
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Workspace
-from torchkn.runtime.files import PathLike, check_not_input
+from torchkn.runtime.files import PathLike, check_not_input, is_stream
 from torchkn.runtime.memory import format_size, parse_size
 from torchkn.runtime.progress import progress_line, show_progress
+from torchkn.runtime.scratch import spill_folder
 from torchkn.tables.build import in_memory
 
 
-def _workspace(options: Options) -> Workspace:
+@contextmanager
+def _workspace(options: Options) -> Iterator[Workspace]:
     memory = None if options.memory is None else parse_size(options.memory)
-    if options.workers is None and options.scheduler is None:
-        return Workspace(memory, options.temp_dir, options.threads)
-    from torchkn.runtime.columns.cluster import ClusterWorkspace
+    with spill_folder(options.temp_dir) as folder:
+        if options.workers is None and options.scheduler is None:
+            space = Workspace(memory, folder, options.threads)
+        else:
+            from torchkn.runtime.columns.cluster import ClusterWorkspace
 
-    return ClusterWorkspace(memory, options.temp_dir, options.workers, options.scheduler)
+            if options.scheduler and options.temp_dir and folder and folder != options.temp_dir:
+                shutil.copymode(options.temp_dir, folder)  # its workers may be another user's
+            space = ClusterWorkspace(memory, folder, options.workers, options.scheduler)
+        with space:
+            yield space
 
 
 def _check(source: Source, options: Options, kind: Kind, out: PathLike | None) -> None:
@@ -74,7 +85,7 @@ def train_checkpoint(source: Source, options: Options, out: PathLike | None) -> 
     _check(source, options, kind, out)
     with progress_line(), _workspace(options) as space:
         checkpoint = _estimate(space, source, options, kind)
-        if out is None or is_arpa(out) or (os.path.exists(out) and not os.path.isfile(out)):
+        if out is None or is_arpa(out) or is_stream(out):
             size = sum(t.nbytes for t in checkpoint.tensors.values() if isinstance(t, Column))
             if size > space.room // (1 if out is None else 2):
                 raise TorchknError(

@@ -1,11 +1,10 @@
 """Writing files so that a failure never leaves half of one."""
 
 import bz2
-import glob
 import gzip
 import lzma
 import os
-import shutil
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -13,9 +12,11 @@ from pathlib import Path
 from typing import IO, Any
 
 from torchkn.errors import TorchknError
+from torchkn.runtime.scratch import remove_dead, scratch_file, scratch_folder
 
 PathLike = str | os.PathLike[str]
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".gzip", ".zstd")
+_LINKS = 40  # as many as Linux follows
 
 
 def zstd() -> Any:
@@ -32,8 +33,34 @@ def plain_suffix(path: PathLike) -> str:
     return Path(name.stem).suffix if name.suffix in COMPRESSED else name.suffix
 
 
+def _descriptor(path: PathLike) -> int | None:
+    """N, for a name that leads to this process's open file N, as /dev/stdout leads to 1."""
+    name = os.fspath(path)
+    for _ in range(_LINKS):
+        folder = os.path.realpath(os.path.dirname(name))
+        own = re.fullmatch(rf"/(dev|proc/{os.getpid()}(/task/\d+)?)/fd", folder)
+        if own and re.fullmatch("[0-9]{1,9}", number := os.path.basename(name)):
+            return int(number)
+        if not os.path.islink(name):
+            break
+        name = os.path.join(folder, os.readlink(name))
+    return None
+
+
+def is_stream(path: PathLike) -> bool:
+    """Whether writing there adds to a pipe, a device or an open file, and replaces nothing."""
+    special = os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+    return path == "-" or special or _descriptor(path) is not None
+
+
 def check_writable(path: PathLike) -> None:
     """Refuse a destination before the work, not after it."""
+    if (descriptor := _descriptor(path)) is not None:
+        try:
+            os.write(descriptor, b"")
+        except OSError:
+            raise TorchknError(f"{path}: this is not open for writing") from None
+        return
     target = Path(path)
     if target.is_dir():
         raise TorchknError(f"{path}: is a folder; give a file name")
@@ -48,14 +75,14 @@ def check_not_input(out: PathLike, inputs: Iterable[PathLike]) -> None:
         raise TorchknError(f"{out}: this is also an input, which would be lost; give another name")
 
 
-def _partial(target: Path) -> Path:
-    return target.with_name(f".{target.name[:200]}.{os.urandom(4).hex()}.partial")
+def _prefix(target: Path) -> str:
+    """What the temporary names of a file start with."""
+    return f".{os.fsencode(target.name)[:200].decode('utf-8', 'ignore')}."
 
 
 def remove_partial(target: Path) -> None:
-    """Remove what other processes left half written for this name."""
-    for partial in target.parent.glob(f".{glob.escape(target.name[:200])}.{'?' * 8}.partial"):
-        partial.unlink(missing_ok=True)
+    """Remove what dead processes, on any machine, left half written for this name."""
+    remove_dead(target.parent, _prefix(target))
 
 
 @contextmanager
@@ -66,24 +93,26 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
         sys.stdout.buffer.flush()
         return
     check_writable(path)
-    if os.path.exists(path) and not os.path.isfile(path):  # a pipe or a device
-        with open(path, "wb") as file:
-            yield file
+    if is_stream(path):
+        descriptor = _descriptor(path)  # opening its name again would empty a `>> log`
+        for printed in filter(None, (sys.stdout, sys.stderr)):
+            printed.flush()
+        with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+            yield stream
         return
     target = Path(os.path.realpath(path))
-    partial = _partial(target)
     try:
-        with open(partial, "xb") as file:
+        with scratch_file(target.parent, _prefix(target)) as (partial, file):
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, target)
+            file.close()
+            os.replace(partial, target)
     except OSError as error:
-        if error.filename in (None, str(partial)) and not isinstance(error, BrokenPipeError):
+        own = error.filename is None or Path(str(error.filename)).name.startswith(_prefix(target))
+        if own and not isinstance(error, BrokenPipeError):
             raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
         raise
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 @contextmanager
@@ -116,16 +145,14 @@ def writing_folder(path: PathLike) -> Iterator[Callable[[str, bytes], None]]:
     target = Path(os.path.abspath(path))
     if path == "-" or (target.exists() and (not target.is_dir() or any(target.iterdir()))):
         raise TorchknError(f"{path}: this format is a folder; give --out the name of a new one")
-    partial = _partial(target)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with scratch_folder(target.parent, _prefix(target), 0o777) as partial:
 
-    def put(name: str, contents: bytes) -> None:
-        (partial / name).parent.mkdir(parents=True, exist_ok=True)
-        (partial / name).write_bytes(contents)
+        def put(name: str, contents: bytes) -> None:
+            (partial / name).parent.mkdir(parents=True, exist_ok=True)
+            (partial / name).write_bytes(contents)
 
-    try:
         yield put
         if target.exists():
             target.rmdir()
         partial.rename(target)
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)

@@ -7,20 +7,24 @@ import io
 import lzma
 import os
 import re
+import stat
 import sys
 import zlib
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchkn.errors import TorchknError
+from torchkn.errors import TorchknError, warn
 from torchkn.runtime.files import PathLike, zstd
+from torchkn.runtime.progress import is_watched, progress
 
 BLOCK_BYTES = 1 << 20
 LINE_LIMIT = 128 << 20
 WHOLE_LIMIT = 2 << 30  # for files that are held in memory
+Advance = Callable[[float], Any]  # takes each number of bytes that were read
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32-le"),
@@ -37,6 +41,7 @@ _NOT_TEXT = {
 _NOT_SENTENCES = _NOT_TEXT | {
     rb"\s*\\data\\\s+ngram +1": "an ARPA model, where text belongs",
     rb'(?s).{4}\0{4}\{"': "a safetensors model, where text belongs",
+    rb"PAR1\x15": "a Parquet file, where text belongs",
     rb"(?s).{257}ustar *\0": "a tar archive; unpack it",
 }
 
@@ -73,32 +78,79 @@ def count_lines(data: bytes) -> int:
 
 
 @contextmanager
+def _open_stored(path: PathLike) -> Iterator[Any]:
+    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as opened:
+        file: Any = opened
+        yield file if hasattr(file, "peek") else io.BufferedReader(file)
+
+
+@contextmanager
+def _unpacked(file: Any, name: str) -> Iterator[Any]:
+    head, options = file.peek(10)[:10], {}
+    faults: tuple[type[Exception], ...] = (EOFError, OSError, zlib.error, lzma.LZMAError)
+    if head.startswith(b"\x1f\x8b"):
+        unpacker: Any = gzip
+    elif re.match(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", head):
+        unpacker = bz2
+    elif head.startswith(b"\xfd7zXZ\0"):
+        unpacker = lzma
+    elif re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", head):
+        unpacker = zstd()
+        faults += (unpacker.ZstdError,)
+        window = unpacker.DecompressionParameter.window_log_max  # `zstd --long` raises it
+        options = {"options": {window: window.bounds()[1]}}
+    else:
+        yield file
+        return
+    try:
+        with unpacker.open(file, "rb", **options) as unpacked:
+            yield unpacked
+    except faults as error:
+        raise TorchknError(
+            f"{name}: the compressed data is cut short or damaged ({error})"
+        ) from None
+
+
+@contextmanager
 def open_bytes(path: PathLike) -> Iterator[Any]:
     """The bytes of a file or of `-`, unpacked if they start as gz, bz2, xz or zst do."""
-    with ExitStack() as stack:
-        file: Any = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))
-        if not hasattr(file, "peek"):
-            file = io.BufferedReader(file)
-        head = file.peek(10)[:10]
-        faults: tuple[type[Exception], ...] = (EOFError, OSError, zlib.error, lzma.LZMAError)
-        if head.startswith(b"\x1f\x8b"):
-            unpacker: Any = gzip
-        elif re.match(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", head):
-            unpacker = bz2
-        elif head.startswith(b"\xfd7zXZ\0"):
-            unpacker = lzma
-        elif re.match(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", head):
-            unpacker = zstd()
-            faults += (unpacker.ZstdError,)
-        else:
-            yield file
-            return
-        try:
-            yield stack.enter_context(unpacker.open(file, "rb"))
-        except faults as error:
-            raise TorchknError(
-                f"{display_name(path)}: the compressed data is cut short or damaged ({error})"
-            ) from None
+    with _open_stored(path) as stored, _unpacked(stored, display_name(path)) as file:
+        yield file
+
+
+def _stored_size(path: PathLike) -> int | None:
+    """None for a pipe, and for a file that cannot be opened."""
+    try:
+        found = os.stat(sys.stdin.fileno() if path == "-" else path)
+    except (OSError, ValueError):
+        return None
+    return found.st_size if stat.S_ISREG(found.st_mode) else None
+
+
+@contextmanager
+def read_progress(paths: Sequence[PathLike], pipes: bool = True) -> Iterator[Advance]:
+    """One bar for the stored bytes of these files. It has no end if one of them is a pipe.
+
+    Without `pipes`, a pipe gets no bar, as its lines may be waiting for answers.
+    """
+    sizes = list(map(_stored_size, paths)) if is_watched() else []
+    if not sizes or (None in sizes and not pipes) or ("-" in paths and sys.stdin.isatty()):
+        yield lambda _: None
+        return
+    what = os.path.basename(display_name(paths[0])) if len(paths) == 1 else f"{len(paths):,} files"
+    total = None if None in sizes else sum(filter(None, sizes))
+    with progress(f"reading {what if what.isprintable() else 'a file'}", total) as advance:
+        yield advance
+
+
+def _counted(chunks: Iterable[bytes], stored: Any, advance: Advance) -> Iterator[bytes]:
+    """Progress is the place in the stored file, so that compression does not distort it."""
+    seekable, done = stored.seekable(), 0
+    for chunk in chunks:
+        place = stored.tell() if seekable else done + len(chunk)
+        advance(place - done)
+        done = place
+        yield chunk
 
 
 def _find_encoding(head: bytes, asked: str | None) -> str:
@@ -149,13 +201,78 @@ def _utf8_chunks(file: Any, name: str, asked: str | None, size: int, raw: bool) 
         chunk = read(size)
 
 
-def _tidy(data: bytes) -> bytes:
-    """One kind of line end, and no byte-order marks (joined files have them on later lines)."""
+def _with_line_feeds(chunks: Iterator[bytes], name: str, limit: int) -> Iterator[bytes]:
+    """Carriage returns end lines only in a file that has no line feed.
+
+    The start waits for the first line feed. Past the limit of a line there is no use in waiting.
+    """
+    start, size = [], 0
+    try:
+        for chunk in chunks:
+            start.append(chunk)
+            if b"\n" in chunk or (size := size + len(chunk)) > limit:
+                break
+    except _Undecodable:
+        yield b"".join(start).replace(b"\r", b"\n")  # so that the error has its line
+        raise
+    has_feeds = bool(start) and b"\n" in start[-1]
+    returns = not has_feeds and any(b"\r" in chunk for chunk in start)
+    for chunk in chain((start.pop(0) for _ in range(len(start))), chunks):
+        if returns and b"\n" in chunk:
+            raise TorchknError(
+                f"{name}: lines end in carriage returns at first, and in line feeds later; "
+                "use one kind of line end"
+            )
+        yield chunk.replace(b"\r", b"\n") if returns else chunk
+
+
+def tidy_lines(data: bytes) -> bytes:
+    """No CRLF, and no byte-order marks (joined files have them on later lines)."""
     if b"\r" in data:
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n")
     if b"\xef" in data:
         data = (b"\n" + data).replace(b"\n" + codecs.BOM_UTF8, b"\n")[1:]
     return data
+
+
+def _whole_lines(chunks: Iterable[bytes], name: str, raw: bool, limit: int) -> Iterator[Block]:
+    held: list[bytes] = []  # the line that has not ended yet
+    held_bytes, line, warned = 0, 1, False
+
+    def block(data: bytes) -> Block:
+        nonlocal warned
+        made = Block(tidy_lines(data), name, line)
+        if not raw and (at := made.data.find(0)) >= 0:
+            raise made.error(
+                made.data.count(b"\n", 0, at),
+                "a NUL byte: this is not text, or it needs an --encoding such as utf-16-le",
+            )
+        if b"\r" not in made.data:
+            return made
+        if not warned and made.data.count(b"\r") > 2 * count_lines(made.data):
+            warned = True
+            warn(f"{name}: the file has line feeds, so its many carriage returns end no lines")
+        return made if raw else made._replace(data=made.data.replace(b"\r", b" "))
+
+    try:
+        for chunk in chunks:
+            if end := chunk.rfind(b"\n") + 1:
+                lines = block(b"".join([*held, memoryview(chunk)[:end]]))
+                yield lines
+                line += count_lines(lines.data)
+                held, held_bytes = [], 0
+            held.append(chunk[end:])
+            held_bytes += len(held[-1])
+            if held_bytes > limit:
+                advice = ", or raise --memory" * (limit < LINE_LIMIT)
+                raise TorchknError(
+                    f"{name}:{line}: the line is longer than the limit of {limit >> 20} MiB; "
+                    f"put one sentence on each line{advice}"
+                )
+    except _Undecodable as error:
+        raise TorchknError(f"{name}:{line}: {error}") from None
+    if last := b"".join(held).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a"):
+        yield block(last + b"\n")
 
 
 def read_blocks(
@@ -164,45 +281,30 @@ def read_blocks(
     size: int = BLOCK_BYTES,
     raw: bool = False,
     longest: int | None = None,
-) -> Iterator[Block]:
-    """Stream a file in blocks of about `size` bytes. `raw` lets NUL and bad UTF-8 pass."""
-    name, line = display_name(path), 1
-    held: list[bytes] = []  # the line that has not ended yet
-    held_bytes, limit = 0, min(longest or LINE_LIMIT, LINE_LIMIT)
+    advance: Advance | None = None,
+) -> Generator[Block, None, None]:
+    """Stream a file in blocks of whole lines.
 
-    def block(data: bytes) -> Block:
-        made = Block(_tidy(data), name, line)
-        if not raw and (at := made.data.find(0)) >= 0:
-            raise made.error(
-                made.data.count(b"\n", 0, at),
-                "a NUL byte: this is not text, or it needs an --encoding such as utf-16-le",
-            )
-        return made
+    Args:
+        path: A file, compressed or not, or `-` for standard input.
+        encoding: The file's encoding, if it is neither UTF-8 nor UTF-16.
+        size: About how many bytes a block has.
+        raw: Let NUL and bad UTF-8 pass, and keep a carriage return inside a line, which
+            otherwise becomes a space.
+        longest: A lower limit than the usual one on the bytes of a line.
+        advance: Where to report progress, as from `read_progress`. By default the file gets a
+            bar of its own.
 
-    with open_bytes(path) as file:
-        try:
-            for chunk in _utf8_chunks(file, name, encoding, size, raw):
-                # Closing carriage returns wait, since a line feed may follow them.
-                end = chunk.rfind(b"\n") + 1 or chunk.rstrip(b"\r").rfind(b"\r") + 1
-                if end:
-                    lines = block(b"".join([*held, memoryview(chunk)[:end]]))
-                    yield lines
-                    line += count_lines(lines.data)
-                    held, held_bytes = [], 0
-                held.append(chunk[end:])
-                held_bytes += len(held[-1])
-                if held_bytes > limit:
-                    raise TorchknError(
-                        f"{name}:{line}: the line is longer than the limit of "
-                        f"{limit >> 20} MiB; put one sentence on each line"
-                        + ", or raise --memory"
-                        * (limit < LINE_LIMIT)
-                    )
-        except _Undecodable as error:
-            line += count_lines(_tidy(b"".join(held)))
-            raise TorchknError(f"{name}:{line}: {error}") from None
-    if last := b"".join(held).removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a"):
-        yield block(last + b"\n")
+    Raises:
+        TorchknError: The file is damaged, is not text, or has a line past the limit.
+    """
+    name, limit = display_name(path), min(longest or LINE_LIMIT, LINE_LIMIT)
+    with ExitStack() as stack:
+        stored = stack.enter_context(_open_stored(path))
+        advance = advance or stack.enter_context(read_progress([path], pipes=False))
+        file = stack.enter_context(_unpacked(stored, name))
+        chunks = _counted(_utf8_chunks(file, name, encoding, size, raw), stored, advance)
+        yield from _whole_lines(_with_line_feeds(chunks, name, limit), name, raw, limit)
 
 
 def read_text(path: PathLike, encoding: str | None = None) -> str:
