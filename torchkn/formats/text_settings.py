@@ -1,6 +1,6 @@
 """How a checkpoint stores its encoder: the vocabulary, the normalising and any tokenizer."""
 
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,17 @@ from torchkn.formats.settings import checked_tensor, damaged, setting
 from torchkn.text.encoder import Encoder
 from torchkn.text.lexicon import WORD_LIMIT
 from torchkn.text.normaliser import Normaliser
+from torchkn.text.recipes import RECIPES
 from torchkn.text.subwords import KINDS, Subwords
 from torchkn.text.vocabulary import Vocabulary
 
-TENSORS = ("vocab.bytes", "vocab.offsets", "tokenizer")
+TENSORS = ("vocab.bytes", "vocab.offsets", "tokenizer", "tokenizer.ids")
+_ADDED = ("characters", "recipe", "token_ids")  # in version 2; each is written only if it is set
 
 
 def version_needed(text: dict[str, Any]) -> int:
     """The oldest format version whose readers understand these settings."""
-    return 1
+    return 2 if any(text.get(name) for name in _ADDED) else 1
 
 
 def put_encoder(encoder: Encoder) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -33,7 +35,10 @@ def put_encoder(encoder: Encoder) -> tuple[dict[str, Any], dict[str, Any]]:
     tensors = {"vocab.bytes": vocab._spelling, "vocab.offsets": vocab._offsets}
     if subwords is not None:
         tensors["tokenizer"] = np.frombuffer(subwords.data, np.uint8)
-    return text, tensors
+    if encoder.token_ids is not None:
+        text["token_ids"] = "pieces" if encoder.spelled else "codes"
+        tensors["tokenizer.ids"] = encoder.token_ids
+    return {name: value for name, value in text.items() if value or name not in _ADDED}, tensors
 
 
 def get_encoder(text: dict[str, Any], tensors: dict[str, Any]) -> Encoder:
@@ -53,6 +58,19 @@ def get_encoder(text: dict[str, Any], tensors: dict[str, Any]) -> Encoder:
         data = checked_tensor(tensors, "tokenizer", np.uint8, None).tobytes()
         kind, prefix = setting(tokenizer, "kind", str, KINDS), setting(tokenizer, "prefix", str)
         subwords = Subwords(kind, data, prefix)
-    normaliser = Normaliser(*(setting(text, each.name, bool) for each in fields(Normaliser)))
+    token_ids, spelled = None, False
+    if "token_ids" in text:
+        spelled = setting(text, "token_ids", str, ("pieces", "codes")) == "pieces"
+        token_ids = checked_tensor(tensors, "tokenizer.ids", np.int32, None)
+        if not (subwords and len(token_ids) and 0 <= token_ids.min() <= token_ids.max() < len(ids)):
+            raise damaged("the tensor 'tokenizer.ids'")
+    normaliser = Normaliser(
+        setting(text, "lowercase", bool),
+        setting(text, "strip_punctuation", bool),
+        setting(text, "nfc", bool),
+        "characters" in text and setting(text, "characters", bool),
+        setting(text, "recipe", str, RECIPES) if "recipe" in text else None,
+    )
     vocab = Vocabulary(spelling, offsets, bos, eos, unk)
-    return Encoder(vocab, normaliser, setting(text, "closed_vocab", bool), subwords)
+    closed = setting(text, "closed_vocab", bool)
+    return Encoder(vocab, normaliser, closed, subwords, token_ids, spelled)

@@ -1,23 +1,24 @@
 """Lines of text to packed ids."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.digits import put_bytes
 from torchkn.runtime.jit import jit
 from torchkn.runtime.threads import run_ranges
 from torchkn.text.lexicon import Lexicon, Words, split_words
 from torchkn.text.normaliser import Normaliser
-from torchkn.text.packed import Packed, frame, join, pack
+from torchkn.text.packed import Packed, frame, join
 from torchkn.text.reader import Block, join_sentences
-from torchkn.text.subwords import Subwords
+from torchkn.text.splitter import Splitter
+from torchkn.text.subwords import Subwords, open_tokenizer
+from torchkn.text.token_map import match_tokens
 from torchkn.text.vocabulary import BOS, EOS, MARKERS, UNK, Vocabulary, vocabulary_of
 
 _SENTENCES = 2048
@@ -54,6 +55,18 @@ class Encoder:
     normaliser: Normaliser
     closed: bool = False  # an unknown word is an error
     subwords: Subwords | None = None
+    # int32 [the tokenizer's size]: the model's id for each token, and <unk> for those that it
+    # lacks. It is None if the model's ids are the tokenizer's own.
+    token_ids: Array | None = field(default=None, compare=False)
+    spelled: bool = False  # with `token_ids`: the words are the pieces, not codes for their ids
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_splitter"}
+
+    @cached_property
+    def _splitter(self) -> Splitter:
+        assert self.subwords is not None
+        return Splitter(self.subwords, self.vocab, self.token_ids, self.spelled)
 
     @cached_property
     def over_words(self) -> bool:
@@ -66,7 +79,11 @@ class Encoder:
 
     def with_tokenizer(self, source: Any) -> "Encoder":
         """The encoder of a model whose words are this tokenizer's pieces."""
-        raise TorchknError("a tokenizer cannot be attached to this model")
+        subwords, tokens = open_tokenizer(source)
+        if len(tokens) == len(self.vocab) and tokens == self.vocab:
+            return replace(self, subwords=subwords, token_ids=None, spelled=False)
+        token_ids, spelled = match_tokens(tokens, self.vocab)
+        return replace(self, subwords=subwords, token_ids=token_ids, spelled=spelled)
 
     def predicted(self) -> Array:
         """[V] mask of the words that get probability."""
@@ -80,10 +97,7 @@ class Encoder:
         """One sentence for each line, blank ones included. `frame` explains the flags."""
         vocab, data = self.vocab, self.normaliser(block.data)
         if self.subwords is not None:
-            lines = data.decode("utf-8", "replace").split("\n")[:-1]
-            if block.name != "sentence":  # in a file, space around a line means nothing
-                lines = [line.strip(" \t") for line in lines]
-            return pack(self.subwords.encode(lines), [vocab.eos_id] * eos)
+            return self._splitter(data, block.name != "sentence", eos)
         text, edges, ends = split_words(data)
         ids = vocab._lexicon.look_up(text, edges)
         if (self.closed or vocab.unk_id is None) and len(ids):
@@ -126,6 +140,11 @@ class Encoder:
         vocab, real = self.vocab, ids != self.vocab.eos_id
         if self.subwords is not None:
             (opening,) = self.subwords.encode([prompt])
+            if self.token_ids is not None:  # the first token of each word, or else of <unk>
+                words, first = np.unique(self.token_ids, return_index=True)
+                tokens = np.full(len(vocab), first[0])
+                tokens[words] = first
+                ids = tokens[ids]
             return [
                 self.subwords.decode(opening + row[mask].tolist())
                 for row, mask in zip(ids, real, strict=True)

@@ -6,10 +6,28 @@ from functools import cache
 
 import numpy as np
 
+from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
+from torchkn.text.recipes import RECIPES, apply_recipe
 
 _PUNCTUATION, _LETTER, _DIGIT = 1, 2, 3
 _FIRST_COMPOSING_BYTE = 0xCC  # NFC changes nothing below U+0300
+# Where each range of the scripts that are written without spaces starts, and where it stops.
+_UNSPACED = np.array(
+    [
+        (0x0E00, 0x0F00),  # Thai and Lao
+        (0x1000, 0x10A0),  # Myanmar
+        (0x1780, 0x1800),  # Khmer
+        (0x2E80, 0x3130),  # radicals, CJK punctuation, kana and Bopomofo
+        (0x3190, 0x3200),
+        (0x3400, 0xA000),  # Han
+        (0xF900, 0xFB00),
+        (0xFF01, 0xFF10),  # full-width punctuation
+        (0xFF1A, 0xFF21),
+        (0xFF5B, 0xFFA0),  # and half-width kana
+        (0x20000, 0x40000),
+    ]
+).ravel()
 
 
 @cache
@@ -33,14 +51,44 @@ def _strip_punctuation(text: str) -> str:
     return codes[1:-2].tobytes().decode("utf-32-le", "surrogatepass")
 
 
+def is_unspaced(codes: Array) -> Array:
+    """Which code points belong to scripts that are written without spaces."""
+    return np.searchsorted(_UNSPACED, codes, "right") % 2 == 1
+
+
+def _split_characters(data: bytes) -> bytes:
+    """Each character of an unspaced script becomes a word. Other words stay whole."""
+    text = data.decode("utf-8", "surrogateescape").replace("\u3000", " ")
+    codes = np.frombuffer(text.encode("utf-32-le", "surrogatepass"), "<u4")
+    alone, solid = is_unspaced(codes), codes > 0x20
+    gaps = np.flatnonzero((alone[:-1] | alone[1:]) & solid[:-1] & solid[1:]) + 1
+    text = np.insert(codes, gaps, 0x20).tobytes().decode("utf-32-le", "surrogatepass")
+    return text.encode("utf-8", "surrogateescape")
+
+
 @dataclass(frozen=True)
 class Normaliser:
     lowercase: bool = False
     strip_punctuation: bool = False
     nfc: bool = True  # off in imported models, whose words are matched byte for byte
+    characters: bool = False  # split Chinese, Japanese, Thai and the like into characters
+    recipe: str | None = None  # one of RECIPES; it takes the place of `lowercase` and `nfc`
+
+    def __post_init__(self) -> None:
+        if self.recipe not in (None, *RECIPES):
+            raise TorchknError(f"the recipe must be {' or '.join(RECIPES)}, not {self.recipe!r}")
 
     def __call__(self, data: bytes) -> bytes:
         """UTF-8 to UTF-8, keeping the lines."""
+        if self.recipe is None:
+            data = self._simplify(data)
+        else:
+            data = apply_recipe(self.recipe, data)
+            if self.strip_punctuation:
+                data = Normaliser(strip_punctuation=True, nfc=False)(data)
+        return _split_characters(data) if self.characters and not data.isascii() else data
+
+    def _simplify(self, data: bytes) -> bytes:
         if data.isascii():
             data = data.lower() if self.lowercase else data
             return _strip_punctuation(data.decode()).encode() if self.strip_punctuation else data

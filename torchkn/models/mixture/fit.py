@@ -29,25 +29,45 @@ _CLASS_PRIOR, _WORD_PRIOR = 10.0, 30.0  # tokens' worth of belief in the coarser
 _RATIO_CLASSES = 8
 
 
-def _joint_encoder(encoders: Sequence[Encoder]) -> Encoder:
-    normalisers = [each.normaliser for each in encoders]
-    normaliser = Normaliser(
+def _joint_normaliser(normalisers: Sequence[Normaliser]) -> Normaliser:
+    recipes = {each.recipe for each in normalisers} - {None}
+    if len(recipes) > 1:
+        raise TorchknError(
+            "the models were trained with different recipes, so they cannot be mixed"
+        )
+    if len({replace(each, nfc=False) for each in normalisers}) > 1:
+        warn(
+            "the models differ in --lowercase, --strip-punctuation, --characters or --recipe; "
+            "the mixture applies them to all"
+        )
+    return Normaliser(
         any(each.lowercase for each in normalisers),
         any(each.strip_punctuation for each in normalisers),
         any(each.nfc for each in normalisers),
+        any(each.characters for each in normalisers),
+        next(iter(recipes), None),
     )
-    if len({(each.lowercase, each.strip_punctuation) for each in normalisers}) > 1:
-        warn(
-            "the models differ in --lowercase or --strip-punctuation; the mixture "
-            "applies them to all"
-        )
+
+
+def _joint_encoder(encoders: Sequence[Encoder]) -> Encoder:
+    normaliser = _joint_normaliser([each.normaliser for each in encoders])
     first, closed = encoders[0], all(each.closed for each in encoders)
-    if all(each.vocab == first.vocab and each.subwords == first.subwords for each in encoders):
+    same_tokenizer = all(each.subwords == first.subwords for each in encoders)
+    if same_tokenizer and all(each.vocab == first.vocab for each in encoders):
         return replace(first, normaliser=normaliser, closed=closed)
-    if not all(each.over_words for each in encoders):
+    attached = same_tokenizer and all(
+        each.token_ids is not None and each.spelled == first.spelled for each in encoders
+    )
+    if not all(
+        (replace(each, subwords=None) if attached else each).over_words for each in encoders
+    ):
         raise TorchknError("models over a tokenizer's ids mix only with models over the same ids")
-    words = dict.fromkeys(chain.from_iterable(each.vocab for each in encoders))
-    return Encoder(vocabulary_of(words), normaliser, closed)
+    vocab = vocabulary_of(dict.fromkeys(chain.from_iterable(each.vocab for each in encoders)))
+    if not attached:
+        return Encoder(vocab, normaliser, closed)
+    # <unk> has the lowest id, so a token is known if any model knows it.
+    token_ids = np.max([translate(each.vocab, vocab)[each.token_ids] for each in encoders], 0)
+    return Encoder(vocab, normaliser, closed, first.subwords, token_ids, first.spelled)
 
 
 def _em(p: Array, used: Array, group: Array, prior: Array, strength: float) -> Array:
