@@ -1,26 +1,48 @@
 """The public surface, the wheel, and what happens without extras."""
 
 import inspect
+import re
 import shutil
 import sys
 import zipfile
 from dataclasses import fields
 
 import pytest
+from public import docstring, public_members
 from support import ROOT, TEST, TRAIN, python, write
 
 import torchkn
 from torchkn.cli.main import build_parser
 from torchkn.estimate.options import Options
 
+# What the extras and the peers bring, by the names under which it is imported.
+OPTIONAL = """
+    transformers tokenizers sentencepiece sacrebleu matplotlib dask distributed pyarrow datasets
+    huggingface_hub soundfile soxr pyctcdecode pygtrie kenlm triton jiwer
+"""
+
 
 def test_every_public_name_exists():
-    needing = {"ShallowFusion": "transformers", "ctc_language_model": "pyctcdecode"}
-    for name in torchkn.__all__:
-        try:
-            assert getattr(torchkn, name).__name__ == name
-        except ImportError as error:
-            assert needing[name] in str(error)
+    assert [getattr(torchkn, name).__name__ for name in torchkn.__all__] == torchkn.__all__
+
+
+def test_everything_public_has_a_docstring():
+    assert [name for name, thing in public_members().items() if not docstring(thing)] == []
+
+
+def test_help_and_a_star_import_need_no_extra():
+    program = f"""
+import sys
+sys.modules.update(dict.fromkeys({OPTIONAL.split()}))
+import torchkn, torchkn.ctc, torchkn.kenlm
+for module in (torchkn, torchkn.ctc, torchkn.kenlm):
+    help(module)
+    exec(f"from {{module.__name__}} import *", {{}})
+"""
+    done = python("-c", program)
+    assert done.returncode == 0, done.stderr[-3000:]
+    described = re.findall(r"^    (?:class )?(\w+)(?:\(| = class )", done.stdout, re.MULTILINE)
+    assert sorted(set(torchkn.__all__) - set(described)) == []
 
 
 def test_trains_flags_are_its_arguments():
