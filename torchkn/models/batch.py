@@ -11,34 +11,93 @@ from torchkn.runtime.arrays import segment_sums
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Sentence i is `ids[offsets[i]:offsets[i + 1]]`, its closing `</s>` included."""
+    """Sentences as word ids, laid end to end without padding.
 
-    ids: Tensor  # int32 [T]
-    offsets: Tensor  # int64 [S + 1]
-    bos: bool = True  # each sentence is scored after <s>
-    eos: bool = True  # each sentence ends in </s>
+    `LanguageModel.encode` makes a batch, and `score` and `score_tokens` take it in place of text.
+    Sentence `i` is `ids[offsets[i]:offsets[i + 1]]`, and `len(batch)` is the number of sentences.
+    The ids belong to the vocabulary of the model that encoded them.
+
+    Attributes:
+        ids: An int32 tensor with the id of every token. It includes each closing `</s>` if `eos`
+            is true. The `<s>` that opens a sentence is implied, and is not stored.
+        offsets: An int64 tensor with the position at which each sentence starts, followed by
+            `len(ids)`.
+        bos: Whether each sentence is scored after `<s>`.
+        eos: Whether each sentence ends with `</s>`.
+
+    Example:
+        ```python
+        lm = torchkn.train("examples/corpus.txt", order=3)
+        batch = lm.encode(["set a timer", "call mum"])
+        batch.offsets  # tensor([0, 4, 7])
+        lm.score(batch)
+        ```
+    """
+
+    ids: Tensor
+    offsets: Tensor
+    bos: bool = True
+    eos: bool = True
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
     def to(self, device: Any, non_blocking: bool = False) -> "Batch":
+        """Move the ids and offsets to a device.
+
+        Args:
+            device: A `torch.device`, or a name such as `"cuda:0"`.
+            non_blocking: Whether to return before the copy is complete, as in `Tensor.to`.
+
+        Returns:
+            A batch on that device. This batch is left as it was.
+        """
         ids, offsets = (
             x.to(device=device, non_blocking=non_blocking) for x in (self.ids, self.offsets)
         )
         return replace(self, ids=ids, offsets=offsets)
 
     def pin_memory(self) -> "Batch":
+        """Copy the batch to pinned memory, from which a GPU can read while the CPU works on.
+
+        A `DataLoader` with `pin_memory=True` calls this.
+
+        Returns:
+            A batch whose tensors are pinned.
+
+        Raises:
+            RuntimeError: If PyTorch finds no accelerator to pin the memory for.
+        """
         return replace(self, ids=self.ids.pin_memory(), offsets=self.offsets.pin_memory())
 
 
 @dataclass(frozen=True, eq=False)
 class TokenScores:
-    """One value for each word and `</s>`."""
+    """What `LanguageModel.score_tokens` finds for each token of some sentences.
 
-    logprob: Tensor  # float32 [T], natural log
-    order: Tensor  # int32 [T]: the length of the longest n-gram that matched
-    oov: Tensor  # bool [T]
-    offsets: Tensor  # int64 [S + 1]
+    A token is a word or a closing `</s>`. The tokens of all the sentences are laid end to end, so
+    the scores of sentence `i` are `logprob[offsets[i]:offsets[i + 1]]`. Every tensor is on the
+    model's device.
+
+    Attributes:
+        logprob: A float32 tensor with the natural log of each token's probability.
+        order: An int32 tensor with the length of the longest n-gram that matched at each token.
+        oov: A bool tensor that is true where the word is not in the model's vocabulary.
+        offsets: An int64 tensor with the position at which each sentence starts, followed by the
+            number of tokens.
+
+    Example:
+        ```python
+        lm = torchkn.train("examples/corpus.txt", order=3)
+        tokens = lm.score_tokens(["set a timer", "call mum"])
+        first, second = tokens.logprob.split(tokens.offsets.diff().tolist())
+        ```
+    """
+
+    logprob: Tensor
+    order: Tensor
+    oov: Tensor
+    offsets: Tensor
 
 
 def positions_like(ids: Tensor) -> Tensor:
