@@ -16,7 +16,9 @@ SECONDS = 600  # after which an example is taken to hang
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```$\s*", re.DOTALL | re.MULTILINE)
 TOKEN = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?|.")
 MISSING = re.compile(
-    r"this needs ([\w.]+) \(.*pip install|ModuleNotFoundError: No module named '([\w.]+)'"
+    r"this needs ([\w.]+) \(.*pip install"
+    r"|ModuleNotFoundError: No module named '([\w.]+)'"
+    r"|: ([\w-]+): command not found"
 )
 
 # Each interpreter reads a file's name, runs that file with its output in NAME.out, and answers
@@ -74,18 +76,19 @@ class Session(ExitStack):
         process = self.processes[example.language]
         source = self.folder / f"line-{example.line}.{example.language}"
         source.write_text(example.code, "utf-8")
+        (output := source.with_name(f"{source.name}.out")).touch()
         process.stdin.write(os.fsencode(source) + b"\n")
         succeeded = False
-        for _ in range(SECONDS):  # a background job may hold the pipe open after a failure
+        for _ in range(SECONDS):
             if select.select([process.stdout], [], [], 1)[0]:
                 succeeded = process.stdout.read(1) == b"\n"
                 break
-            if process.poll() is not None:
+            # A background job may keep the pipe open, or be awaited though it never started.
+            if process.poll() is not None or b"command not found" in output.read_bytes():
                 break
         if not succeeded:
-            with suppress(subprocess.TimeoutExpired):
-                process.wait(10)
-        return succeeded, source.with_name(f"{source.name}.out").read_text("utf-8", "replace")
+            _stop(process, 2)
+        return succeeded, output.read_text("utf-8", "replace")
 
     def _start(self, language):
         path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
@@ -104,18 +107,20 @@ class Session(ExitStack):
         return process
 
 
-def _stop(process):
+def _stop(process, patience=30):
     """Let an interpreter finish, then end what its examples left in the background."""
+    if process.stdin.closed:
+        return
     process.stdin.close()
     with suppress(subprocess.TimeoutExpired):
-        process.wait(30)
+        process.wait(patience)
     with suppress(ProcessLookupError):
         os.killpg(process.pid, signal.SIGKILL)
 
 
 def missing_package(printed):
     """The optional package for want of which an example failed, if any."""
-    names = [(found[1] or found[2]).split(".")[0] for found in MISSING.finditer(printed)]
+    names = [found[found.lastindex].split(".")[0] for found in MISSING.finditer(printed)]
     return next((name for name in names if name != "torchkn"), None)
 
 

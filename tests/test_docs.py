@@ -6,7 +6,8 @@ import shutil
 
 import pytest
 from doc_examples import FENCE, Session, agrees, examples, missing_package
-from support import ROOT
+from public import public_names
+from support import ROOT, python
 
 DOCS = sorted(ROOT.glob("docs/*.md"))
 PAGES = [*sorted(ROOT.glob("*.md")), *DOCS]
@@ -64,6 +65,17 @@ def test_the_readme_lists_every_page():
     assert unlisted <= {"index.md"}
 
 
+@pytest.mark.slow
+def test_the_site_has_every_page_and_every_public_name(tmp_path):
+    pytest.importorskip("mkdocstrings")
+    done = python("-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path)
+    assert done.returncode == 0, done.stderr[-3000:]
+    home = (tmp_path / "index.html").read_text("utf-8")
+    assert {page.stem for page in DOCS if f'href="{page.stem}.html"' not in home} <= {"index"}
+    anchors = re.findall(r' id="([\w.]+)"', (tmp_path / "reference.html").read_text("utf-8"))
+    assert sorted(set(public_names()) - set(anchors)) == []
+
+
 def page_of(*blocks):
     return "".join(f"```{language}\n{body}\n```\n\n" for language, body in blocks)
 
@@ -109,6 +121,13 @@ def test_a_missing_package_skips_a_page_except_in_ci(code, ci, outcome, tmp_path
     with pytest.raises((pytest.fail.Exception, pytest.skip.Exception), match="absent") as caught:
         check_page(page_of(("python", code)), tmp_path)
     assert caught.type is outcome.Exception
+
+
+@needs_bash
+def test_a_page_does_not_wait_for_a_server_that_is_not_installed(tmp_path, monkeypatch):
+    monkeypatch.delenv("CI", raising=False)
+    with pytest.raises(pytest.skip.Exception, match="needs absent-server"):
+        check_page(page_of(("sh", "absent-server &\nwhile true; do sleep 1; done")), tmp_path)
 
 
 @pytest.mark.parametrize(
