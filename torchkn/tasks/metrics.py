@@ -9,12 +9,13 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.extras import require
 from torchkn.runtime.jit import jit
+from torchkn.runtime.progress import progress
 from torchkn.text.encoder import fresh_lexicon
 from torchkn.text.lexicon import split_words
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.reader import join_sentences
 
-METRICS = ("wer", "cer", "bleu")
+METRICS = ("wer", "cer", "cer_nospace", "bleu")
 _RESAMPLES = 1000
 
 
@@ -52,11 +53,12 @@ def _distances(tokens: Array, offsets: Array, reference: Array, distances: Array
         distances[row] = costs[-1]
 
 
-def _error_rate(texts: list[str], references: list[str], group: Array, characters: bool) -> Metric:
-    """Text is compared as written, but for composed accents. Spaces count as characters."""
+def _error_rate(texts: list[str], references: list[str], group: Array, name: str) -> Metric:
+    """Text is compared as written, but for composed accents. In `cer`, spaces are characters."""
     data = Normaliser()(join_sentences(texts + references).data)
-    if characters:
-        lines = [line.strip() for line in data.decode("utf-8", "replace").split("\n")[:-1]]
+    if name != "wer":
+        lines = data.decode("utf-8", "replace").split("\n")[:-1]
+        lines = [line.strip() if name == "cer" else "".join(line.split()) for line in lines]
         tokens = np.frombuffer("".join(lines).encode("utf-32-le"), np.int32).copy()
         offsets = offsets_of([len(line) for line in lines])
     else:
@@ -74,10 +76,11 @@ def _bleu(texts: list[str], references: list[str], group: Array) -> Metric:
     """sacreBLEU's default. Its oracle is the best sentence BLEU, so it is close but not exact."""
     bleu = require("sacrebleu", "bleu").BLEU
     scorer = bleu(effective_order=True)
-    scores = [
-        scorer.sentence_score(text, [references[k]])
-        for text, k in zip(texts, group.tolist(), strict=True)
-    ]
+    scores = []
+    with progress("measuring", len(texts), " hypotheses") as advance:
+        for text, k in zip(texts, group.tolist(), strict=True):
+            scores.append(scorer.sentence_score(text, [references[k]]))
+            advance(1)
     statistics = np.array(
         [[each.sys_len, each.ref_len, *each.counts, *each.totals] for each in scores], np.float64
     )
@@ -100,7 +103,7 @@ def measure(name: str, texts: list[str], references: list[str], offsets: Array) 
     group = np.repeat(np.arange(len(references)), np.diff(offsets))
     if name == "bleu":
         return _bleu(texts, references, group)
-    return _error_rate(texts, references, group, characters=name == "cer")
+    return _error_rate(texts, references, group, name)
 
 
 def gain_interval(metric: Metric, before: Array, after: Array, seed: int) -> tuple[float, float]:

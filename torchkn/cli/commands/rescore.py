@@ -17,7 +17,7 @@ def add_flags(add: flags.Add) -> None:
     add(
         "nbest",
         metavar="NBEST",
-        help="an ESPnet or Kaldi folder, or a Moses, JSON Lines, CSV or TSV file",
+        help="the file or folder of the list, in any of the formats under --format",
     )
     add(
         "-m",
@@ -54,7 +54,10 @@ def add_flags(add: flags.Add) -> None:
         help="the transcripts of the development list (no default)",
     )
     add(
-        "--metric", default="wer", metavar="NAME", help="what to measure and tune: wer, cer or bleu"
+        "--metric",
+        default="wer",
+        metavar="NAME",
+        help="what to measure and tune: wer, cer, cer_nospace (which ignores spaces) or bleu",
     )
     add(
         "--weights",
@@ -85,12 +88,20 @@ def add_flags(add: flags.Add) -> None:
         "--acoustic-scale",
         type=float,
         metavar="X",
-        help="the weight of Kaldi's acoustic costs (default: 1)",
+        help="the weight of the acoustic scores in Kaldi's and SRILM's lists (default: 1)",
     )
     add(
         "--format",
         metavar="NAME",
-        help="espnet, kaldi, moses, jsonl, csv or tsv (default: detect it)",
+        help="espnet, kaldi, nemo, srilm, moses, marian, sockeye, fairseq, jsonl, csv or tsv "
+        "(default: detect it)",
+    )
+    add(
+        "--beam-size",
+        type=int,
+        metavar="N",
+        help="how many lines each utterance has in NeMo's lists, which have no ids "
+        "(default: work it out from the references or the scores)",
     )
     add("--seed", type=int, default=0, help="the random seed for tuning and for the interval")
     flags.device(add)
@@ -141,6 +152,7 @@ def run(arguments: Namespace) -> None:
         "format",
         "encoding",
         "seed",
+        "beam_size",
     )
     result = rescore(
         arguments.nbest,

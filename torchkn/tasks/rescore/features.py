@@ -1,6 +1,6 @@
 """Scoring each hypothesis once, and choosing among hypotheses by weighted features."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,12 +10,13 @@ from torchkn.errors import TorchknError, warn
 from torchkn.models.engine import Engine, Scored
 from torchkn.runtime.arrays import Array, offsets_of, segment_sums
 from torchkn.runtime.jit import jit
+from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import thread_count
-from torchkn.tasks.rescore.nbest import NBest
+from torchkn.tasks.rescore.nbest import NBest, each_of
 from torchkn.tasks.rescore.weights import Weights
 from torchkn.text.lexicon import split_words
 from torchkn.text.normaliser import Normaliser
-from torchkn.text.reader import Block, LineError, join_sentences
+from torchkn.text.reader import BLOCK_BYTES, Block, LineError, join_sentences
 
 _SUSPECT_OOV = 0.3
 _FLOOR = -1e30  # for -inf, so that a weight of 0 cancels it
@@ -80,8 +81,30 @@ class Features:
         return chosen
 
 
-def _sums(_: Block, scored: Scored) -> Array:
-    return np.column_stack([segment_sums(x, scored.offsets) for x in (scored.logprob, scored.oov)])
+def _word_counts(block: Block) -> Array:
+    return np.diff(split_words(block.data).line_ends, prepend=0)
+
+
+def _sums(block: Block, scored: Scored) -> Array:
+    """[3, sentences] the log-probability, the OOV words and the words."""
+    sums = [segment_sums(each, scored.offsets) for each in (scored.logprob, scored.oov)]
+    return np.array([*sums, _word_counts(block)])
+
+
+def _blocks(texts: list[str], size: int) -> Iterator[Block]:
+    step = min(size // _HYPOTHESIS_BYTES, len(texts) // (2 * thread_count()) + _LEAST_HYPOTHESES)
+    return (join_sentences(texts[at : at + step], at + 1) for at in range(0, len(texts), step))
+
+
+def _ngram_scores(engine: Engine, texts: list[str]) -> Array:
+    """`_sums` of all the texts."""
+    found, done = np.empty((3, len(texts))), 0
+    with progress("scoring", len(texts), " hypotheses") as advance:
+        for sums in engine.stream(_blocks(texts, engine.block_bytes), _sums):
+            found[:, done : done + sums.shape[1]] = sums
+            done += sums.shape[1]
+            advance(sums.shape[1])
+    return found
 
 
 def _check_oov(name: str, engine: Engine, rate: float, texts: list[str]) -> None:
@@ -99,10 +122,14 @@ def _check_oov(name: str, engine: Engine, rate: float, texts: list[str]) -> None
 
 
 def _neural_scores(neural: Any, texts: list[str]) -> Array:
-    """A list without a small letter is read in lower case, which neural models know better."""
+    """A list without a small letter is read in lower case, which neural models know better.
+
+    Space around a text, such as Whisper's leading one, would change its tokens, and is dropped.
+    """
+    texts = [text.strip() for text in texts]
     different = {text: index for index, text in enumerate(dict.fromkeys(texts))}
     encoder = replace(neural.encoder, normaliser=Normaliser("".join(different).isupper()))
-    ids, offsets, _ = encoder.encode_sentences([text.strip() for text in different])
+    ids, offsets, _ = encoder.encode_sentences(list(different))
     return segment_sums(neural.score(ids, offsets), offsets)[[different[text] for text in texts]]
 
 
@@ -124,17 +151,14 @@ def score_list(
                 "the utterances; "
                 "give the --acoustic-scale that made the list, such as 0.1"
             )
-    texts = [texts[row] for row in rows.tolist()]  # neighbours then share their n-grams, in cache
-    step = max([engine.block_bytes for engine in engines], default=1 << 20) // _HYPOTHESIS_BYTES
-    step = min(step, len(texts) // (2 * thread_count()) + _LEAST_HYPOTHESES)
-    blocks = [join_sentences(texts[at : at + step], at + 1) for at in range(0, len(texts), step)]
-    words = np.concatenate(
-        [np.diff(split_words(block.data).line_ends, prepend=0) for block in blocks]
-    )
+    # Neighbours then share their n-grams, in cache.
+    texts = list(map(texts.__getitem__, each_of(rows)))
     columns, oovs = {}, []
+    if not engines:
+        words = np.concatenate(list(map(_word_counts, _blocks(texts, BLOCK_BYTES))))
     for index, engine in enumerate(engines):
         try:
-            logprob, oov = np.concatenate(list(engine.stream(blocks, _sums))).T
+            logprob, oov, words = _ngram_scores(engine, texts)
         except LineError as error:
             utterance = nbest.utterances[rows[error.line - 1]]
             raise TorchknError(f"{nbest.name}: in {utterance!r}, {error.cause}") from None

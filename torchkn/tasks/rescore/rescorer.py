@@ -1,8 +1,9 @@
 """From an n-best list to better transcripts, and how much better they are."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,21 +12,38 @@ from torchkn.errors import TorchknError, warn
 from torchkn.models.loader import open_engine
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import choose_device
-from torchkn.runtime.files import PathLike, writing
+from torchkn.runtime.files import PathLike
 from torchkn.tasks import metrics
 from torchkn.tasks.rescore import search
 from torchkn.tasks.rescore.features import Features, score_list
-from torchkn.tasks.rescore.formats.detect import read_nbest, read_references
+from torchkn.tasks.rescore.formats.detect import read_nbest
 from torchkn.tasks.rescore.formats.keyed import keyed_lines
+from torchkn.tasks.rescore.formats.output import write_file
+from torchkn.tasks.rescore.formats.references import References
 from torchkn.tasks.rescore.nbest import NBest, Ranking, from_memory
 from torchkn.tasks.rescore.weights import Weights
 
 
 @dataclass(frozen=True, eq=False)
 class Rescored:
-    best: dict[Any, str] = field(repr=False)  # each utterance's best hypothesis, as it was written
+    """The result of `rescore`. Printing it gives a summary.
+
+    Attributes:
+        best: The text of each utterance's best hypothesis, by the utterance's id.
+        weights: The weights that were used, which are the fitted ones after tuning.
+        report: The counts `utterances`, `hypotheses` and `changed`, and `tuned`. With references
+            it also has `metric`, `gain`, its 95% interval `gain_interval`, and three figures in
+            percent that are named after the metric, such as `wer`, `wer_first_pass` and
+            `wer_oracle`.
+
+    Example:
+        >>> found = torchkn.rescore("test.jsonl", "model.safetensors", reference="test.ref")
+        >>> print(found.report["wer_first_pass"], found.report["wer"])
+        >>> found.write("best.txt")
+    """
+
+    best: dict[Any, str] = field(repr=False)
     weights: Weights
-    # With references, for the metric `wer`: wer, wer_first_pass, wer_oracle, gain, gain_interval.
     report: dict[str, Any]
     _features: Features = field(repr=False)
     _totals: Array = field(repr=False)
@@ -33,32 +51,41 @@ class Rescored:
     def _ranking(self) -> Ranking:
         features, sizes = self._features, np.diff(self._features.offsets)
         order = np.lexsort((-self._totals, np.repeat(np.arange(len(sizes)), sizes)))
-        ranks = np.arange(len(order)) - np.repeat(features.offsets[:-1], sizes) + 1
-        back = np.argsort(features.rows)
-        added = {
-            k: v[back].tolist()
-            for k, v in features.columns.items()
-            if k.startswith(("lm", "neural"))
+        scores = {
+            name: column[order]
+            for name, column in features.columns.items()
+            if name.startswith(("lm", "neural"))
         }
-        return Ranking(
-            features.rows[order].tolist(), ranks.tolist(), added, self._totals[back].tolist()
-        )
+        scores["total"] = self._totals[order]
+        return Ranking(features.rows[order], features.offsets, scores, self.weights.acoustic_scale)
 
     def ranked(self) -> dict[Any, list[tuple[str, float]]]:
-        """Each utterance's (text, total score), best first."""
-        nbest, ranking = self._features.nbest, self._ranking()
-        lists: dict[Any, list[tuple[str, float]]] = {key: [] for key in self.best}
-        for row in ranking.rows:
-            lists[nbest.utterances[row]].append((nbest.texts[row], ranking.totals[row]))
-        return lists
+        """List all the hypotheses in their new order.
+
+        Returns:
+            For each utterance's id, its pairs of text and total score, best first.
+        """
+        texts = self._features.nbest.texts
+        return {
+            key: [(texts[row], total) for row, *_, total in own]
+            for key, own in zip(self._features.ids, self._ranking().utterances(), strict=True)
+        }
 
     def write(self, path: PathLike, full: bool = False) -> None:
-        """`id text` lines; with `full`, the whole list reranked, in the format it came in."""
+        """Write a line `id text` for each utterance, or else the whole reranked list.
+
+        Args:
+            path: The file to write, or `-` for standard output. A name such as `best.txt.gz`
+                is compressed. A list that came as a folder needs the name of a new folder.
+            full: Write every hypothesis with its new scores, in the format that the list came in.
+
+        Raises:
+            TorchknError: If `path` cannot be written, or `full` is asked of a list that did not
+                come from a file.
+        """
         if not full:
-            with writing(path) as file:
-                file.write(
-                    keyed_lines(self.best, (" ".join(t.split("\n")) for t in self.best.values()))
-                )
+            texts = (text.replace("\n", " ") for text in self.best.values())
+            write_file(path, keyed_lines(self.best, texts))
         elif (write := self._features.nbest.write) is None:
             raise TorchknError("a list from memory has no format of its own; use ranked()")
         else:
@@ -82,12 +109,14 @@ class Rescored:
         return "\n".join(lines)
 
 
-def _open(lists: Any, format: str | None, encoding: str | None) -> NBest:
-    nbest = (
-        read_nbest(lists, format, encoding)
-        if isinstance(lists, str | os.PathLike)
-        else from_memory(lists)
-    )
+def _open(
+    lists: Any, references: Any, format: str | None, encoding: str | None, beam_size: int | None
+) -> NBest:
+    if isinstance(lists, str | os.PathLike):
+        count = len(references) if isinstance(references, Sized) else None
+        nbest = read_nbest(lists, format, encoding, beam_size, count)
+    else:
+        nbest = from_memory(lists)
     if not nbest.texts:
         raise TorchknError("there are no hypotheses")
     if not any(map(str.strip, nbest.texts)):
@@ -95,11 +124,11 @@ def _open(lists: Any, format: str | None, encoding: str | None) -> NBest:
     return nbest
 
 
-def _references(given: Any, nbest: NBest, encoding: str | None) -> list[str]:
+def _references(given: Any, nbest: NBest) -> list[str]:
     """One for each utterance, in the order in which they first occur."""
     ids, name = [str(key) for key in dict.fromkeys(nbest.utterances)], "the references"
-    if isinstance(given, str | os.PathLike):
-        name, known = os.fspath(given), read_references(given, ids, encoding)
+    if isinstance(given, References):
+        name, known = os.fspath(given.path), given.by_id(ids)
     elif isinstance(given, Mapping):
         known = {str(key): text for key, text in given.items()}
     elif len(given) != len(ids):
@@ -142,12 +171,44 @@ def rescore(
     format: str | None = None,
     encoding: str | None = None,
     seed: int = 0,
+    beam_size: int | None = None,
 ) -> Rescored:
-    """Rerank a list: a path, {id: [(text, score), ...]}, or a sequence of such lists.
+    """Rerank n-best lists with language models, and optionally tune and measure the result.
 
-    `models` is one or several n-gram models or their paths, and `neural` a causal Hugging Face
-    model or its name; what is not loaded yet goes to `device`. References are a path, {id: text}
-    or a sequence. With `tune`, a development list, the weights are fitted on that.
+    Each hypothesis gets its first-pass score plus the models' weighted log-probabilities, as
+    `Weights` describes. Ties keep the order of the first pass.
+
+    Args:
+        nbest: The path of a list, `{id: [(text, score), ...]}`, or a sequence of such lists of
+            pairs. Higher scores are better.
+        models: One n-gram model or several, each loaded or as a path.
+        weights: The weights, or the path of saved ones. The default is `Weights()`.
+        reference: The right transcripts, to measure against: a path, `{id: text}`, or a sequence
+            in the order of the utterances.
+        tune: A development list, in any form that `nbest` takes. The weights are fitted on it.
+        tune_reference: The right transcripts of `tune`.
+        metric: What to measure and tune: `wer`, `cer`, `cer_nospace` (which ignores spaces) or
+            `bleu`.
+        neural: A causal Hugging Face model, or its name, to score with as well.
+        device: Where to run the models that are not loaded yet.
+        format: The format of the lists, if it should not be detected: `espnet`, `kaldi`, `nemo`,
+            `srilm`, `moses`, `marian`, `sockeye`, `fairseq`, `jsonl`, `csv` or `tsv`.
+        encoding: The encoding of the files, such as `cp1252`. UTF-8 and UTF-16 are detected.
+        seed: The random seed for tuning and for the confidence interval.
+        beam_size: The number of lines for each utterance in NeMo's lists, which have no ids. By
+            default it is worked out from the references or the scores.
+
+    Returns:
+        The best hypotheses, the weights and a report.
+
+    Raises:
+        TorchknError: If no model is given, a list or a model cannot be read, or an utterance has
+            no reference.
+
+    Example:
+        >>> lists = {"u1": [("by to tickets", -3.1), ("buy two tickets", -3.4)]}
+        >>> torchkn.rescore(lists, "model.safetensors").best
+        {'u1': 'buy two tickets'}
     """
     models = (
         list(models) if isinstance(models, Sequence) and not isinstance(models, str) else [models]
@@ -156,6 +217,8 @@ def rescore(
         raise TorchknError("give a model to rescore with: -m MODEL, or --neural NAME")
     if (tune is None) != (tune_reference is None):
         raise TorchknError("--tune and --tune-reference go together")
+    if beam_size is not None and not (isinstance(beam_size, Integral) and beam_size > 0):
+        raise TorchknError(f"--beam-size must be a whole number above 0, not {beam_size!r}")
     metrics.check_metric(metric)
     device, seed = choose_device(device), seed % 2**64
     if weights is None:
@@ -174,14 +237,19 @@ def rescore(
             + "out" * (neural is not None)
             + " --neural; tune them for this one"
         )
-    scale, test = weights.acoustic_scale, _open(nbest, format, encoding)
+    reference, tune_reference = (
+        References(each, encoding) if isinstance(each, str | os.PathLike) else each
+        for each in (reference, tune_reference)
+    )
+    same = tune is nbest or (isinstance(tune, str | os.PathLike) and tune == nbest)
+    known = tune_reference if same and reference is None else reference
+    scale, test = weights.acoustic_scale, _open(nbest, known, format, encoding, beam_size)
     if scale != 1 and test.acoustic is None:
         warn(f"{test.name}: the list has no acoustic costs, so --acoustic-scale does nothing")
-    references = None if reference is None else _references(reference, test, encoding)
+    references = None if reference is None else _references(reference, test)
     if tune is not None:
-        same = tune is nbest or (isinstance(tune, str | os.PathLike) and tune == nbest)
-        development = test if same else _open(tune, format, encoding)
-        tuning_references = _references(tune_reference, development, encoding)
+        development = test if same else _open(tune, tune_reference, format, encoding, beam_size)
+        tuning_references = _references(tune_reference, development)
         if same and references is not None:
             warn("the weights are tuned on the list that is measured, so the gain is too hopeful")
     engines = [open_engine(model, device, running=False) for model in models]

@@ -7,6 +7,7 @@ carries over to new text better than its single best point does.
 import numpy as np
 
 from torchkn.runtime.arrays import Array, segment_sums
+from torchkn.runtime.progress import progress
 from torchkn.tasks.metrics import Metric
 from torchkn.tasks.rescore.features import Features
 
@@ -34,11 +35,16 @@ def tune(features: Features, metric: Metric, acoustic_scale: float, seed: int) -
         return metric.sign * metric.of(features.best(features.totals(vector)))
 
     centre, shape = start, np.diag(2 * scale)
-    for _ in range(_ROUNDS):
-        drawn = np.maximum(centre + random.standard_normal((_DRAWS, len(shape))) @ shape, least)
-        kept = drawn[np.argsort([-merit(vector) for vector in drawn], kind="stable")[:_KEPT]]
-        shape = (kept - centre) / np.sqrt(_KEPT)  # about the old centre, so that it can travel
-        centre = kept.mean(0)
+    with progress("tuning", _ROUNDS * _DRAWS, " trials") as advance:
+        for _ in range(_ROUNDS):
+            drawn = np.maximum(centre + random.standard_normal((_DRAWS, len(shape))) @ shape, least)
+            losses = []
+            for vector in drawn:
+                losses.append(-merit(vector))
+                advance(1)
+            kept = drawn[np.argsort(losses, kind="stable")[:_KEPT]]
+            shape = (kept - centre) / np.sqrt(_KEPT)  # about the old centre, so that it can travel
+            centre = kept.mean(0)
     for found in (centre, kept[0]):
         found = np.array([float(f"{weight:.4g}") for weight in found])
         if merit(found) > merit(start):

@@ -1,63 +1,99 @@
-"""ESPnet's decoding folders: `output.N/Kbest_recog/{text,score}`."""
+"""ESPnet's decoding folders: `output.N/Kbest_recog/{text,score}`.
 
+OWSM's `text` starts with its prompt, as in `<eng><asr>`, and `text_nospecial` has only the words.
+"""
+
+import os
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from torchkn.errors import TorchknError
+from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike, writing_folder
 from torchkn.tasks.rescore.formats.keyed import find_file, keyed_lines, read_keyed, read_scores
+from torchkn.tasks.rescore.formats.output import file_contents
+from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest, Ranking
 
 _RANK = re.compile(r"(\d{1,9})best_recog")
+_WORDS = "text_nospecial"
 
 
-def rank_folders(folder: Path) -> list[tuple[int, Path]]:
+def _rank_folders(folder: Path) -> list[tuple[int, Path]]:
     """By rank, then by job. The jobs may also lie under `logdir`, or be `folder` itself."""
     jobs = [*folder.glob("output.*"), *folder.glob("logdir/output.*")] or [folder]
     jobs.sort(key=lambda job: (len(job.name), job.name))
     found = [
         (int(match[1]), each)
         for job in jobs
-        if job.is_dir()
+        if os.path.isdir(job)
         for each in job.iterdir()
         if (match := _RANK.fullmatch(each.name))
     ]
     return sorted(found, key=lambda pair: pair[0])
 
 
-def read_espnet(path: PathLike, encoding: str | None) -> NBest:
-    utterances, texts, scores, seen = [], [], [np.zeros(0)], dict[int, set[str]]()
-    for rank, folder in rank_folders(Path(path)):
-        text, score = (find_file(folder, [name]) for name in ("text", "score"))
+def _files(path: Path) -> list[Path]:
+    names = ("text", _WORDS, "score")
+    found = (find_file(folder, [name]) for _, folder in _rank_folders(path) for name in names)
+    return list(filter(None, found))
+
+
+def _read(source: Source) -> NBest:
+    folders = _rank_folders(source.path)
+    has_words = bool(folders) and find_file(folders[0][1], [_WORDS]) is not None
+    utterances, scores = list[str](), [np.zeros(0)]
+    texts: dict[str, list[str]] = {_WORDS: [], "text": []} if has_words else {"text": []}
+    scored = next(iter(texts))
+    shared: dict[str, str] = {}  # one string for each id
+    known, last = set[str](), None  # the ids at the rank that is being read
+
+    for rank, folder in folders:
+        text, score = (find_file(folder, [name]) for name in (scored, "score"))
         if text is None or score is None:
-            raise TorchknError(f"{folder}: there is no file named {'score' if text else 'text'}")
-        own, known = read_keyed(text, encoding), seen.setdefault(rank, set())
+            raise TorchknError(f"{folder}: there is no file named {'score' if text else scored}")
+        own, known, last = read_keyed(text, source.encoding), known if rank == last else set(), rank
         own.check_unique()
         if not known.isdisjoint(own.keys):
             row = next(row for row, key in enumerate(own.keys) if key in known)
             raise TorchknError(f"{own.where(row)}: the id {own.keys[row]!r} is also in another job")
         known.update(own.keys)
-        scores.append(read_scores(score, own, encoding))
-        utterances += own.keys
-        texts += own.values
+        scores.append(read_scores(score, own, source.encoding))
+        utterances += map(shared.setdefault, own.keys, own.keys)
+        texts[scored] += own.values
+        if has_words:
+            whole = read_keyed(find_file(folder, ["text"]) or text, source.encoding)
+            texts["text"] += map(whole.values.__getitem__, whole.rows_for(own))
+        source.advance(len(own.keys))
     first = np.concatenate(scores)
+    return NBest(
+        source.name, utterances, texts[scored], first, partial(_write, utterances, texts, first)
+    )
 
-    def write(out: PathLike, ranking: Ranking) -> None:
-        columns = {
-            "text": texts,
-            "score": ranking.totals,
-            "first_pass": first.tolist(),
-            **ranking.features,
-        }
-        by_rank: dict[int, list[int]] = {}
-        for row, rank in zip(ranking.rows, ranking.ranks, strict=True):
-            by_rank.setdefault(rank, []).append(row)
-        with writing_folder(out) as put:
-            for rank, rows in by_rank.items():
-                for name, values in columns.items():
-                    lines = keyed_lines((utterances[r] for r in rows), (values[r] for r in rows))
-                    put(f"output.1/{rank}best_recog/{name}", lines)
 
-    return NBest(str(path), utterances, texts, first, write)
+def _write(
+    utterances: list[str],
+    texts: dict[str, list[str]],
+    first: Array,
+    out: PathLike,
+    ranking: Ranking,
+) -> None:
+    scores = {"score" if name == "total" else name: each for name, each in ranking.scores.items()}
+    scores["first_pass"] = first[ranking.rows]
+    sizes = np.diff(ranking.offsets)
+    with writing_folder(out) as put:
+        for rank in range(sizes.max()):
+            places = ranking.offsets[:-1][sizes > rank] + rank
+            rows = ranking.rows[places].tolist()
+            keys = [utterances[row] for row in rows]
+            columns = {name: [each[row] for row in rows] for name, each in texts.items()}
+            columns |= {name: each[places].tolist() for name, each in scores.items()}
+            for name, values in columns.items():
+                contents = file_contents(keyed_lines(keys, values))
+                put(f"output.1/{rank + 1}best_recog/{name}", contents)
+
+
+FORMAT = Format(lambda source: source.is_folder and bool(_rank_folders(source.path)), _read, _files)

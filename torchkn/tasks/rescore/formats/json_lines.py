@@ -1,75 +1,123 @@
 """JSON Lines: a hypothesis on each line, or an utterance with its list of hypotheses."""
 
 import json
-from functools import lru_cache
-from itertools import groupby
+import math
+import re
+from collections.abc import Iterator
+from functools import lru_cache, partial
 from typing import Any
 
-import numpy as np
-
-from torchkn.errors import TorchknError
-from torchkn.runtime.files import PathLike, write_lines
+from torchkn.runtime.files import PathLike
+from torchkn.tasks.rescore.formats.collector import Collector
+from torchkn.tasks.rescore.formats.output import write_file
+from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import (
+    ADDED_NAME,
     ID_NAMES,
     SCORE_NAMES,
     TEXT_NAMES,
     NBest,
     Ranking,
     field_named,
-    parse_score,
 )
-from torchkn.text.records import finite, parse_record
+from torchkn.text.records import parse_record
 
 _LIST_NAMES = ("hypotheses", "nbest", "n_best", "hyps")
-_named = lru_cache(maxsize=64)(field_named)
+_FIELDS = {  # the names that each may have, and its types
+    "id": (ID_NAMES, (str, int)),
+    "list": (_LIST_NAMES, list),
+    "text": (TEXT_NAMES, str),
+    "score": (SCORE_NAMES, object),
+}
+as_json = json.JSONEncoder(ensure_ascii=False).encode
 
 
-def _field(record: Any, names: tuple[str, ...], kinds: Any, where: str) -> Any:
-    if not isinstance(record, dict) or (name := _named(tuple(record), names)) is None:
-        raise TorchknError(f"{where}: there is no field named {' or '.join(names)}")
-    if not isinstance(record[name], kinds):
-        raise TorchknError(f"{where}: the field {name!r} cannot be {json.dumps(record[name])[:40]}")
-    return record[name]
+def has_parallel_lists(record: dict[str, Any]) -> bool:
+    """Whether this is Sockeye's record, of which `translation` is only the first hypothesis."""
+    return isinstance(record.get("translations"), list) and isinstance(record.get("scores"), list)
 
 
-def read_json_lines(name: str, lines: list[str]) -> NBest:
-    utterances, texts, scores, hypotheses = [], [], [], []
-    parents: dict[
-        str, tuple[dict[str, Any], str] | None
-    ] = {}  # the record and the name of its list
-    ranks = set()
-    for number, line in enumerate(lines, 1):
-        if not line.strip():
-            continue
-        where = f"{name}:{number}"
-        record = parse_record(line, where)
-        key, listed = (
-            str(_field(record, ID_NAMES, str | int, where)),
-            _named(tuple(record), _LIST_NAMES),
-        )
-        rank = key, repr(record.get("rank", f"line {number}"))
-        if (key in parents and (listed or parents[key])) or rank in ranks:
-            raise TorchknError(f"{where}: the id {key!r} is listed twice")
-        ranks.add(rank)
-        parents[key] = (record, listed) if listed else None
-        if not (own := _field(record, _LIST_NAMES, list, where) if listed else [record]):
-            raise TorchknError(f"{where}: the list of hypotheses is empty")
-        for hypothesis in own:
-            utterances.append(key)
-            texts.append(_field(hypothesis, TEXT_NAMES, str, where))
-            scores.append(parse_score(_field(hypothesis, SCORE_NAMES, object, where), where))
-            hypotheses.append(hypothesis)
+def without_added(record: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in record.items() if not ADDED_NAME.fullmatch(name)}
 
-    def write(out: PathLike, ranking: Ranking) -> None:
-        added = ranking.features | {"total": ranking.totals}
-        records: list[dict[str, Any]] = []
-        for key, rows in groupby(ranking.rows, utterances.__getitem__):
-            own = [
-                hypotheses[row]
-                | {f"torchkn_{name}": finite(values[row]) for name, values in added.items()}
-                for row in rows
-            ]
-            records += [parent[0] | {parent[1]: own}] if (parent := parents[key]) else own
-        write_lines(out, (json.dumps(record, ensure_ascii=False) for record in records))
 
-    return NBest(name, utterances, texts, np.array(scores), write)
+def strict(score: float) -> float | None:
+    """JSON has no infinity."""
+    return score if math.isfinite(score) else None
+
+
+@lru_cache(maxsize=64)
+def _layout(names: tuple[str, ...]) -> dict[str, str | None]:
+    return {field: field_named(names, wanted) for field, (wanted, _) in _FIELDS.items()}
+
+
+def _field(source: Source, number: int, record: Any, layout: dict[str, Any], field: str) -> Any:
+    if (name := layout[field]) is None:
+        raise source.error(number, f"there is no field named {' or '.join(_FIELDS[field][0])}")
+    if not isinstance(value := record[name], _FIELDS[field][1]):
+        raise source.error(number, f"the field {name!r} cannot be {json.dumps(value)[:40]}")
+    return value
+
+
+def _fits(source: Source) -> bool:
+    return any(re.match(r"\s*[{\[]", line) for _, line in source.head[:1])
+
+
+def _read(source: Source) -> NBest:
+    found, lines = Collector(source), []  # for each hypothesis, the line that holds it
+    starts: dict[str, int | None] = {}  # for an id with a list, the row of its first hypothesis
+    for number, line in source.lines():
+        record = parse_record(line, f"{source.name}:{number}")
+        if "translations" in record and has_parallel_lists(record):
+            raise source.error(number, "this is Sockeye's n-best list; give --format sockeye")
+        layout = _layout(tuple(record))
+        key, listed = str(_field(source, number, record, layout, "id")), layout["list"]
+        if key in starts and (listed or starts[key] is not None):
+            raise source.error(number, f"the id {key!r} is listed twice")
+        starts[key] = len(lines) if listed else None
+        if not (own := _field(source, number, record, layout, "list") if listed else [record]):
+            raise source.error(number, "the list of hypotheses is empty")
+        for each in own:
+            if listed:
+                layout = _layout(tuple(each) if isinstance(each, dict) else ())
+            text = _field(source, number, each, layout, "text")
+            found.add(number, key, text, _field(source, number, each, layout, "score"))
+            lines.append(line)
+        if not listed and "rank" in record:
+            found.rank(number, repr(record["rank"]))
+    return found.finish(partial(_write, lines, found.utterances, starts))
+
+
+def _write(
+    lines: list[str],
+    utterances: list[str],
+    starts: dict[str, int | None],
+    out: PathLike,
+    ranking: Ranking,
+) -> None:
+    names = [f"torchkn_{name}" for name in ranking.scores]
+    ending = "".join(f', "{name}": %r' for name in names) + "}"
+
+    def extended(record: dict[str, Any], scores: list[float], again: bool) -> dict[str, Any]:
+        record = without_added(record) if again else record
+        record.update(zip(names, map(strict, scores), strict=True))
+        return record
+
+    def rewritten() -> Iterator[str]:
+        for own in ranking.utterances():
+            if (start := starts[utterances[own[0][0]]]) is not None:
+                record, again = json.loads(lines[start]), "torchkn_" in lines[start]
+                old = record[listed := _layout(tuple(record))["list"]]
+                record[listed] = [extended(old[row - start], new, again) for row, *new in own]
+                yield as_json(record)
+                continue
+            for row, *new in own:
+                if "torchkn_" in (line := lines[row]) or not math.isfinite(sum(new)):
+                    yield as_json(extended(json.loads(line), new, True))
+                else:
+                    yield line.rstrip()[:-1] + ending % tuple(new)
+
+    write_file(out, rewritten())
+
+
+FORMAT = Format(_fits, _read)

@@ -1,73 +1,120 @@
 """What Kaldi's `nbest-to-linear` writes: text and two costs, each keyed by `utterance-rank`."""
 
-import re
+from array import array
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
+from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike, writing_folder
-from torchkn.tasks.rescore.formats.keyed import find_file, keyed_lines, read_keyed, read_scores
-from torchkn.tasks.rescore.nbest import NBest, Ranking
+from torchkn.tasks.rescore.formats.collector import first_repeat
+from torchkn.tasks.rescore.formats.keyed import (
+    Keyed,
+    find_file,
+    keyed_blocks,
+    keyed_lines,
+    read_scores,
+)
+from torchkn.tasks.rescore.formats.output import file_contents
+from torchkn.tasks.rescore.formats.source import Format, Source
+from torchkn.tasks.rescore.nbest import NBest, Ranking, each_of
 
 _TEXT = ("words_text", "text", "words")
 _ACOUSTIC = ("ac_cost", "acwt", "am_cost", "acoustic_cost")
 _LM = ("lm_cost", "lmwt.withlm", "lmwt", "graph_cost")
-_KEY = re.compile(r"(.+)-(\d{1,9})")
-FILE_NAMES = _TEXT + _ACOUSTIC + _LM
 
 
-def job_folders(path: Path) -> list[Path]:
+def _jobs(path: Path) -> list[Path]:
     """`path` is the text file, its folder, or a folder of `archives.N`."""
-    folders = [path.parent] if path.is_file() else sorted(path.glob("archives.*")) or [path]
-    return [folder for folder in folders if find_file(folder, _ACOUSTIC + _LM)]
+    return [path.parent] if path.is_file() else sorted(path.glob("archives.*")) or [path]
 
 
-def read_kaldi(path: PathLike, encoding: str | None) -> NBest:
-    keys, texts, costs, seen = [], [], [], dict[tuple[str, int], str]()
-    for folder in job_folders(Path(path)) or [
-        Path(path).parent if Path(path).is_file() else Path(path)
-    ]:
-        files = []
-        for names in (_TEXT, _ACOUSTIC, _LM):
-            found = (
-                Path(path) if names is _TEXT and Path(path).is_file() else find_file(folder, names)
-            )
-            if found is None:
+def _job_folders(path: Path) -> list[Path]:
+    return [folder for folder in _jobs(path) if find_file(folder, _ACOUSTIC + _LM)]
+
+
+def _fits(source: Source) -> bool:
+    return (source.is_file or source.is_folder) and bool(_job_folders(source.path))
+
+
+def _files(path: Path) -> list[Path]:
+    names = _TEXT + _ACOUSTIC + _LM
+    found = (find_file(folder, [name]) for folder in _job_folders(path) for name in names)
+    return list(filter(None, found))
+
+
+def _file(folder: Path, names: tuple[str, ...]) -> Path:
+    if (found := find_file(folder, names)) is None:
+        raise TorchknError(f"{folder}: a Kaldi list needs a file named {' or '.join(names)}")
+    return found
+
+
+def _read_job(source: Source, folder: Path, ids: dict[str, int], codes: "array[int]") -> Keyed:
+    """Its text file. Adds `rank << 32 | the number of the id` to `codes` for each line."""
+    path = source.path if source.is_file else _file(folder, _TEXT)
+    numbers, keys, texts, before = array("q"), [], [], len(codes)
+    for block in keyed_blocks(path, source.encoding):
+        for row, key in enumerate(block.keys):
+            utterance, _, rank = key.rpartition("-")
+            if not (utterance and rank.isdecimal() and len(rank) < 10):
                 raise TorchknError(
-                    f"{folder}: a Kaldi list needs a file named {' or '.join(names)}"
+                    f"{block.where(row)}: the id {key!r} does not end in its rank, as in utt-1"
                 )
-            files.append(found)
-        own = read_keyed(files[0], encoding)
-        for row, key in enumerate(own.keys):
-            if not (match := _KEY.fullmatch(key)):
-                raise TorchknError(
-                    f"{own.where(row)}: the id {key!r} does not end in its rank, as in utt-1"
-                )
-            if (pair := (match[1], int(match[2]))) in seen:
-                raise TorchknError(f"{own.where(row)}: the id {key!r} is listed twice")
-            seen[pair] = key
-            keys.append(pair)
-        texts += [text.rstrip(" ") for text in own.values]  # Kaldi ends each word with a space
-        costs.append(np.column_stack([read_scores(each, own, encoding) for each in files[1:]]))
-    order = sorted(range(len(keys)), key=lambda row: keys[row][1])
-    utterances, texts = [keys[row][0] for row in order], [texts[row] for row in order]
-    acoustic, graph = np.concatenate(costs)[order].T
+            codes.append(int(rank) << 32 | ids.setdefault(utterance, len(ids)))
+        numbers.extend(block.numbers)
+        keys += block.keys
+        texts += [text.rstrip(" ") for text in block.values]  # Kaldi ends each word with a space
+        source.advance(len(block.keys))
+    own = Keyed(path, numbers, keys, texts)
+    if (repeat := first_repeat(np.array(codes))) is not None:
+        row = repeat - before
+        raise TorchknError(f"{own.where(row)}: the id {keys[row]!r} is listed twice")
+    return own
+
+
+def _read(source: Source) -> NBest:
+    ids, codes, texts, costs = dict[str, int](), array("q"), [], []
+    for folder in _job_folders(source.path) or _jobs(source.path)[:1]:
+        own = _read_job(source, folder, ids, codes)
+        texts += own.values
+        files = [_file(folder, names) for names in (_ACOUSTIC, _LM)]
+        costs.append([read_scores(each, own, source.encoding) for each in files])
+        del own
+    order = np.argsort(np.array(codes) >> 32, kind="stable")
+    utterances = np.array(list(ids), object)[np.array(codes)[order] & 0xFFFFFFFF].tolist()
+    texts = list(map(texts.__getitem__, each_of(order)))
+    acoustic, graph = -np.concatenate(costs, 1)[:, order]
     if not np.isfinite(acoustic + graph).all():
-        raise TorchknError(f"{path}: a cost is -inf")
-    if any(texts) and "".join(texts).replace(" ", "").isdecimal():
-        warn(f"{path}: the words are all numbers; map them with utils/int2sym.pl -f 2- words.txt")
+        raise TorchknError(f"{source.name}: a cost is -inf")
+    if any(texts) and all(text.replace(" ", "").isdecimal() for text in texts if text):
+        warn(
+            f"{source.name}: the words are all numbers; map them with "
+            "utils/int2sym.pl -f 2- words.txt"
+        )
+    write = partial(_write, utterances, texts, {"ac": acoustic, "lm": graph})
+    return NBest(source.name, utterances, texts, graph, write, acoustic)
 
-    def write(out: PathLike, ranking: Ranking) -> None:
-        names = [
-            f"{utterances[row]}-{rank}"
-            for row, rank in zip(ranking.rows, ranking.ranks, strict=True)
-        ]
-        columns = {"text": texts, "ac_cost": acoustic.tolist(), "lm_cost": graph.tolist()}
-        for name, scores in (ranking.features | {"total": ranking.totals}).items():
-            columns[f"{name}_cost"] = [-score for score in scores]
-        with writing_folder(out) as put:
-            for name, values in columns.items():
-                put(name, keyed_lines(names, (values[row] for row in ranking.rows)))
 
-    return NBest(str(path), utterances, texts, -graph, write, -acoustic)
+def _write(
+    utterances: list[str],
+    texts: list[str],
+    first: dict[str, Array],
+    out: PathLike,
+    ranking: Ranking,
+) -> None:
+    def keys() -> Iterator[str]:
+        places = zip(each_of(ranking.rows), each_of(ranking.ranks()), strict=True)
+        return (f"{utterances[row]}-{rank}" for row, rank in places)
+
+    scores = {name: each[ranking.rows] for name, each in first.items()} | ranking.scores
+    with writing_folder(out) as put:
+        ranked = map(texts.__getitem__, each_of(ranking.rows))
+        put("text", file_contents(keyed_lines(keys(), ranked)))
+        for name, each in scores.items():
+            put(f"{name}_cost", file_contents(keyed_lines(keys(), each_of(-each))))
+
+
+FORMAT = Format(_fits, _read, _files)

@@ -1,7 +1,8 @@
 """Files of `key value` lines, as Kaldi and ESPnet write them."""
 
 import re
-from collections.abc import Iterable
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import repeat
 from pathlib import Path
@@ -12,34 +13,21 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import COMPRESSED, PathLike
-from torchkn.tasks.rescore.nbest import parse_score
-from torchkn.text.reader import read_text
+from torchkn.tasks.rescore.formats.source import filled_blocks
+from torchkn.tasks.rescore.nbest import as_score, not_a_score
 
-_LINE = re.compile(r"([^ \t\n]+)[ \t]?(.*)\n")
-_TENSOR = re.compile(r"tensor\(\[?([^,()\[\]]*)\]?(?:,[^()]*)?\)")
+_LINE = re.compile(r"([^ \t\n]+)[ \t]?(.*)")
 _PLAIN_SCORES = re.compile(r"[-0-9.e+]*")
 
 
 class Keyed(NamedTuple):
     path: PathLike
-    text: str
+    numbers: Sequence[int]  # of the lines
     keys: list[str]
     values: list[str]
 
     def where(self, row: int) -> str:
-        found = next(match for index, match in enumerate(_LINE.finditer(self.text)) if index == row)
-        return f"{self.path}:{self.text.count(chr(10), 0, found.start()) + 1}"
-
-    def numbers(self) -> Array:
-        """The values as scores, which may be written as `tensor(-5.58, device='cuda:0')`."""
-        found = np.empty(len(self.values))
-        for row, value in enumerate(self.values):
-            inner = _TENSOR.fullmatch(value.strip())
-            try:
-                found[row] = parse_score(inner[1] if inner else value, "")
-            except TorchknError:
-                parse_score(inner[1] if inner else value, self.where(row))
-        return found
+        return f"{self.path}:{self.numbers[row]}"
 
     def check_unique(self) -> None:
         if len(set(self.keys)) < len(self.keys):
@@ -49,32 +37,78 @@ class Keyed(NamedTuple):
             )
             raise TorchknError(f"{self.where(row)}: the id {self.keys[row]!r} is listed twice")
 
-    def numbers_for(self, texts: "Keyed") -> Array:
-        """Its scores in the order of another file's keys."""
-        found = self.numbers()
-        if self.keys == texts.keys:
-            return found
+    def rows_for(self, texts: "Keyed") -> list[int]:
+        """Its rows in the order of another file's keys."""
         self.check_unique()
         for one, other in ((texts, self), (self, texts)):
             known = set(other.keys)
-            if (
-                row := next((row for row, key in enumerate(one.keys) if key not in known), None)
-            ) is not None:
-                raise TorchknError(
-                    f"{one.where(row)}: the id {one.keys[row]!r} is not in {other.path}"
-                )
+            for row, key in enumerate(one.keys):
+                if key not in known:
+                    raise TorchknError(f"{one.where(row)}: the id {key!r} is not in {other.path}")
         rows = {key: row for row, key in enumerate(self.keys)}
-        return found[[rows[key] for key in texts.keys]]
+        return [rows[key] for key in texts.keys]
+
+
+def split_keys(lines: list[str]) -> tuple[list[str], list[str]]:
+    """The keys and the values of filled lines."""
+    if lines and "\t" not in (text := "\n".join(lines)):
+        keys, _, values = zip(*map(str.partition, lines, repeat(" ")), strict=True)
+        if all(keys):
+            return list(keys), list(values)
+    pairs = _LINE.findall(text) if lines else []
+    return [key for key, _ in pairs], [value for _, value in pairs]
+
+
+def keyed_blocks(path: PathLike, encoding: str | None) -> Iterator[Keyed]:
+    for numbers, lines in filled_blocks(path, encoding):
+        yield Keyed(path, numbers, *split_keys(lines))
 
 
 def read_keyed(path: PathLike, encoding: str | None) -> Keyed:
-    text = read_text(path, encoding)
-    if "\t" not in text and text:
-        keys, _, values = zip(*map(str.partition, text[:-1].split("\n"), repeat(" ")), strict=True)
-        if all(keys):
-            return Keyed(path, text, list(keys), list(values))
-    pairs = _LINE.findall(text)
-    return Keyed(path, text, [key for key, _ in pairs], [value for _, value in pairs])
+    numbers, keys, values = array("q"), [], []
+    for block in keyed_blocks(path, encoding):
+        numbers.frombytes(np.asarray(block.numbers, np.int64).tobytes())
+        keys += block.keys
+        values += block.values
+    return Keyed(path, numbers, keys, values)
+
+
+def _plain_scores(lines: list[str], keys: list[str]) -> Array | None:
+    """The short cut for toolkits' own files, which have the expected keys and plain numbers."""
+    fields = "\n".join([*lines, ""]).replace(" tensor(", " ").replace(")\n", "\n").split()
+    if (
+        len(fields) == 2 * len(lines)
+        and fields[::2] == keys
+        and _PLAIN_SCORES.fullmatch("".join(fields[1::2]))
+    ):
+        with suppress(ValueError):
+            if (np.abs(found := np.array(list(map(float, fields[1::2])))) < 1e100).all():
+                return found
+    return None
+
+
+def _scores(block: Keyed) -> Array:
+    found = list(map(as_score, block.values))
+    if None in found:
+        row = found.index(None)
+        value = block.values[row].strip().removeprefix("tensor(").partition(")")[0]
+        raise TorchknError(f"{block.where(row)}: {not_a_score(value)}")
+    return np.array(found)
+
+
+def read_scores(path: PathLike, texts: Keyed, encoding: str | None) -> Array:
+    """A file of scores, in the order of another's keys."""
+    parts, done, in_order = [np.zeros(0)], 0, True
+    for numbers, lines in filled_blocks(path, encoding):
+        expected = texts.keys[done : (done := done + len(lines))]
+        if (found := _plain_scores(lines, expected)) is None:
+            block = Keyed(path, numbers, *split_keys(lines))
+            found, in_order = _scores(block), in_order and block.keys == expected
+        parts.append(found)
+    scores = np.concatenate(parts)
+    if in_order and done == len(texts.keys):
+        return scores
+    return scores[read_keyed(path, encoding).rows_for(texts)]
 
 
 def find_file(folder: Path, names: Iterable[str]) -> Path | None:
@@ -86,23 +120,8 @@ def find_file(folder: Path, names: Iterable[str]) -> Path | None:
     return None
 
 
-def keyed_lines(keys: Iterable[object], values: Iterable[object]) -> bytes:
-    lines = (
-        f"{key} {value}\n" if value != "" else f"{key}\n"
+def keyed_lines(keys: Iterable[object], values: Iterable[object]) -> Iterator[str]:
+    return (
+        f"{key} {value}" if value != "" else f"{key}"
         for key, value in zip(keys, values, strict=True)
     )
-    return "".join(lines).encode("utf-8", "backslashreplace")
-
-
-def read_scores(path: PathLike, texts: Keyed, encoding: str | None) -> Array:
-    """A file of scores, in the order of another's keys. Toolkits' own files take a short cut."""
-    fields = read_text(path, encoding).replace(" tensor(", " ").replace(")\n", "\n").split()
-    if (
-        fields[::2] == texts.keys
-        and len(fields) % 2 == 0
-        and _PLAIN_SCORES.fullmatch("".join(fields[1::2]))
-    ):
-        with suppress(ValueError):
-            if (np.abs(found := np.array(list(map(float, fields[1::2])))) < 1e100).all():
-                return found
-    return read_keyed(path, encoding).numbers_for(texts)

@@ -2,118 +2,192 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from array import array
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain, islice, repeat
 from typing import NamedTuple
 
-import numpy as np
-
 from torchkn.errors import TorchknError
-from torchkn.runtime.files import PathLike, write_lines
+from torchkn.runtime.files import PathLike
+from torchkn.tasks.rescore.formats.collector import Collector
+from torchkn.tasks.rescore.formats.output import write_file
+from torchkn.tasks.rescore.formats.source import Format, Line, Source
 from torchkn.tasks.rescore.nbest import (
+    ADDED_NAME,
     ID_NAMES,
     SCORE_NAMES,
     TEXT_NAMES,
     NBest,
     Ranking,
+    each_of,
     field_named,
-    parse_score,
 )
 
 _TITLE_LINES = 50
 _QUOTED = re.compile(r'"(?:[^"]|"")*"')
+# What a spreadsheet would run: a cell that starts as a formula does, and is not just a number.
+_FORMULA = re.compile(r"(?![-+](?:[\d.,]*(?:\de[-+]?\d+)?%?|inf|infinity) *\Z)[-+=@\t\r]", re.I)
 
 
-class Header(NamedTuple):
-    line: int  # from 0
+class _Table(NamedTuple):
+    place: int  # of the header, among the filled lines
+    number: int  # of its line
+    header: str
     separator: str
     names: list[str]
     columns: list[int]  # of the id, the text and the score
+    quoted: bool = True  # quotes enclose cells, and are not text
+
+    @property
+    def padded(self) -> bool:
+        return f"{self.separator} " in self.header
 
 
-def find_header(lines: list[str]) -> Header | None:
+def _find_header(source: Source) -> _Table | None:
     """Titles and empty rows may come before it."""
-    for index, line in enumerate(lines[:_TITLE_LINES]):
+    for index, (number, line) in enumerate(source.head[:_TITLE_LINES]):
         for separator in "\t,;|":
             names = [name.strip().strip('"') for name in line[:10_000].split(separator)]
             found = [field_named(names, wanted) for wanted in (ID_NAMES, TEXT_NAMES, SCORE_NAMES)]
             if len(columns := [names.index(name) for name in found if name]) == len(found):
-                return Header(index, separator, names, columns)
+                return _Table(index, number, line, separator, names, columns)
     return None
 
 
-def _quotes_are_text(lines: list[str]) -> bool:
-    """Most TSV has no quoting. A spreadsheet's has: whole cells, with a reason to quote them."""
-    cells = [cell for line in lines if '"' in line for cell in line.split("\t") if '"' in cell]
-    if not all(map(_QUOTED.fullmatch, cells)):
-        return '"' not in lines[0]
-    return '"' not in lines[0] and not all(re.search('[",;]', cell[1:-1]) for cell in cells)
+def _has_quoting(table: _Table, lines: list[str]) -> bool:
+    """Most TSV has none. That of spreadsheets, pandas and `csv` quotes whole cells, for a reason.
+
+    A quoted tab or line break shows as a cell with an open quote, in a row of the wrong width.
+    """
+    whole = True
+    for line in lines:
+        if '"' in line:
+            cells = [cell for cell in line.split("\t") if '"' in cell]
+            if line.count("\t") + 1 != len(table.names) and any(c.count('"') % 2 for c in cells):
+                return True
+            whole = whole and all(
+                _QUOTED.fullmatch(cell) and re.search('[",;]', cell[1:-1]) for cell in cells
+            )
+    return whole
 
 
-def _rows(name: str, lines: list[str], header: Header) -> Iterator[tuple[int, str, list[str]]]:
-    """(line number, the row as written, its cells) for the rows below the header."""
-    body, first = lines[header.line + 1 :], header.line + 2
-    if header.separator == "\t" and _quotes_are_text(lines[header.line :]):
-        yield from ((number, line, line.split("\t")) for number, line in enumerate(body, first))
-        return
-    padded = f"{header.separator} " in lines[header.line]
-    reader = csv.reader(
-        (f"{line}\n" for line in body),
-        delimiter=header.separator,
-        strict=True,
-        skipinitialspace=padded,
-    )
-    start = 0
-    try:
-        for cells in reader:
-            yield first + start, "\n".join(body[start : reader.line_num]), cells
-            start = reader.line_num
-    except csv.Error as error:
-        raise TorchknError(
-            f"{name}:{first + start}: the row's quotes are broken or it is too long ({error})"
-        ) from None
+def _rows(
+    source: Source, table: _Table, lines: Iterator[Line]
+) -> Iterator[tuple[int, str, list[str]]]:
+    """(line number, the row as written, its cells)"""
+    separator, padded = table.separator, table.padded and table.quoted
+    taken: list[str] = []
 
+    def feed(last: int) -> Iterator[str]:
+        """As many lines as the row needs. The blank ones in a cell are put back."""
+        yield f"{taken[0]}\n"
+        for number, line in lines:
+            for each in chain(repeat("", number - last - 1), [line]):
+                taken.append(each)
+                yield f"{each}\n"
+            last = number
 
-def read_table(name: str, lines: list[str]) -> NBest:
-    if (header := find_header(lines)) is None:
-        raise TorchknError(f"{name}: no header row names the columns id, text and score")
-    names, separator = header.names, header.separator
-    for column in header.columns:
-        if [each.lower() for each in names].count(names[column].lower()) > 1:
-            raise TorchknError(f"{name}:{header.line + 1}: two columns are named {names[column]!r}")
-    rank = field_named(names, ["rank"])
-    utterances, texts, scores, written, ranks = [], [], [], [], set()
-    point = "."
-    for number, raw, cells in _rows(name, lines, header):
-        where, short = f"{name}:{number}", len(names) - len(cells)
-        if not "".join(cells).strip() or [cell.strip() for cell in cells] == names:
+    for number, line in lines:
+        if not table.quoted or '"' not in line:
+            cells = line.split(separator)
+            yield number, line, [cell.lstrip(" ") for cell in cells] if padded else cells
             continue
-        if any(cells[len(names) :]) or any(names[len(cells) + (len(cells) == header.columns[1]) :]):
-            raise TorchknError(
-                f"{where}: the row has {len(cells)} cells, but the header has {len(names)}"
-                + f"; quote text that holds {separator!r}" * (short < 0)
-            )
-        cells += [""] * short
-        key, text, score = (cells[column] for column in header.columns)
-        if not (key := key.strip()):
-            raise TorchknError(f"{where}: the id is empty")
-        if rank and (pair := (key, cells[names.index(rank)])) in ranks:
-            raise TorchknError(f"{where}: the id {key!r} is listed twice with rank {pair[1]}")
-        ranks.add((key, cells[names.index(rank)] if rank else ""))
-        scores.append(parse_score(score, where, decimal_comma=separator != ","))
-        point = "," if "," in score else point
-        utterances.append(key)
-        texts.append(text)
-        written.append(raw + separator * short if short >= 0 else raw[:short])
+        taken[:] = [line]
+        reader = csv.reader(feed(number), delimiter=separator, strict=True, skipinitialspace=padded)
+        try:
+            cells = next(reader)
+        except csv.Error as error:
+            raise source.error(
+                number, f"the row's quotes are broken or it is too long ({error})"
+            ) from None
+        yield number, "\n".join(taken), cells
 
-    def write(out: PathLike, ranking: Ranking) -> None:
-        added = ranking.features | {"total": ranking.totals}
-        top = separator.join([lines[header.line], *(f"torchkn_{name}" for name in added)])
-        rows = (
-            separator.join(
-                [written[row], *(f"{each[row]:.6f}".replace(".", point) for each in added.values())]
-            )
-            for row in ranking.rows
-        )
-        write_lines(out, [top, *rows])
 
-    return NBest(name, utterances, texts, np.array(scores), write)
+def _unguarded(cell: str) -> str:
+    return cell[1:] if _FORMULA.match(cell, 1 + cell.startswith('"', 1)) else cell
+
+
+def _read(source: Source) -> NBest:
+    lines = source.lines()
+    if (table := _find_header(source)) is None:
+        raise TorchknError(f"{source.name}: no header row names the columns id, text and score")
+    names, separator, (at_key, at_text, at_score) = table.names, table.separator, table.columns
+    for column in table.columns:
+        if [each.lower() for each in names].count(names[column].lower()) > 1:
+            raise source.error(table.number, f"two columns are named {names[column]!r}")
+    lines = islice(lines, table.place + 1, None)
+    if separator == "\t" and '"' not in table.header:
+        numbers, held = array("q"), []
+        for number, line in lines:
+            numbers.append(number)
+            held.append(line)
+        table = table._replace(quoted=_has_quoting(table, held))
+        lines = zip(numbers, held, strict=True)
+    at_rank = names.index(rank) if (rank := field_named(names, ["rank"])) else None
+    found, written, point = Collector(source, decimal_comma=separator != ","), [], "."
+    for number, raw, cells in _rows(source, table, lines):
+        if short := len(names) - len(cells):
+            if not "".join(cells).strip():
+                continue
+            if any(cells[len(names) :]) or any(names[len(cells) + (len(cells) == at_text) :]):
+                raise source.error(
+                    number,
+                    f"the row has {len(cells)} cells, but the header has {len(names)}"
+                    + f"; quote text that holds {separator!r}" * (short < 0),
+                )
+            cells += [""] * short
+            raw = raw + separator * short if short > 0 else raw[:short]
+        key, text, score = cells[at_key].strip(), cells[at_text], cells[at_score]
+        if not key:
+            if not "".join(cells).strip():
+                continue
+            raise source.error(number, "the id is empty")
+        if key == names[at_key] and [cell.strip() for cell in cells] == names:
+            continue
+        if "'" in raw:
+            key, text = (_unguarded(each) if each[:1] == "'" else each for each in (key, text))
+        found.add(number, key, text, score)
+        if at_rank is not None:
+            found.rank(number, cells[at_rank])
+        point = "," if "," in score and "(" not in score else point
+        written.append(raw)
+    return found.finish(partial(_write, table, written, point))
+
+
+def _cleaned(table: _Table, rows: Iterable[str]) -> Iterator[str]:
+    """Rows without an earlier pass's columns, and with an apostrophe before each formula."""
+    separator = re.escape(table.separator)
+    space = " *" if table.padded and table.quoted else ""
+    enclosed = f"{space}{_QUOTED.pattern}|" if table.quoted else ""
+    cell = re.compile(f"{separator}({enclosed}[^{separator}]*)")
+    opening = re.compile(f'{space}"?')
+    suspect = re.compile(f'{separator}{space}"?(?:[=@\t\r]|[-+](?![\\d.]+(?:{separator}|$)))')
+    stale = {place for place, name in enumerate(table.names) if ADDED_NAME.fullmatch(name)}
+
+    def guarded(raw: str) -> str:
+        start = found.end() if (found := opening.match(raw)) else 0
+        in_quotes = raw[:start].endswith('"')
+        if not _FORMULA.match(raw[start:].removesuffix('"' * in_quotes)):
+            return raw
+        return f"{raw[:start]}'{raw[start:]}" if table.quoted else f"'{raw}"
+
+    for row in rows:
+        if stale or suspect.search(table.separator + row):
+            cells = enumerate(cell.findall(table.separator + row))
+            row = table.separator.join(guarded(raw) for place, raw in cells if place not in stale)
+        yield row
+
+
+def _write(table: _Table, written: list[str], point: str, out: PathLike, ranking: Ranking) -> None:
+    rows = _cleaned(table, chain([table.header], map(written.__getitem__, each_of(ranking.rows))))
+    header = table.separator.join([next(rows), *(f"torchkn_{name}" for name in ranking.scores)])
+    ending = f"{table.separator}%.6f" * len(ranking.scores)
+    rewritten = (
+        row + (ending % hypothesis[1:]).replace(".", point)
+        for row, hypothesis in zip(rows, ranking.hypotheses(), strict=True)
+    )
+    write_file(out, chain([header], rewritten))
+
+
+FORMAT = Format(lambda source: _find_header(source) is not None, _read)
