@@ -7,6 +7,8 @@ import torchkn
 import torchkn.ctc
 import torchkn.kenlm
 
+HOOKS = ("extra_repr",)  # only PyTorch calls these
+
 
 def public_names():
     """Each public function and class, by its full name."""
@@ -26,7 +28,8 @@ def public_members():
         bases = thing.__mro__ if inspect.isclass(thing) else ()
         for base in (each for each in bases if each.__module__.startswith("torchkn")):
             for name, member in vars(base).items():
-                if (name[0] != "_" or name == "__call__") and (
+                public = name == "__call__" or not (name[0] == "_" or name in HOOKS)
+                if public and (
                     inspect.isfunction(getattr(member, "__func__", member))
                     or isinstance(member, property | functools.cached_property)
                 ):
