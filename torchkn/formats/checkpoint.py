@@ -16,6 +16,7 @@ from torchkn.runtime.files import PathLike
 from torchkn.tables.layout import BUCKET_WORDS, FLOAT_BITS, Layout
 from torchkn.tables.table import ORDER_LIMIT, Table, Tables
 from torchkn.text.encoder import Encoder
+from torchkn.text.vocabulary import unspelled_words
 
 VERSION = 2
 _KEY = "torchkn"
@@ -65,7 +66,8 @@ def _version(settings: dict[str, Any]) -> int:
 
 def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
     settings, tensors = checkpoint.flatten()
-    text = json.dumps({"version": _version(settings), **settings}, sort_keys=True, allow_nan=False)
+    version = max(_version(settings), 2 if unspelled_words(checkpoint.encoder.vocab) else 1)
+    text = json.dumps({"version": version, **settings}, sort_keys=True, allow_nan=False)
     write_container(path, tensors, {_KEY: text})
 
 

@@ -38,6 +38,10 @@ class Kind:
         """A kernel over NumPy arrays, if the kind can score without PyTorch."""
         return None
 
+    def lookups(self, checkpoint: Checkpoint, action: str) -> Any:
+        """Tables whose `plan` compiled code can step through, word by word (`kernels/step.py`)."""
+        return self.tables(checkpoint, action)
+
     def tables(self, checkpoint: Checkpoint, action: str) -> Tables[Array]:
         """The model's n-grams, or an error that starts with `action`."""
         raise TorchknError(f"{action}: {self.why_no_tables}")

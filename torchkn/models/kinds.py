@@ -16,6 +16,7 @@ KINDS = {
     "glm": "skip",
     "backoff": "backoff",
     "mixture": "mixture",
+    "probing": "probing",
 }
 
 

@@ -142,3 +142,26 @@ def _multiply_high(_: Any, one: Any, other: Any) -> Any:
 
 multiply_high: Any = intrinsic(_multiply_high)
 tuple_with: Any = unsafe_tuple.tuple_setitem  # a copy of a tuple, with one item changed
+
+
+def _store_i64(_: Any, address: Any, value: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        builder.store(values[1], builder.inttoptr(values[0], _I64.as_pointer()), align=1)
+        return values[1]
+
+    return types.int64(types.int64, types.int64), emit
+
+
+store_i64: Any = intrinsic(_store_i64)
+
+
+def _stack_words(_: Any) -> Any:
+    """The address of 64 int64 values that live until the calling function returns."""
+
+    def emit(_: Any, builder: Any, __: Any, ___: Any) -> Any:
+        return builder.ptrtoint(cgutils.alloca_once(builder, _I64, 64), _I64)
+
+    return types.int64(), emit
+
+
+stack_words: Any = intrinsic(_stack_words)

@@ -10,6 +10,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.text.hashed import UNSPELLED, HashedLexicon, hash_spans, hash_words
 from torchkn.text.lexicon import PADDING, Lexicon
 
 MARKERS = ("<unk>", "<s>", "</s>")
@@ -79,7 +80,14 @@ class Vocabulary:
         return self.unk_id
 
     @cached_property
-    def _lexicon(self) -> Lexicon:
+    def _unspelled(self) -> int:
+        """How many words are known only by their hashes."""
+        return self._spelling.tobytes().count(UNSPELLED)
+
+    @cached_property
+    def _lexicon(self) -> Any:
+        if self._unspelled:
+            return HashedLexicon(hash_spans(self._spelling, self._offsets[:-1], self._offsets[1:]))
         return Lexicon(self._spelling, self._offsets)
 
     def _find(self, spelling: Array, offsets: Array) -> Array:
@@ -105,3 +113,26 @@ def select_words(vocab: Vocabulary, keep: Array) -> tuple[Vocabulary, Array]:
     sizes = np.diff(vocab._offsets)
     kept = Vocabulary(vocab._spelling[np.repeat(keep, sizes)], offsets_of(sizes[keep]))
     return kept, np.where(keep, np.cumsum(keep) - 1, -1).astype(np.int32)
+
+
+def unspelled_words(vocab: Vocabulary) -> int:
+    return vocab._unspelled
+
+
+def need_spellings(vocab: Vocabulary, action: str) -> None:
+    if missing := vocab._unspelled:
+        raise TorchknError(
+            f"{action}: the KenLM binary has no spelling for {missing:,} of its words; "
+            "give a list of them, as in: torchkn convert MODEL OUT --vocab WORDS.txt"
+        )
+
+
+def with_spellings(vocab: Vocabulary, known: Iterable[bytes]) -> Vocabulary:
+    """The vocabulary, with those of its unspelled words that are among `known` spelled out."""
+    if not vocab._unspelled:
+        return vocab
+    words, given = list(vocab), [word for word in known if not word.startswith(UNSPELLED)]
+    for word, index in zip(given, vocab._lexicon.find(hash_words(given)).tolist(), strict=True):
+        if index >= 0:
+            words[index] = word.decode("utf-8", "surrogateescape")
+    return vocabulary_of(words, vocab.bos_id, vocab.eos_id, vocab.unk_id)

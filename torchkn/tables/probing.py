@@ -1,0 +1,142 @@
+"""KenLM's probing hash tables, as they lie in its file.
+
+A slot holds a 64-bit key and float32 log10 values, and key 0 is an empty slot. A search starts at
+the key modulo the number of slots, and steps by one. An n-gram's key takes in its words from the
+last to the first. Below the top order, a clear sign bit in the probability says that some longer
+n-gram ends in this one; and a backoff of -0.0, that none starts with it.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from torchkn.runtime.arrays import LN10, Array
+from torchkn.runtime.intrinsics import as_float, float_bits, load_i64, load_u32, multiply_high
+from torchkn.runtime.jit import inline
+from torchkn.tables.probe import Spec
+from torchkn.tables.table import PLAN_WIDTH, host_address
+
+SUFFIX_FACTOR, WORD_FACTOR = 8978948897894561157, 17894857484156487943 - 2**64
+SIGN = 1 << 31
+PROBING = 1  # `bits` in the first row of such a plan
+_LN10 = np.float32(LN10)
+
+
+class ProbingTable(NamedTuple):
+    data: Array  # uint8
+    stride: int  # the bytes of a slot
+    values: int  # 2, or 1 in the top order
+    reach: int  # the most slots that a search may visit, which only a damaged table needs
+
+    @property
+    def slots(self) -> int:
+        return len(self.data) // self.stride
+
+    def column(self, offset: int, dtype: str) -> Array:
+        return np.ndarray(self.slots, dtype, self.data, offset, (self.stride,))
+
+    @property
+    def keys(self) -> Array:
+        return self.column(0, "<i8")
+
+    def values_at(self, slots: Array) -> Array:
+        columns = (self.column(8 + 4 * k, "<f4")[slots] for k in range(self.values))
+        return natural_values(*columns)
+
+
+def natural_values(logprob: Array, backoff: Array | None = None) -> Array:
+    """KenLM's values as float32 [M, 2] natural logs, with torchkn's signs for a zero backoff."""
+    values = np.zeros((len(logprob), 2), np.float32)
+    with np.errstate(over="ignore", invalid="ignore"):
+        values[:, 0] = -np.abs(logprob) * _LN10
+        if backoff is not None:
+            values[:, 1] = np.where(backoff == 0, -backoff, backoff * _LN10)
+    return values
+
+
+@dataclass(frozen=True)
+class ProbingTables:
+    unigrams: Array  # float32 [words * 2], by the model's ids, as in `Tables`
+    ids: Array  # int32 [words]: KenLM's id for each of the model's
+    higher: tuple[ProbingTable, ...]
+
+    @property
+    def words(self) -> int:
+        return len(self.ids)
+
+    @property
+    def order(self) -> int:
+        return len(self.higher) + 1
+
+    @cached_property
+    def _plan(self) -> Array:
+        """As in `Tables`. `lanes` is a slot's bytes, and `scale` is 2^64 divided by the slots."""
+        blank = Spec(*[0] * PLAN_WIDTH)
+        unigrams, ids = host_address(self.unigrams), host_address(self.ids)
+        first = blank._replace(
+            address=unigrams, codes=ids, slots=self.words, entries=self.order, bits=PROBING
+        )
+        rows = [
+            blank._replace(
+                address=host_address(table.data),
+                slots=table.slots,
+                scale=(2**64 - 1) // table.slots,
+                lanes=table.stride,
+                values=table.values,
+                reach=table.reach,
+            )
+            for table in self.higher
+        ]
+        return np.array([first, *rows], np.uint64)
+
+    @cached_property
+    def plan(self) -> int:
+        return host_address(self._plan)
+
+
+@inline
+def kenlm_id(unigrams: Spec, word: int) -> int:
+    return int(load_u32(unigrams.codes + 4 * word))
+
+
+@inline
+def extend_key(key: int, word: int) -> int:
+    """The key of an n-gram with one more word in front. It also takes arrays and tensors."""
+    return (key * SUFFIX_FACTOR) ^ ((word + 1) * WORD_FACTOR)
+
+
+@inline
+def home_slot(spec: Spec, key: int) -> int:
+    """The key modulo the slots, without a division."""
+    rest = key - multiply_high(key, spec.scale) * spec.slots
+    return int(rest - spec.slots * (rest >= spec.slots))
+
+
+@inline
+def find_slot(spec: Spec, key: int, slot: int) -> int:
+    """Search from `slot` on. A miss is -1."""
+    for _ in range(spec.reach):
+        stored = load_i64(spec.address + slot * spec.lanes)
+        if stored == 0:
+            break
+        if stored == key:
+            return slot
+        slot = slot + 1 if slot + 1 < spec.slots else 0
+    return -1
+
+
+@inline
+def stored_values(spec: Spec, slot: int) -> int:
+    """A slot's values as the file has them, with -0.0 for the top order's backoff."""
+    at = spec.address + slot * spec.lanes + 8
+    return int(load_i64(at) if spec.values == 2 else load_u32(at) | SIGN << 32)
+
+
+@inline
+def natural(stored: int) -> int:
+    """`natural_values` for one entry."""
+    logprob = float_bits(as_float(stored | SIGN) * _LN10)
+    backoff = float_bits(as_float(stored >> 32) * _LN10)
+    return int(logprob | (backoff ^ SIGN * (backoff & (SIGN - 1) == 0)) << 32)

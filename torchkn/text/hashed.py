@@ -1,0 +1,67 @@
+"""Words known only by KenLM's hash of them, as in a binary that was built without spellings."""
+
+import re
+
+import numpy as np
+
+from torchkn.runtime.arrays import Array
+
+UNSPELLED = b"<unspelled "  # no word has a space, so this cannot be one
+_PLACEHOLDER = re.compile(re.escape(UNSPELLED) + rb"([0-9a-f]{16})>")
+_ODD, _SHIFT = np.uint64(0xC6A4A7935BD1E995), np.uint64(47)
+
+
+def placeholder(word_hash: int) -> bytes:
+    return b"%s%016x>" % (UNSPELLED, word_hash)
+
+
+def murmur(text: Array, starts: Array, stops: Array) -> Array:
+    """uint64: MurmurHash64A, with seed 0, of each span of some bytes."""
+    padded = np.append(text, np.zeros(8, np.uint8))
+    eights = np.ndarray(len(text) + 1, "<u8", padded, strides=(1,))  # one from each byte on
+    starts = starts.astype(np.int64)
+    sizes = stops.astype(np.int64) - starts
+    hashes = sizes.astype(np.uint64) * _ODD
+    rows, done = np.flatnonzero(sizes >= 8), 0
+    while len(rows):
+        mixed = eights[starts[rows] + done] * _ODD
+        hashes[rows] = (hashes[rows] ^ (mixed ^ mixed >> _SHIFT) * _ODD) * _ODD
+        done += 8
+        rows = rows[sizes[rows] >= done + 8]
+    left = (sizes & 7).astype(np.uint64)
+    tail = eights[starts + (sizes & ~7)] & ((np.uint64(1) << np.uint64(8) * left) - np.uint64(1))
+    hashes = np.where(left > 0, (hashes ^ tail) * _ODD, hashes)
+    hashes = (hashes ^ hashes >> _SHIFT) * _ODD
+    return hashes ^ hashes >> _SHIFT
+
+
+def hash_words(words: list[bytes]) -> Array:
+    """The hash of each word, or the one that its placeholder holds."""
+    stops = np.cumsum([0, *map(len, words)])
+    return hash_spans(np.frombuffer(b"".join(words), np.uint8), stops[:-1], stops[1:])
+
+
+def hash_spans(text: Array, starts: Array, stops: Array) -> Array:
+    hashes = murmur(text, starts, stops)
+    if found := list(_PLACEHOLDER.finditer(text.tobytes())):
+        places = np.array([each.start() for each in found])
+        rows = np.searchsorted(starts, places, "right") - 1
+        whole = (starts[rows] == places) & (stops[rows] == places + len(placeholder(0)))
+        hashes[rows[whole]] = np.array([int(each[1], 16) for each in found], np.uint64)[whole]
+    return hashes
+
+
+class HashedLexicon:
+    """A `Lexicon` that finds words by their hashes."""
+
+    def __init__(self, hashes: Array) -> None:
+        self._ids = np.argsort(hashes, kind="stable").astype(np.int32)
+        self._sorted = hashes[self._ids]
+
+    def find(self, hashes: Array) -> Array:
+        """The place of each hash among the lexicon's, or -1."""
+        at = np.searchsorted(self._sorted, hashes).clip(None, len(self._ids) - 1)
+        return np.where(self._sorted[at] == hashes, self._ids[at], np.int32(-1))
+
+    def look_up(self, text: Array, edges: Array) -> Array:
+        return self.find(hash_spans(text, edges[::2], edges[1::2]))
