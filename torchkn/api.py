@@ -7,6 +7,7 @@ from typing import Any
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source
 from torchkn.estimate.options import Options
+from torchkn.formats.arpa.write import COMPOSED
 from torchkn.models.backoff.shrink import pruned, quantised
 from torchkn.models.language_model import (
     LanguageModel,
@@ -33,7 +34,39 @@ def load(
     mmap: bool = True,
     verify: bool = False,
 ) -> LanguageModel:
-    """A checkpoint, mapped from the disk, or an ARPA file, compressed or not."""
+    """Open a model. Its format is known by its first bytes, and no code in it is ever run.
+
+    A checkpoint is mapped from the disk, so it opens at once and processes share its memory. While
+    it is in use, replace its file only by renaming another over it, as `mv` and torchkn do. Writing
+    into it, as `cp` does, can change the scores or kill the process, unless `mmap` is off.
+
+    Args:
+        path: A checkpoint, an ARPA file (compressed or not), a KenLM binary, or
+            `hf://OWNER/NAME[@REVISION]/PATH` for one of those on the Hugging Face hub.
+        device: Where the model computes: `"cpu"`, `"cuda"`, `"cuda:N"` or `"auto"`.
+        encoding: An ARPA file's encoding, such as `"cp1252"`, if it is not UTF-8 or UTF-16.
+        tokenizer: The tokenizer whose pieces, or NeMo's codes for them, are the model's words. It
+            is a tokenizer object, a file, or a Hugging Face name or folder.
+        vocab: The words of a KenLM binary that was built without their spellings, as a file or as
+            strings.
+        mmap: Map the file. If this is off, the file is read into memory, and a checkpoint's
+            checksum is checked.
+        verify: Read the whole checkpoint first, and check its checksum. Other formats, and
+            checkpoints from the first release, have none.
+
+    Returns:
+        The model, on `device`.
+
+    Raises:
+        TorchknError: The file is damaged or is not a model, the tokenizer does not belong to it,
+            or the device cannot be used.
+        OSError: The file cannot be read.
+
+    Example:
+        >>> torchkn.train(["set a timer", "set an alarm"], 2).save("model.safetensors")
+        >>> torchkn.load("model.safetensors", verify=True).order
+        2
+    """
     return open_model(ModelFile(path, encoding, tokenizer, vocab, mmap, verify), device)
 
 
@@ -58,6 +91,10 @@ def train(
     seed: int = 0,
     lowercase: bool = False,
     strip_punctuation: bool = False,
+    characters: bool = False,
+    nfc: bool | None = None,
+    recipe: str | None = None,
+    text_field: str | None = None,
     encoding: str | None = None,
     vocab: PathLike | Iterable[str] | None = None,
     vocab_size: int | None = None,
@@ -72,14 +109,76 @@ def train(
     workers: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
+    nemo: bool = False,
     device: Any = "cpu",
 ) -> LanguageModel:
-    """Estimate a model from a path, or an iterable of sentences, Path objects or id sequences.
+    """Estimate a model from text. The arguments are the flags of `torchkn train`.
 
-    The options are the flags of `torchkn train`. With `out` the model streams to that file and
-    is mapped from it, so it need not fit in memory.
+    The same text and options give the same model, whatever the threads, memory or cluster.
+
+    Args:
+        corpus: A path, or an iterable of sentences, `pathlib.Path` objects, dictionaries or id
+            sequences. A file is plain text, JSON Lines or Parquet.
+        order: The length of the longest n-grams: 1 to 20, or `"inf"` for no limit.
+        smoothing: The method: `mkn` (modified Kneser-Ney), `kn`, `absolute`, `witten-bell`, `katz`,
+            `natural`, `additive`, `jelinek-mercer`, `stupid`, or `glm` for skip n-grams.
+        backoff: Use the method's backoff form, not its interpolated one.
+        discount: The constant of `absolute`, `kn` and `additive`, in place of the method's own.
+        discounts: How many discounts `mkn` has for each order, from 1 to 30. The default is 3.
+        buckets: How many weights `jelinek-mercer` has for each order. The default is 1.
+        prune: For each order, drop the n-grams that occur this often or less. The last threshold
+            also holds for all higher orders.
+        valid: Held-out text, given as `corpus` is, on which to tune the method's parameters.
+        skip_weights: How `glm` weighs its patterns: `uniform`, `learned` or `gated` (the default).
+        skip_patterns: Keep only this many of the nearest patterns of `glm`.
+        seed: The random seed for fitting `glm`.
+        lowercase: Lowercase the text. The model remembers this, and does it when it scores, as it
+            does the next four settings.
+        strip_punctuation: Turn punctuation into spaces.
+        characters: Make a word of each character of the scripts that have no spaces, such as
+            Chinese, Japanese and Thai.
+        nfc: Compose accents, so that both spellings of a letter match. By default this is on,
+            unless `out` is an ARPA file, whose words are matched byte for byte.
+        recipe: `"ccnet"` or `"datatrove"`: prepare each document as that corpus filter does, and
+            count it as one sentence. Give the filter's SentencePiece file as `tokenizer`.
+        text_field: The field of JSON Lines, Parquet or dictionaries that holds the text. Each of
+            its lines is a sentence. Without this, `"text"` is read, with a warning.
+        encoding: The files' encoding, such as `"cp1252"`, if it is not UTF-8 or UTF-16.
+        vocab: Keep only these words, given as a file or as strings, and count the rest as `<unk>`.
+        vocab_size: Keep only this many of the most frequent words. For id sequences without a
+            tokenizer, this is the number of ids.
+        min_count: Keep only the words that occur at least this often.
+        closed_vocab: Make a model in which an unknown word is an error.
+        tokenizer: Count this tokenizer's tokens in place of words. It is a tokenizer object, a
+            file, or a Hugging Face name or folder.
+        bos_id: The id that opens a sentence, for id sequences without a tokenizer. By default it
+            is a new id after the others.
+        eos_id: Likewise, the id that ends a sentence.
+        memory: The most memory for the whole process, in bytes or as a size such as `"4G"`. The
+            default is three quarters of what is free.
+        temp_dir: Where to put what does not fit in memory, in place of the system's folder.
+        threads: How many threads to use. The default is `torch.get_num_threads()`.
+        workers: Run on a local Dask cluster of this many processes.
+        scheduler: Run on the Dask cluster at this address.
+        out: Stream the model to this checkpoint or ARPA file, so that it need not fit in memory.
+        nemo: Write `out` as the ARPA that NeMo's decoders read. This needs a model over tokens.
+        device: Where the returned model computes. Counting always runs on the CPU.
+
+    Returns:
+        The model, on `device`.
+
+    Raises:
+        TorchknError: The options cannot work together, the text is empty or damaged, or the work
+            does not fit in `memory`.
+        OSError: A file cannot be read or written.
+
+    Example:
+        >>> lm = torchkn.train(["set a timer", "set an alarm"], order=2)
+        >>> list(lm.vocab)
+        ['<unk>', '<s>', '</s>', 'set', 'a', 'timer', 'an', 'alarm']
     """
     options = {k: v for k, v in locals().items() if k not in ("corpus", "out", "device")}
+    options["text_recipe"] = options.pop("recipe")
     device = choose_device(device)
     checkpoint = train_checkpoint(corpus, Options(**options), out)
     if out is None:
@@ -98,16 +197,37 @@ def mix(
     merge: bool = False,
     encoding: str | None = None,
 ) -> LanguageModel:
-    """Interpolate models, with `weights` given or fitted by EM on `valid`.
+    """Interpolate several models, with weights that are given or fitted on held-out text.
 
-    `by_context` lets them depend on the previous word. `cache` adds the distribution of that
-    many last tokens. `merge` gives one backoff model, which ARPA can hold, for the exact mixture.
+    Args:
+        models: The models, or anything that `load` opens. Their vocabularies may differ.
+        weights: The weight of each model, and last that of any cache. They are scaled to sum to 1.
+        valid: Text on which to fit the weights by EM, as a path or as sentences. Give either this
+            or `weights`.
+        by_context: Let the fitted weights depend on the previous word.
+        cache: Also mix in the distribution of this many last tokens.
+        merge: Give one backoff model, which ARPA can hold. It approximates the exact mixture.
+        encoding: The encoding of `valid`, if it is not UTF-8 or UTF-16.
+
+    Returns:
+        The mixture, on the first model's device.
+
+    Raises:
+        TorchknError: The weights do not fit the models, the models have different tokenizers, or
+            a file is damaged.
+
+    Example:
+        >>> timers, calls = torchkn.train(["set a timer"], 2), torchkn.train(["call my aunt"], 2)
+        >>> "aunt" in torchkn.mix([timers, calls], [0.7, 0.3]).vocab
+        True
     """
     if isinstance(models, str | os.PathLike | LanguageModel):
         raise TorchknError("mix takes a list of models")
     parts = [_whole(model) for model in models]
     checkpoints = [core_of(part).checkpoint for part in parts]
     mixture = fit.make_mixture(checkpoints, weights, valid, by_context, cache, encoding)
+    if any(each.about.get(COMPOSED) for each in checkpoints):
+        mixture.about[COMPOSED] = True
     return from_checkpoint(fit.merge(mixture) if merge else mixture, parts[0].device)
 
 
@@ -119,13 +239,50 @@ def prune(
     ngrams: int | None = None,
     size: int | str | None = None,
 ) -> LanguageModel:
-    """Relative-entropy pruning: by a threshold, to a number of n-grams, or to a file size."""
+    """Shrink a model by dropping the n-grams that matter least (relative-entropy pruning).
+
+    Give exactly one of `entropy`, `ngrams` and `size`. The 1-grams always stay.
+
+    Args:
+        model: A backoff model, or anything that `load` opens.
+        entropy: Drop the n-grams whose loss raises perplexity by less than this share, such as
+            1e-7.
+        ngrams: Keep at most this many n-grams.
+        size: Keep what fits in a checkpoint of this size, in bytes or as a size such as `"50M"`.
+
+    Returns:
+        A new model, on the same device.
+
+    Raises:
+        TorchknError: The target cannot be reached, or the model is not a backoff model with
+            probabilities.
+
+    Example:
+        >>> small = torchkn.prune(torchkn.train(["set a timer", "set an alarm"], 2), ngrams=8)
+        >>> list(small.ngrams(2))
+        []
+    """
     model = _whole(model)
     return from_checkpoint(pruned(core_of(model).checkpoint, entropy, ngrams, size), model.device)
 
 
 @progress_line()
 def quantize(model: LanguageModel | PathLike, bits: int = 8) -> LanguageModel:
-    """A copy whose values take 4 to 8, or 16, bits each."""
+    """Shrink a model by storing its probabilities and backoffs in fewer bits.
+
+    Args:
+        model: A backoff model, or anything that `load` opens.
+        bits: The bits of each value: 4 to 8, or 16.
+
+    Returns:
+        A new model with the same n-grams, on the same device.
+
+    Raises:
+        TorchknError: `bits` is not one of those numbers, or the model is not a backoff model.
+
+    Example:
+        >>> lm = torchkn.train("examples/corpus.txt", order=3)
+        >>> torchkn.quantize(lm, bits=8).save("small.safetensors")
+    """
     model = _whole(model)
     return from_checkpoint(quantised(core_of(model).checkpoint, bits), model.device)

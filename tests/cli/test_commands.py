@@ -29,7 +29,6 @@ def test_train_from_files_and_standard_input(cli, model_path, tmp_path):
         "train", first, "--smoothing", "glm", "--out", tmp_path / "m.arpa", fails="ARPA cannot hold"
     )
     cli("train", first, "--order", "many", "--out", tmp_path / "m", fails="--order must be")
-    cli("train", first, fails="--out")
     assert (tmp_path / "m").read_bytes() == model_path.read_bytes()
 
 

@@ -1,8 +1,12 @@
+import binascii
 import errno
 import json
 import mmap
+import pickle
 import random
 import warnings
+from contextlib import suppress
+from multiprocessing.reduction import ForkingPickler
 from pathlib import Path
 
 import pytest
@@ -11,6 +15,7 @@ import torch
 from support import TEST, TRAIN, assert_close, walk
 
 import torchkn
+from torchkn.formats import safetensors as container
 
 RELEASED = Path(__file__).parents[1] / "data/v1"
 EXPECTED = json.loads((RELEASED / "scores.json").read_text("utf-8"))
@@ -66,7 +71,6 @@ def test_cut_foreign_and_newer_files(model_path, tmp_path, cli):
         (data.replace(b'version\\": 1', b'version\\": 3'), "format version 3, newer"),
         (data.replace(b'order\\": 4', b'order\\": 5'), "damaged"),
         (safetensors.numpy.save({"weight": torch.ones(2).numpy()}), "not a torchkn model"),
-        (b"mmap lm http://kheafield.com/code format version 5\n\0", "KenLM binary file.*ARPA"),
         (b"PK\x03\x04 a pickle", "pickle"),
         (b"just some text here\n", "nor an ARPA file"),
     ]:
@@ -105,6 +109,57 @@ def test_buckets_out_of_order_stay_inside_the_table(model_path, kernel):
     for table in lm._core.tables.higher:
         table.data.view("u4").reshape(-1, 16)[:, table.layout.lanes - 1] |= 1 << 31
     assert lm.score(TRAIN).isfinite().all()
+
+
+@pytest.mark.parametrize("mask", [0x01, 0xFF])
+def test_verifying_catches_every_flipped_byte(tmp_path, mask):
+    torchkn.train(["a b c", "b a"], 2, out=(path := tmp_path / "m"))
+    data, missed = path.read_bytes(), []
+    for at in range(len(data)):
+        path.write_bytes(data[:at] + bytes([data[at] ^ mask]) + data[at + 1 :])
+        with suppress(torchkn.TorchknError):
+            torchkn.load(path, verify=True)
+            missed.append(at)
+    assert missed == []
+
+
+def test_the_checksum_is_that_of_the_whole_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(container, "_WRITE_BYTES", 4096)
+    torchkn.train(TRAIN, 3, out=tmp_path / "m")
+    data = (tmp_path / "m").read_bytes()
+    assert len(data) > 3 * 4096 and data[-4:] == binascii.crc32(data[:-4]).to_bytes(4, "little")
+
+
+def test_commands_that_read_a_whole_checkpoint_check_it(cli, model_path, tmp_path):
+    data, bad, out = bytearray(model_path.read_bytes()), tmp_path / "bad", tmp_path / "out"
+    data[len(data) // 2] ^= 1
+    bad.write_bytes(data)
+    for command in (
+        ["info", bad, "--verify"],
+        ["convert", bad, out],
+        ["prune", bad, out, "--entropy", 0.1],
+        ["mix", model_path, bad, "--weights", 1, 1, "--out", out],
+        ["score", "-m", bad, "--no-mmap"],
+    ):
+        cli(*command, fails="bad: the file is damaged: its checksum is wrong")
+    for call in (torchkn.quantize, lambda path: torchkn.prune(path, 0.1)):
+        with pytest.raises(torchkn.TorchknError, match="checksum is wrong"):
+            call(bad)
+    for path, verdict in ((model_path, "correct"), (RELEASED / "backoff.safetensors", "none")):
+        assert verdict in json.loads(cli("info", path, "--verify", "--json").out)["checksums"]
+
+
+def test_a_model_in_memory_survives_its_file_being_written_over(model, tmp_path, kernel):
+    model.save(path := tmp_path / "m")
+    lm = torchkn.load(path, mmap=False)
+    path.write_bytes(b"as cp does")
+    assert lm.score(TEST).equal(model.score(TEST))
+    assert pickle.loads(ForkingPickler.dumps(lm)).score(TEST).equal(model.score(TEST))
+
+
+def test_vocab_is_only_for_a_kenlm_binary(model_path):
+    with pytest.raises(torchkn.TorchknError, match="--vocab is for a KenLM binary"):
+        torchkn.load(model_path, vocab=["a"])
 
 
 def test_a_file_too_large_to_map_writably_opens(model, model_path, monkeypatch, kernel):

@@ -74,6 +74,22 @@ def test_a_later_run_removes_what_a_dead_run_left_and_nothing_else(tmp_path):
     assert later_run() == others == {"model", "torchkn-main", ".file.0123abcd.partial"}
 
 
+def test_a_hangup_cleans_up(cli, tmp_path, monkeypatch):
+    torchkn.train(TRAIN).save(os.devnull)  # so that no compiled code is left to write
+
+    def hang_up(_):
+        assert len(os.listdir(tmp_path)) == 3  # with the partial file and the temporary folder
+        signal.raise_signal(signal.SIGHUP)
+
+    corpus, before = write(tmp_path / "corpus", TRAIN), signal.signal(signal.SIGHUP, signal.SIG_DFL)
+    monkeypatch.setattr(os, "fsync", hang_up)
+    try:
+        done = cli("train", corpus, "--out", tmp_path / "m", "-T", tmp_path, fails="interrupted")
+    finally:
+        signal.signal(signal.SIGHUP, before)
+    assert done.status == 128 + signal.SIGHUP and os.listdir(tmp_path) == ["corpus"]
+
+
 def test_two_writers_in_one_process_leave_each_other_alone(tmp_path):
     with replacing(tmp_path / "file") as slow, writing_folder(tmp_path / "folder") as put:
         put("part", b"x")

@@ -1,9 +1,22 @@
 """The flags that say how a training corpus is read, for `train` and `compare`."""
 
+import argparse
+
 from torchkn.cli import flags
+
+CORPUS_HELP = (
+    "text with one sentence on each line, JSON Lines or Parquet; text may be compressed, and - "
+    "is standard input"
+)
 
 
 def add_corpus_flags(add: flags.Add) -> None:
+    add(
+        "--text-field",
+        metavar="NAME",
+        help="the field of JSON Lines or Parquet that holds the text (default: text, for a file "
+        "that is Parquet or is named .jsonl)",
+    )
     add(
         "--lowercase",
         action="store_true",
@@ -13,6 +26,25 @@ def add_corpus_flags(add: flags.Add) -> None:
         "--strip-punctuation",
         action="store_true",
         help="turn punctuation into spaces; the model remembers this too",
+    )
+    add(
+        "--characters",
+        action="store_true",
+        help="make a word of each character of Chinese, Japanese, Thai and other scripts without "
+        "spaces; the model remembers this too",
+    )
+    add(
+        "--nfc",
+        action=argparse.BooleanOptionalAction,
+        help="compose accents, so that both spellings of a letter match (default: on, except "
+        "when training writes ARPA)",
+    )
+    add(
+        "--recipe",
+        dest="text_recipe",
+        choices=("ccnet", "datatrove"),
+        help="prepare each document as that corpus filter does, and count it as one sentence "
+        "(default: no recipe)",
     )
     add(
         "--vocab",

@@ -12,21 +12,25 @@ from torchkn.runtime.files import check_not_input, is_stream
 from torchkn.runtime.memory import format_size
 
 
-def check_out(path: str, inputs: list[str | None]) -> None:
-    check_destination(path)
+def check_out(path: str, inputs: list[str | None], nemo: bool = False) -> None:
+    check_destination(path, nemo=nemo)
     check_not_input(path, filter(None, inputs))
     check_replaceable(path)
 
 
-def read_input(arguments: Namespace) -> Checkpoint:
+def read_input(arguments: Namespace, nemo: bool = False) -> Checkpoint:
     """The model of `flags.in_and_out`. All of it will be read, so its checksums are checked."""
-    check_out(arguments.out, [arguments.model, arguments.vocab, arguments.tokenizer])
+    check_out(arguments.out, [arguments.model, arguments.vocab, arguments.tokenizer], nemo)
     more = {"encoding": arguments.encoding, "vocab": arguments.vocab, "verify": True}
     return flags.model_file(arguments, arguments.model, **more).read()
 
 
-def report_written(path: str, checkpoint: Checkpoint) -> None:
+def report_size(path: str, order: object, ngrams: list[int] | None) -> None:
     if not is_stream(path):
-        summary = summarise(checkpoint)
-        counts = f", {sum(summary['ngrams']):,} n-grams" if "ngrams" in summary else ""
-        say(f"wrote {path}: order {summary['order']}{counts}, {format_size(os.path.getsize(path))}")
+        counts = "" if ngrams is None else f", {sum(ngrams):,} n-grams"
+        say(f"wrote {path}: order {order}{counts}, {format_size(os.path.getsize(path))}")
+
+
+def report_written(path: str, checkpoint: Checkpoint) -> None:
+    summary = summarise(checkpoint)
+    report_size(path, summary["order"], summary.get("ngrams"))

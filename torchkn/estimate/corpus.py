@@ -2,7 +2,9 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+import unicodedata
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from itertools import chain, groupby, islice
 from typing import Any, NamedTuple
@@ -16,17 +18,25 @@ from torchkn.runtime.columns.shuffle import bincount, take
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.memory import resident_memory
-from torchkn.runtime.progress import show_progress
 from torchkn.runtime.threads import ordered_map
+from torchkn.text.documents import DocumentReader
 from torchkn.text.encoder import Encoder, collect, fresh_lexicon
 from torchkn.text.lexicon import WORD_LIMIT, Words, split_words
+from torchkn.text.lookalikes import format_doubts, script_doubts
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.packed import Packed, join, without_blanks
-from torchkn.text.reader import BLOCK_BYTES, Block, display_name, join_sentences, read_blocks
-from torchkn.text.subwords import open_tokenizer
+from torchkn.text.reader import (
+    BLOCK_BYTES,
+    Block,
+    display_name,
+    join_sentences,
+    read_blocks,
+    read_progress,
+)
+from torchkn.text.subwords import Subwords, open_tokenizer
 from torchkn.text.vocabulary import EOS, MARKERS, UNK, Vocabulary, select_words, vocabulary_of
 
-Source = PathLike | Iterable[Any]  # a path, or sentences, Path objects or id sequences
+Source = PathLike | Iterable[Any]  # a path, or sentences, Path objects, records or id sequences
 _LINE_BYTES = 32  # of memory for each byte of a line, with several lines in flight
 _BATCH = 8192  # sentences
 _TOKENIZER_BYTES = 100 << 20  # what a tokenizer allocates to encode one block
@@ -45,6 +55,34 @@ class TextOptions:
     tokenizer: Any = None
     bos_id: int | None = None
     eos_id: int | None = None
+    text_field: str | None = None
+    characters: bool = False
+    nfc: bool | None = None  # None leaves it to the kind of output
+    text_recipe: str | None = None
+
+    @property
+    def normaliser(self) -> Normaliser:
+        if self.text_recipe is not None and (self.lowercase or self.nfc):
+            raise TorchknError("--recipe sets the case and the accents; drop --lowercase and --nfc")
+        nfc = self.nfc is not False and self.text_recipe is None
+        return Normaliser(
+            self.lowercase, self.strip_punctuation, nfc, self.characters, self.text_recipe
+        )
+
+    def reader(self, longest: int | None = None) -> DocumentReader:
+        whole = self.text_recipe is not None
+        return DocumentReader(self.encoding, self.text_field, whole, longest)
+
+
+class NfcWatch:
+    """Notes whether composing accents changes any of the text."""
+
+    changed = False
+
+    def see(self, data: bytes) -> None:
+        if not self.changed and not data.isascii():
+            text = data.decode("utf-8", "surrogateescape")
+            self.changed |= not unicodedata.is_normalized("NFC", text)
 
 
 class Corpus(NamedTuple):
@@ -53,27 +91,45 @@ class Corpus(NamedTuple):
 
 
 def _batches(
-    source: Source, encoding: str | None, size: int = BLOCK_BYTES, longest: int | None = None
-) -> Iterator[Block | list[Any]]:
-    """Blocks of text, or lists of id sequences."""
+    source: Source,
+    encoding: str | None,
+    size: int = BLOCK_BYTES,
+    reader: DocumentReader | None = None,
+) -> Generator[Block | list[Any], None, None]:
+    """Blocks of text, or lists of id sequences. Only a `reader` takes the text out of records."""
+
+    def file(path: PathLike, advance: Any = None) -> Iterator[Block]:
+        if reader is None:
+            return read_blocks(path, encoding, size, advance=advance)
+        return reader.file(path, advance)
+
     if isinstance(source, str | os.PathLike):
-        yield from read_blocks(source, encoding, size, longest=longest)
+        with read_progress([source], pipes=reader is not None) as advance:
+            yield from file(source, advance)
         return
+    if isinstance(source, Mapping):
+        raise TorchknError("a corpus is a path or an iterable of sentences, not a dictionary")
     number = 1
     for kind, items in groupby(source, type):
         if issubclass(kind, os.PathLike):
-            for path in items:
-                yield from read_blocks(
-                    "-" if os.fspath(path) == "-" else path, encoding, size, longest=longest
-                )
-            continue
-        if issubclass(kind, bytes) or not hasattr(kind, "__len__"):
+            paths: Any = ("-" if os.fspath(path) == "-" else path for path in items)
+            listed = isinstance(source, list | tuple)  # a generator may fetch its files late
+            with read_progress(paths := list(paths)) if listed else nullcontext() as shared:
+                for path in paths:
+                    yield from file(path, shared)
+        elif issubclass(kind, Mapping) and reader is not None:
+            yield from reader.records(items)
+        elif issubclass(kind, bytes | Mapping) or not hasattr(kind, "__len__"):
             raise TorchknError(
                 f"a corpus holds strings, Path objects or id sequences, not {kind.__name__}"
             )
-        while batch := list(islice(items, _BATCH)):
-            yield join_sentences(batch, number) if issubclass(kind, str) else batch
-            number += len(batch)
+        else:
+            while batch := list(islice(items, _BATCH)):
+                made = join_sentences(batch, number) if issubclass(kind, str) else batch
+                if number == 1 and reader is not None and isinstance(made, Block):
+                    reader.doubt("the corpus", format_doubts(made.data))
+                yield made
+                number += len(batch)
 
 
 def text_blocks(source: Source, encoding: str | None, size: int = BLOCK_BYTES) -> Iterator[Block]:
@@ -104,14 +160,15 @@ def _encode_batch(encoder: Encoder, batch: Block | list[Any]) -> Packed:
     return without_blanks(_pack_ids(batch, encoder.vocab))
 
 
-def encode_source(encoder: Encoder, source: Source, encoding: str | None) -> Iterator[Packed]:
-    """Text or id sequences as a model's ids, without blank sentences."""
-    return (_encode_batch(encoder, batch) for batch in _batches(source, encoding))
-
-
-def read_held_out(encoder: Encoder, source: Source, encoding: str | None = None) -> Packed:
-    """A validation or test text, whole."""
-    parts = list(encode_source(encoder, source, encoding))
+def read_held_out(
+    encoder: Encoder,
+    source: Source,
+    encoding: str | None = None,
+    reader: DocumentReader | None = None,
+) -> Packed:
+    """A validation or test text, whole, as a model's ids and without blank sentences."""
+    with closing(_batches(source, encoding, reader=reader)) as batches:
+        parts = [_encode_batch(encoder, batch) for batch in batches]
     if not any(len(part.ids) for part in parts):
         raise TorchknError(f"{describe_source(source, 'the held-out text')}: there are no words")
     return join(parts)
@@ -184,7 +241,6 @@ def _store_stream(space: Workspace, parts: Iterable[Packed], eos: int) -> Column
         if tokens - stored >= space.block:
             pieces.append(space.store(np.concatenate(waiting)))
             waiting, stored = [], tokens
-            show_progress(f"reading: {tokens:,} tokens")
     if waiting:
         pieces.append(space.store(np.concatenate(waiting)))
     if strays:
@@ -208,7 +264,10 @@ def _check_coverage(unknown: int, words: int) -> None:
 
 
 def _discover(
-    space: Workspace, batches: Iterable[Any], options: TextOptions, normaliser: Normaliser
+    space: Workspace,
+    batches: Iterable[Any],
+    options: TextOptions,
+    prepare: Callable[[bytes], bytes],
 ) -> Corpus:
     """Words get their ids in the order in which they first occur."""
     lexicon = fresh_lexicon()
@@ -216,7 +275,7 @@ def _discover(
     def split(block: Block) -> Words:
         if not isinstance(block, Block):
             raise TorchknError("without a tokenizer, a corpus cannot mix text and id sequences")
-        return split_words(normaliser(block.data))
+        return split_words(prepare(block.data))
 
     def parts() -> Iterator[Packed]:
         charged = 0
@@ -239,25 +298,80 @@ def _discover(
         _check_coverage(counts[ids <= UNK].sum(), len(stream) - counts[EOS])
         renumbered = space.column([space.store(np.maximum(ids, UNK))], np.int32)
         stream = take(space, renumbered, stream)
-    return Corpus(Encoder(vocab, normaliser, options.closed_vocab), stream)
+    return Corpus(Encoder(vocab, options.normaliser, options.closed_vocab), stream)
 
 
-def read_corpus(space: Workspace, source: Source, options: TextOptions) -> Corpus:
-    normaliser = Normaliser(options.lowercase, options.strip_punctuation)
-    batches = _batches(source, options.encoding, longest=space.room // _LINE_BYTES)
+def _discover_pieces(
+    space: Workspace, batches: Iterable[Any], options: TextOptions, subwords: Subwords
+) -> Corpus:
+    """As CCNet trains, by giving lmplz what `spm_encode` prints.
+
+    The model's words are the pieces that occur, and text that SentencePiece does not know is a
+    word too. Both change the probabilities, and with them the cut-offs of a filter.
+    """
+    normaliser = options.normaliser
+
+    def pieces(data: bytes) -> bytes:
+        lines = normaliser(data).decode("utf-8", "replace").split("\n")
+        split = subwords.engine.encode(lines, out_type=str, num_threads=1)
+        return "\n".join(map(" ".join, split)).encode()
+
+    encoder, stream = _discover(space, batches, options, pieces)
+    return Corpus(encoder.with_tokenizer(subwords.engine) if len(stream) > 1 else encoder, stream)
+
+
+def _read_batches(
+    space: Workspace, batches: Iterator[Any], options: TextOptions, watch: NfcWatch
+) -> Corpus:
+    normaliser, before = options.normaliser, resident_memory()
     first = list(islice(batches, 1))
-    before = resident_memory()
-    encoder = _fixed_encoder(options, normaliser, all(isinstance(b, Block) for b in first))
+    space.set_aside(max(resident_memory() - before, 0), "reading the corpus")  # as with Parquet
+    text, before = all(isinstance(each, Block) for each in first), resident_memory()
+    encoder, batches = _fixed_encoder(options, normaliser, text), chain(first, batches)
+
+    def prepare(data: bytes) -> bytes:
+        if (prepared := normaliser(data)) != data and normaliser.nfc:
+            watch.see(data)
+        return prepared
+
     if encoder is None:
-        corpus = _discover(space, chain(first, batches), options, normaliser)
-    else:
-        working = _TOKENIZER_BYTES * (encoder.subwords is not None)
-        space.set_aside(max(resident_memory() - before, 0) + working, "the vocabulary or tokenizer")
-        parts = (_encode_batch(encoder, batch) for batch in chain(first, batches))
-        corpus = Corpus(encoder, _store_stream(space, parts, encoder.vocab.eos_id))
-        if encoder.over_words:
-            counts = bincount(space, corpus.stream, len(encoder.vocab), np.dtype(np.int64)).read()
-            _check_coverage(counts[UNK], len(corpus.stream) - counts[EOS])
+        return _discover(space, batches, options, prepare)
+    subwords = encoder.subwords
+    working = _TOKENIZER_BYTES * (subwords is not None)
+    space.set_aside(max(resident_memory() - before, 0) + working, "the vocabulary or tokenizer")
+    if text and normaliser.recipe and subwords is not None and subwords.kind == "sentencepiece":
+        return _discover_pieces(space, batches, options, subwords)
+
+    def parts() -> Iterator[Packed]:
+        for batch in batches:
+            if normaliser.nfc and encoder.over_words and isinstance(batch, Block):
+                watch.see(batch.data)
+            yield _encode_batch(encoder, batch)
+
+    corpus = Corpus(encoder, _store_stream(space, parts(), encoder.vocab.eos_id))
+    if encoder.over_words:
+        counts = bincount(space, corpus.stream, len(encoder.vocab), np.dtype(np.int64)).read()
+        _check_coverage(counts[UNK], len(corpus.stream) - counts[EOS])
+    return corpus
+
+
+def read_corpus(
+    space: Workspace, source: Source, options: TextOptions, watch: NfcWatch | None = None
+) -> Corpus:
+    """Read a training corpus, with warnings about text that would be counted wrongly."""
+    reader = options.reader(space.room // _LINE_BYTES)
+    by_words = options.tokenizer is None and not options.characters
+    if options.normaliser.recipe is not None and options.tokenizer is None:
+        warn("without --tokenizer this counts words, where the recipe counts SentencePiece pieces")
+
+    def checked(batch: Any) -> Any:
+        if by_words and isinstance(batch, Block) and batch.line == 1:
+            name = "the corpus" if batch.name == "sentence" else batch.name
+            reader.doubt(name, script_doubts(batch.data))
+        return batch
+
+    with closing(_batches(source, options.encoding, reader=reader)) as batches:
+        corpus = _read_batches(space, map(checked, batches), options, watch or NfcWatch())
     if len(corpus.stream) == 1:
         raise TorchknError(
             f"{describe_source(source, 'the corpus')}: there are no words to train on"

@@ -1,8 +1,9 @@
 """Counting the n-grams of a stream of ids, order after order."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import repeat
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -13,8 +14,19 @@ from torchkn.runtime.columns.shuffle import Shuffle, bincount
 from torchkn.runtime.columns.sort import group_keys
 from torchkn.runtime.columns.workspace import Store, Workspace
 from torchkn.runtime.jit import jit
-from torchkn.runtime.progress import show_progress
+from torchkn.runtime.progress import progress
 from torchkn.text.vocabulary import Vocabulary
+
+Item = TypeVar("Item")
+
+
+def reported(
+    items: Sequence[Item], advance: Callable[[float], Any], amount: float
+) -> Iterable[Item]:
+    """The items of a step, each of which reports its share of `amount` once it has been taken."""
+    for item in items:
+        yield item
+        advance(amount / len(items))
 
 
 @dataclass
@@ -74,6 +86,7 @@ def _next_level(
     vocab: Vocabulary,
     n: int,
     last: bool,
+    advance: Callable[[float], Any],
 ) -> tuple[Level, Column]:
     """From each position's row among the (n-1)-grams, the n-grams and its row among those."""
     size, kind = len(vocab), index_type(len(stream) + len(vocab))
@@ -84,7 +97,10 @@ def _next_level(
         )
     opening = vocab.bos_id if n == 2 else -1  # a sentence has one <s>, so only bigrams open it
     spans = [slice(at, at + space.block + 1) for at in range(0, len(stream) - 1, space.block)]
-    blocks = ((stream[span], rows[span], size, opening, vocab.eos_id) for span in spans)
+    blocks = (
+        (stream[span], rows[span], size, opening, vocab.eos_id)
+        for span in reported(spans, advance, 0.5)
+    )
     keys, counts, suffix, inverse = space.columns(
         _count_block, blocks, np.int64, np.int32, rows.dtype, np.int32
     )
@@ -92,6 +108,7 @@ def _next_level(
     parts = zip(*map(shuffle.parts, (keys, counts, suffix)), repeat(size), repeat(kind))
     *columns, ranks = space.columns(_merge_part, parts, kind, np.int32, rows.dtype, kind, np.int32)
     level = Level(*columns)
+    advance(0.5)
     if last:
         return level, rows
     del keys, counts, suffix, parts
@@ -111,10 +128,16 @@ def count_ngrams(
     level = Level(nothing, Column.of(np.arange(len(vocab), dtype=np.int32)), nothing, count)
     yield level
     rows = stream
-    for n in range(2, order + 1):
-        show_progress(f"counting {n}-grams")
-        level, rows = _next_level(space, stream, rows, len(level), vocab, n, n == order)
-        yield level
+    with progress("counting", (order - 1) * len(stream), " n-grams") as advance:
+
+        def share_done(share: float) -> None:
+            advance(share * len(stream))
+
+        for n in range(2, order + 1):
+            level, rows = _next_level(
+                space, stream, rows, len(level), vocab, n, n == order, share_done
+            )
+            yield level
 
 
 def _or_raw(store: Store, continuation: Column, count: Column) -> tuple[Piece]:

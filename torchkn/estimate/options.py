@@ -43,6 +43,7 @@ class Options(TextOptions):
     threads: int | None = None
     workers: int | None = None
     scheduler: str | None = None
+    nemo: bool = False
 
     def __post_init__(self) -> None:
         order = self.finite_order
@@ -53,6 +54,8 @@ class Options(TextOptions):
                 raise TorchknError(f"--{name} must be at least 1")
         if self.workers is not None and self.scheduler is not None:
             raise TorchknError("give --workers for a local cluster or --scheduler, not both")
+        if self.nemo and self.text_recipe is not None:
+            raise TorchknError("--recipe is for filtering and --nemo for decoding; give only one")
         if order is not None and len(self.recipe.prune) > order:
             raise TorchknError(f"--prune has more thresholds than the order, {order}")
 

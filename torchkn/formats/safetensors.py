@@ -19,6 +19,7 @@ from torchkn.runtime.arrays import CACHE_LINE, Array
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.files import PathLike, replacing
 from torchkn.runtime.mapped import file_bytes
+from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import in_background
 
 _TYPES = {"U8": "u1", "I16": "<i2", "I32": "<i4", "I64": "<i8", "F32": "<f4", "F64": "<f8"}
@@ -49,7 +50,7 @@ def write_container(
     columns += [t if isinstance(t, Column) else Column.of(t.ravel()) for _, t in ordered]
     # Whole, aligned writes let Linux cache the file in huge pages, which speeds up scoring.
     buffer, filled, checksum = np.empty(_WRITE_BYTES, np.uint8), 0, 0
-    with replacing(path) as file:
+    with replacing(path) as file, progress("writing", end) as advance:
         for column in columns:
             done = 0
             while len(
@@ -61,6 +62,7 @@ def write_container(
                     summing = in_background(zlib.crc32, buffer.data, checksum)
                     file.write(buffer.data)
                     filled, checksum = 0, summing.result()
+                    advance(_WRITE_BYTES)
         file.write(buffer[:filled].data)
         file.write(zlib.crc32(buffer[:filled].data, checksum).to_bytes(4, "little"))
 

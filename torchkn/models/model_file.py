@@ -13,7 +13,7 @@ from torchkn.formats.safetensors import is_container
 from torchkn.models.kind import Kind
 from torchkn.models.kinds import kind_named, portable
 from torchkn.runtime.files import COMPRESSED, PathLike, check_writable, is_stream, plain_suffix
-from torchkn.runtime.hub import local_path
+from torchkn.runtime.hub import local_path, on_hub
 from torchkn.text.reader import display_name, open_bytes
 
 _KENLM = b"mmap lm http"
@@ -53,8 +53,9 @@ class ModelFile:
 
     def local(self) -> "ModelFile":
         """The same file, after any download from the hub."""
-        path = local_path(self.path)
-        return self if path is self.path else replace(self, path=path)
+        if not on_hub(self.path) and not on_hub(self.vocab):
+            return self
+        return replace(self, path=local_path(self.path), vocab=local_path(self.vocab))
 
     def absolute(self) -> "ModelFile":
         return replace(self, path=os.path.abspath(self.local().path))
@@ -83,6 +84,8 @@ def _read(model: ModelFile) -> Checkpoint:
         with open_bytes(path) as file:
             head = file.read(32)
         with naming(path):
+            if model.vocab is not None and not head.startswith(_KENLM):
+                raise TorchknError("--vocab is for a KenLM binary; this model has its own words")
             if mappable:
                 return read_checkpoint(path, model.mmap, model.verify)
             if start == _KENLM:
@@ -107,8 +110,12 @@ def is_arpa(path: PathLike) -> bool:
     return path == "-" or plain_suffix(path) in (".arpa", ".lm")
 
 
-def check_destination(path: PathLike, kind: Kind | None = None) -> None:
+def check_destination(path: PathLike, kind: Kind | None = None, nemo: bool = False) -> None:
     """Refuse before the work what `write_model` would refuse after it."""
+    if on_hub(path):
+        raise TorchknError(f"{path}: files on the hub are only read; give a local name")
+    if nemo and not is_arpa(path):
+        raise TorchknError(f"{path}: --nemo is a form of ARPA; give a name that ends in .arpa")
     if is_arpa(path):
         if kind is not None and kind.why_no_tables:
             raise TorchknError(f"{path}: ARPA cannot hold this model: {kind.why_no_tables}")
@@ -130,12 +137,14 @@ def check_replaceable(path: PathLike) -> None:
             )
 
 
-def write_model(path: PathLike, checkpoint: Checkpoint) -> None:
+def write_model(path: PathLike, checkpoint: Checkpoint, nemo: bool = False) -> None:
+    """Write ARPA or a checkpoint, as the name says. `nemo` asks for NeMo's form of ARPA."""
+    check_destination(path, nemo=nemo)
     checkpoint = portable(checkpoint)
     check_destination(path, kind_named(checkpoint.kind))
     if is_arpa(path):
         from torchkn.formats.arpa.write import write_arpa
 
-        write_arpa(path, checkpoint)
+        write_arpa(path, checkpoint, nemo)
     else:
         write_checkpoint(path, checkpoint)

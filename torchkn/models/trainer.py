@@ -5,21 +5,28 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
 
 from torchkn.errors import TorchknError
-from torchkn.estimate.corpus import Source, read_corpus, read_held_out
+from torchkn.estimate.corpus import Corpus, NfcWatch, Source, read_corpus, read_held_out
 from torchkn.estimate.options import Options
+from torchkn.formats.arpa.spelling import nemo_spelling, plain_spelling
+from torchkn.formats.arpa.write import COMPOSED, ArpaWriter
 from torchkn.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from torchkn.models.kind import Kind
 from torchkn.models.kinds import KINDS, kind_named
-from torchkn.models.model_file import check_destination, is_arpa, write_model
+from torchkn.models.model_file import check_destination, is_arpa
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.files import PathLike, check_not_input, is_stream
 from torchkn.runtime.memory import format_size, parse_size
-from torchkn.runtime.progress import progress_line, show_progress
+from torchkn.runtime.progress import progress_line
 from torchkn.runtime.scratch import spill_folder
 from torchkn.tables.build import in_memory
+from torchkn.text.packed import Packed
+
+_PACKER_BYTES = {".xz": 100 << 20, ".bz2": 8 << 20, ".zst": 8 << 20, ".zstd": 8 << 20}
 
 
 @contextmanager
@@ -47,12 +54,12 @@ def _check(source: Source, options: Options, kind: Kind, out: PathLike | None) -
         if os.fspath(path) != "-":
             os.stat(path)
     if out is not None:
-        check_destination(out, kind)
+        check_destination(out, kind, options.nemo)
         check_not_input(out, files)
-        if options.memory is not None and is_arpa(out):
-            raise TorchknError(
-                "writing ARPA cannot keep within --memory; train to .safetensors, then convert"
-            )
+    elif options.nemo:
+        raise TorchknError("nemo is a form of ARPA; give out= a name that ends in .arpa")
+    if options.nemo and options.tokenizer is None and options.vocab_size is None:
+        raise TorchknError("--nemo is for a model over tokens; give its --tokenizer")
 
 
 def _choose_kind(options: Options) -> Kind:
@@ -65,11 +72,40 @@ def _choose_kind(options: Options) -> Kind:
     return kind
 
 
-def _estimate(space: Workspace, source: Source, options: Options, kind: Kind) -> Checkpoint:
-    corpus, valid = read_corpus(space, source, options), None
+def _read(
+    space: Workspace, source: Source, options: Options
+) -> tuple[Corpus, Packed | None, dict[str, Any]]:
+    """(the corpus, the validation text, what the model should record of its reading)."""
+    corpus, valid = read_corpus(space, source, options, watch := NfcWatch()), None
     if options.valid is not None:
-        valid = read_held_out(corpus.encoder, options.valid, options.encoding)
-    return kind.train(space, corpus, options, valid)
+        valid = read_held_out(corpus.encoder, options.valid, options.encoding, options.reader())
+    return corpus, valid, {COMPOSED: True} if watch.changed else {}
+
+
+def _estimate(space: Workspace, source: Source, options: Options, kind: Kind) -> Checkpoint:
+    corpus, valid, notes = _read(space, source, options)
+    checkpoint = kind.train(space, corpus, options, valid)
+    return replace(checkpoint, about=checkpoint.about | notes)
+
+
+def _estimate_arpa(
+    space: Workspace, source: Source, options: Options, out: PathLike, tables: bool
+) -> tuple[list[int], Checkpoint | None]:
+    from torchkn.models.backoff.train import estimate_arpa
+
+    # ARPA is matched byte for byte, so its words must stay as they were written.
+    options = replace(options, nfc=bool(options.nfc))
+    space.set_aside(_PACKER_BYTES.get(Path(out).suffix.lower(), 0), "compressing the output")
+    corpus, valid, notes = _read(space, source, options)
+    (nemo_spelling if options.nemo else plain_spelling)(corpus.encoder)  # refuses before the work
+
+    def make_writer(encoder: Any, about: dict[str, Any]) -> ArpaWriter:
+        about.update(notes)
+        return ArpaWriter(out, encoder, about, options.nemo)
+
+    order = options.finite_order
+    assert order is not None
+    return estimate_arpa(space, corpus, order, options.recipe, valid, make_writer, tables)
 
 
 def _in_memory(checkpoint: Checkpoint) -> Checkpoint:
@@ -79,23 +115,46 @@ def _in_memory(checkpoint: Checkpoint) -> Checkpoint:
     return replace(checkpoint, tensors=tensors)
 
 
-def train_checkpoint(source: Source, options: Options, out: PathLike | None) -> Checkpoint:
-    """With `out`, the tables stream to that file and are mapped from it."""
+def _held(space: Workspace, checkpoint: Checkpoint, may_map: bool) -> Checkpoint:
+    """The model, in a form that outlives the workspace."""
+    size = sum(each.nbytes for each in checkpoint.tensors.values() if isinstance(each, Column))
+    if size <= space.room // (2 if may_map else 1):
+        return _in_memory(checkpoint)
+    if not may_map:
+        raise TorchknError(
+            f"the model's {format_size(size)} do not fit in memory; train with --out "
+            "MODEL.safetensors, which streams to the disk"
+        )
+    write_checkpoint(path := os.path.join(space.folder(), "model"), checkpoint)
+    return replace(read_checkpoint(path), mapped=False)  # the map stays, but its name does not
+
+
+@contextmanager
+def _training(
+    source: Source, options: Options, out: PathLike | None
+) -> Iterator[tuple[Workspace, Kind]]:
     kind = _choose_kind(options)
     _check(source, options, kind, out)
     with progress_line(), _workspace(options) as space:
+        yield space, kind
+
+
+def train_arpa(source: Source, options: Options, out: PathLike) -> list[int]:
+    """Write an ARPA file, and build no tables. Returns how many n-grams each order has."""
+    with _training(source, options, out) as (space, _):
+        return _estimate_arpa(space, source, options, out, tables=False)[0]
+
+
+def train_checkpoint(source: Source, options: Options, out: PathLike | None) -> Checkpoint:
+    """Train a model. With `out` it streams to that file, and a checkpoint is mapped from it."""
+    with _training(source, options, out) as (space, kind):
+        if out is not None and is_arpa(out):
+            made = _estimate_arpa(space, source, options, out, tables=True)[1]
+            assert made is not None
+            return _held(space, made, may_map=True)
         checkpoint = _estimate(space, source, options, kind)
-        if out is None or is_arpa(out) or is_stream(out):
-            size = sum(t.nbytes for t in checkpoint.tensors.values() if isinstance(t, Column))
-            if size > space.room // (1 if out is None else 2):
-                raise TorchknError(
-                    f"the model's {format_size(size)} do not fit in memory; train with --out "
-                    "MODEL.safetensors, which streams to the disk"
-                )
-            checkpoint = _in_memory(checkpoint)
-            if out is not None:
-                write_model(out, checkpoint)
-            return checkpoint
-        show_progress(f"writing {out}")
-        write_checkpoint(out, checkpoint)
+        if out is not None:
+            write_checkpoint(out, checkpoint)
+        if out is None or is_stream(out):
+            return _held(space, checkpoint, may_map=out is not None)
     return read_checkpoint(out)

@@ -47,6 +47,10 @@ def _descriptor(path: PathLike) -> int | None:
     return None
 
 
+def is_standard_output(path: PathLike) -> bool:
+    return path == "-" or _descriptor(path) == 1
+
+
 def is_stream(path: PathLike) -> bool:
     """Whether writing there adds to a pipe, a device or an open file, and replaces nothing."""
     special = os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchkn.cli import flags
-from torchkn.cli.corpus_flags import add_corpus_flags
+from torchkn.cli.corpus_flags import CORPUS_HELP, add_corpus_flags
 from torchkn.cli.output import print_json, visible
 from torchkn.errors import TorchknError
 
@@ -16,12 +16,7 @@ EXAMPLE = "torchkn compare corpus.txt --test test.txt -o 2 3 --report report.htm
 
 
 def add_flags(add: flags.Add) -> None:
-    add(
-        "corpus",
-        nargs="+",
-        metavar="CORPUS",
-        help="text with one sentence on each line, plain or compressed; - is standard input",
-    )
+    add("corpus", nargs="+", metavar="CORPUS", help=CORPUS_HELP)
     add("--test", nargs="+", required=True, metavar="FILE", help="the texts to measure")
     add_corpus_flags(add)
     add(
@@ -71,11 +66,15 @@ def add_flags(add: flags.Add) -> None:
 def _check(arguments: Namespace) -> None:
     from torchkn.runtime.extras import require
     from torchkn.runtime.files import check_not_input, check_writable, plain_suffix
+    from torchkn.text.documents import JSON_SUFFIXES, is_parquet
 
     inputs = [*arguments.corpus, *arguments.test, *filter(None, [arguments.valid])]
     for path in inputs:
         if path != "-":
             Path(path).stat()
+    for path in arguments.test:
+        if plain_suffix(path) in JSON_SUFFIXES or is_parquet(path):
+            raise TorchknError(f"{path}: --test takes plain text, with one sentence on each line")
     for path in filter(None, (arguments.out, arguments.report)):
         check_writable(path)
         check_not_input(path, inputs)
@@ -109,6 +108,7 @@ def run(arguments: Namespace) -> None:
     from torchkn.runtime.columns.workspace import Workspace
     from torchkn.runtime.files import plain_suffix, write_lines
     from torchkn.runtime.progress import progress_line
+    from torchkn.runtime.scratch import spill_folder
     from torchkn.tasks.compare.report import render_report
     from torchkn.tasks.compare.settings import list_settings
     from torchkn.tasks.compare.sweep import Sweep, church_gale, first_part, read_test
@@ -121,13 +121,15 @@ def run(arguments: Namespace) -> None:
     options = TextOptions(
         **{each.name: given[each.name] for each in fields(TextOptions) if each.name in given}
     )
-    with progress_line(), Workspace() as space:
+    with progress_line(), spill_folder(None) as folder, Workspace(temp_dir=folder) as space:
         corpus = read_corpus(space, list(map(Path, arguments.corpus)), options)
         tests = [
             read_test(corpus.encoder, path, options.encoding)
             for path in dict.fromkeys(arguments.test)
         ]
-        valid = arguments.valid and read_held_out(corpus.encoder, arguments.valid, options.encoding)
+        valid = arguments.valid and read_held_out(
+            corpus.encoder, arguments.valid, options.encoding, options.reader()
+        )
         for share in sorted(set(arguments.sizes)):
             part = first_part(corpus, share, options.vocab is None and options.tokenizer is None)
             sweep = Sweep(

@@ -17,6 +17,11 @@ def add_flags(add: flags.Add) -> None:
         metavar="BITS",
         help="store each value in 4 to 8, or 16, bits (default: as 32-bit floats)",
     )
+    add(
+        "--nemo",
+        action="store_true",
+        help="write ARPA as NeMo's decoders read it, with token i spelled as chr(i + 100)",
+    )
 
 
 def run(arguments: Namespace) -> None:
@@ -27,11 +32,11 @@ def run(arguments: Namespace) -> None:
 
     if arguments.quantize is not None and is_arpa(arguments.out):
         raise TorchknError(f"{arguments.out}: ARPA is text, so --quantize would save nothing")
-    checkpoint = read_input(arguments)
+    checkpoint = read_input(arguments, arguments.nemo)
     with naming(arguments.model):
         summarise(checkpoint)  # which checks it
         checkpoint = portable(checkpoint)
         if arguments.quantize is not None:
             checkpoint = quantised(checkpoint, arguments.quantize)
-    write_model(arguments.out, checkpoint)
+    write_model(arguments.out, checkpoint, arguments.nemo)
     report_written(arguments.out, checkpoint)

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from torchkn.cli import flags
-from torchkn.cli.output import print_json
+from torchkn.cli.output import print_json, say, visible
 
 SUMMARY = "interpolate several models"
 EXAMPLE = "torchkn mix news.arpa talks.arpa --valid valid.txt --out mixed.safetensors"
@@ -56,6 +56,7 @@ def run(arguments: Namespace) -> None:
     from torchkn.cli.model_output import check_out, report_written
     from torchkn.models.language_model import core_of, from_checkpoint
     from torchkn.models.model_file import is_arpa
+    from torchkn.runtime.files import is_standard_output
 
     check_out(arguments.out, [*arguments.models, arguments.valid])
     files = [flags.model_file(arguments, path, verify=True) for path in arguments.models]
@@ -73,10 +74,11 @@ def run(arguments: Namespace) -> None:
         [*arguments.models, *["cache"] * bool(arguments.cache)],
         core_of(model).checkpoint.about["weights"],
     )
-    if arguments.json:
+    rows = [f"{weight:.6f}\t{visible(name)}" for weight, name in zip(weights, names, strict=True)]
+    if is_standard_output(arguments.out):  # the model is there, and nothing may follow it
+        say("weights: " + ", ".join(rows).replace("\t", " "))
+    elif arguments.json:
         print_json({"models": names, "weights": weights})
-    elif arguments.out != "-":
-        print(
-            "\n".join(f"{weight:.6f}\t{name}" for weight, name in zip(weights, names, strict=True))
-        )
+    else:
+        print("\n".join(rows))
     report_written(arguments.out, core_of(model).checkpoint)

@@ -1,11 +1,15 @@
 """The command `train`."""
 
+import os
+import re
+import sys
 from argparse import Namespace
 from dataclasses import fields
 from pathlib import Path
 
-from torchkn.cli import flags
-from torchkn.cli.corpus_flags import add_corpus_flags
+from torchkn.cli import flags, lmplz_flags
+from torchkn.cli.corpus_flags import CORPUS_HELP, add_corpus_flags
+from torchkn.errors import TorchknError
 
 SUMMARY = "estimate a model from text"
 EXAMPLE = "torchkn train corpus.txt -o 3 --out model.safetensors"
@@ -14,15 +18,20 @@ EXAMPLE = "torchkn train corpus.txt -o 3 --out model.safetensors"
 def add_flags(add: flags.Add) -> None:
     add(
         "corpus",
-        nargs="+",
+        nargs="*",
         metavar="CORPUS",
-        help="text with one sentence on each line, plain or compressed; - is standard input",
+        help=f"{CORPUS_HELP} (default: standard input)",
     )
     add(
         "--out",
-        required=True,
         metavar="MODEL",
-        help="the file to write: .safetensors, .arpa or .arpa.gz",
+        help="the file to write: .safetensors, .arpa or .arpa.gz (default: ARPA on standard "
+        "output)",
+    )
+    add(
+        "--nemo",
+        action="store_true",
+        help="write ARPA as NeMo's decoders read it, with token i spelled as chr(i + 100)",
     )
     add(
         "-o",
@@ -39,7 +48,6 @@ def add_flags(add: flags.Add) -> None:
     )
     add(
         "--prune",
-        type=int,
         nargs="+",
         metavar="COUNT",
         help="for each order, drop the n-grams that occur this often or less (default: drop none)",
@@ -101,18 +109,42 @@ def add_flags(add: flags.Add) -> None:
         help="where to put what does not fit in memory (default: the system's temporary folder)",
     )
     flags.cluster(add)
+    lmplz_flags.add_flags(add)
+
+
+def _split_prune(given: list[str]) -> tuple[list[int], list[str]]:
+    """`--prune` takes every word that follows it: (its thresholds, the files after them)."""
+    size = next(
+        (k for k, word in enumerate(given) if not re.fullmatch(r"[+-]?[0-9]{1,18}", word)),
+        len(given),
+    )
+    files = given[size:]
+    if files and not (size and (files[0] == "-" or os.path.exists(files[0]))):
+        missing = ", and there is no such file" * (size > 0)
+        raise TorchknError(f"--prune takes whole numbers; {files[0]!r} is not one{missing}")
+    return list(map(int, given[:size])), files
 
 
 def run(arguments: Namespace) -> None:
-    from torchkn.cli.model_output import check_out, report_written
+    from torchkn.cli.model_output import check_out, report_size, report_written
     from torchkn.estimate.options import Options
-    from torchkn.models.trainer import train_checkpoint
+    from torchkn.models.model_file import is_arpa
+    from torchkn.models.trainer import train_arpa, train_checkpoint
 
-    check_out(arguments.out, [*arguments.corpus, arguments.valid])
-    given = vars(arguments)
+    thresholds, more = _split_prune(arguments.prune or [])
+    corpus, out = [*(arguments.corpus or []), *more], arguments.out or "-"
+    if not corpus and sys.stdin.isatty():
+        raise TorchknError("name the text to train on, or send it to standard input")
+    if arguments.out == "" or (arguments.out is None and sys.stdout.isatty()):
+        raise TorchknError("name the model with --out, or redirect standard output for ARPA")
+    check_out(out, [*corpus, arguments.valid, arguments.vocab, arguments.tokenizer])
+    given = vars(arguments) | lmplz_flags.options(arguments) | {"prune": thresholds or None}
     options = Options(
         **{each.name: given[each.name] for each in fields(Options) if each.name in given}
     )
-    report_written(
-        arguments.out, train_checkpoint(list(map(Path, arguments.corpus)), options, arguments.out)
-    )
+    source = list(map(Path, corpus or ["-"]))
+    if is_arpa(out):
+        counts = train_arpa(source, options, out)
+        report_size(out, len(counts), counts)
+    else:
+        report_written(out, train_checkpoint(source, options, out))

@@ -1,57 +1,133 @@
 """Writing ARPA files. N-grams go in the order of their words' ids, which IRSTLM needs."""
 
-import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import IO, Any
 
 import numpy as np
 
-from torchkn.errors import TorchknError, warn
+from torchkn.errors import warn
 from torchkn.formats.arpa.rows import format_rows
+from torchkn.formats.arpa.spelling import nemo_spelling, plain_spelling
 from torchkn.formats.checkpoint import Checkpoint, backoff_tables
 from torchkn.runtime.arrays import Array, index_type
 from torchkn.runtime.columns.sort import sort_keys
 from torchkn.runtime.files import PathLike, writing
-from torchkn.runtime.progress import show_progress
+from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tables.entries import entries_at, scan, words_of
 from torchkn.tables.table import NEVER, Tables
-from torchkn.text.vocabulary import MARKERS, Vocabulary, vocabulary_of
+from torchkn.text.encoder import Encoder
 
-_ROWS = 1 << 15
+COMPOSED = "nfc_changed_text"  # in a checkpoint's `about`, if composing changed its training text
+_TASK_BYTES = 3 << 20  # about how much text one task formats
+
+Rows = tuple[Array, Array, Array | None]  # int32 [M, n] ids, log-probabilities and backoffs
 
 
-def _spellings(vocab: Vocabulary) -> tuple[Vocabulary, int]:
-    """The words as ARPA must spell them, markers that the model lacks last; and the id of <s>."""
-    words = list(vocab)
-    opening = len(words) if vocab.bos_id == vocab.eos_id else vocab.bos_id
-    for marker, word in zip(MARKERS, (vocab.unk_id, opening, vocab.eos_id), strict=True):
-        if word is not None and word < len(vocab):
-            words[word] = marker
-    words += ["<s>"] * (opening == len(vocab)) + ["<unk>"] * (vocab.unk_id is None)
-    spelled = vocabulary_of(words)
-    if re.search("[ \t\r\n]", "".join(words)) or "" in words or len(set(words)) < len(words):
-        raise TorchknError(
-            "ARPA cannot hold this vocabulary: tokens are repeated or hold white space"
+def _report_losses(name: str, encoder: Encoder, about: dict[str, Any], nemo: bool) -> None:
+    text = encoder.normaliser
+    changed = text.lowercase or text.strip_punctuation or text.characters or text.recipe
+    if changed or (encoder.subwords is not None and not nemo):
+        warn(
+            f"{name}: ARPA does not keep the model's text settings; prepare its input the same way"
         )
-    return spelled, opening
+    if about.get(COMPOSED):
+        warn(
+            f"{name}: training composed the text's accents (NFC), but ARPA is matched byte for "
+            "byte, so some words will be unknown; train straight to ARPA, or with --no-nfc"
+        )
+    if about.get("normalised") is False:
+        warn(f"{name}: ARPA cannot say that stupid backoff's scores are not probabilities")
+    if encoder.closed:
+        warn(f"{name}: ARPA has no closed vocabulary; an unknown word will cost log10 -99")
 
 
-def _unigram_rows(
-    tables: Tables[Array], vocab: Vocabulary, spelled: Vocabulary, opening: int
-) -> Array:
-    values = np.zeros((len(spelled), 2), np.float32)
-    values[:, 0] = NEVER
-    values[: len(vocab)] = tables.unigrams.reshape(-1, 2)
-    if opening != vocab.bos_id:  # one token for both ends: its successors belong to <s>
-        values[opening, 1], values[vocab.bos_id, 1] = values[vocab.bos_id, 1], 0
-    ids = np.arange(len(spelled), dtype=np.int32)[:, None]
-    return format_rows(spelled, ids, values[:, 0], values[:, 1] if tables.higher else None)
+class ArpaWriter:
+    """Writes the 1-grams, and then each higher order from rows that are already sorted.
+
+    Args:
+        path: The file, compressed as its suffix says, or `-`.
+        encoder: The model's words and text settings.
+        about: How the model was made. What ARPA cannot keep of it gives warnings.
+        nemo: Spell tokens as NeMo does.
+    """
+
+    def __init__(self, path: PathLike, encoder: Encoder, about: dict[str, Any], nemo: bool) -> None:
+        self._path, self._vocab, self._nemo = path, encoder.vocab, nemo
+        self._words, opening, self.unwritten = (nemo_spelling if nemo else plain_spelling)(encoder)
+        self.first = np.arange(len(self._vocab), dtype=np.int32)  # each word's id when it opens
+        self.first[self._vocab.bos_id] = opening
+        self._listed = np.ones(len(self._words), np.bool_)  # the 1-grams
+        self._listed[self.unwritten[self.unwritten != self._vocab.unk_id]] = False
+        self.name = "standard output" if path == "-" else str(path)
+        _report_losses(self.name, encoder, about, nemo)
+
+    @contextmanager
+    def open(self, higher: list[int]) -> Iterator[list[int]]:
+        """Takes how many n-grams each order from 2 up has, and gives that for every order."""
+        counts = [int(self._listed.sum()), *higher]
+        padded = self._nemo and not higher  # NeMo reads no model of order 1
+        with writing(self._path) as file:
+            self._file: IO[bytes] = file
+            lines = (b"ngram %d=%d\n" % each for each in enumerate(counts + [0] * padded, 1))
+            file.write(b"\\data\\\n" + b"".join(lines))
+            yield counts
+            file.write(b"\n\\2-grams:\n" * padded + b"\n\\end\\\n")
+
+    def task_rows(self, n: int) -> int:
+        """How many n-grams to give each task."""
+        word = len(self._words._spelling) / len(self._words) + 1
+        return max(int(_TASK_BYTES / (n * word + 64)), 1)
+
+    def unigrams(self, given: Array, backoffs: bool) -> None:
+        """Write [V, 2] log-probabilities and backoffs."""
+        bos, values = self._vocab.bos_id, np.zeros((len(self._words), 2), np.float32)
+        values[:, 0] = NEVER
+        values[: len(given)] = given
+        if (opening := self.first[bos]) != bos:  # its successors belong to <s>
+            values[opening, 1], values[bos, 1] = values[bos, 1], 0
+        values[opening, 0] = 0  # as lmplz writes it; a common recipe copies this row to </s>
+        self._file.write(b"\n\\1-grams:\n")
+        listed, size = np.flatnonzero(self._listed).astype(np.int32), self.task_rows(1)
+        for at in range(0, len(listed), size):
+            logprob, backoff = values[ids := listed[at : at + size]].T
+            text = format_rows(self._words, ids[:, None], logprob, backoff if backoffs else None)
+            self._file.write(text.data)
+
+    def writable(self, ids: Array) -> Array:
+        """Which of [M, n] ids the form can hold."""
+        return ~np.isin(ids, self.unwritten).any(1)
+
+    def _format(self, task: Callable[[], Rows]) -> tuple[Array, int]:
+        ids, logprob, backoff = task()
+        if len(self.unwritten):
+            kept = self.writable(ids)
+            ids, logprob = ids[kept], logprob[kept]
+            backoff = None if backoff is None else backoff[kept]
+        ids[:, 0] = self.first[ids[:, 0]]
+        return format_rows(self._words, ids, logprob, backoff), len(ids)
+
+    def higher(
+        self,
+        n: int,
+        tasks: Iterable[Callable[[], Rows]],
+        threads: int,
+        advance: Callable[[float], Any],
+    ) -> None:
+        """Write order `n`, and report each number of rows to `advance`."""
+        self._file.write(b"\n\\%d-grams:\n" % n)
+        for text, rows in ordered_map(self._format, tasks, threads):
+            self._file.write(text.data)
+            advance(rows)
 
 
-def sorted_slots(tables: Tables[Array], rank: Array) -> Iterator[Array]:
+def sorted_slots(tables: Tables[Array], rank: Array, fillers: bool = False) -> Iterator[Array]:
     """For orders 2 and up, the slots of the model's own n-grams, sorted by their words.
 
-    `rank` is where each word sorts as the first of an n-gram.
+    `rank` is where each word sorts as the first of an n-gram. With `fillers`, the n-grams that
+    are there only as the suffixes of others come too.
     """
     for n, table in enumerate(tables.higher, 2):
         kind = index_type(table.layout.slots)
@@ -68,41 +144,39 @@ def sorted_slots(tables: Tables[Array], rank: Array) -> Iterator[Array]:
         del keys
         rank = np.zeros(table.layout.slots, kind)
         rank[slots] = np.arange(len(slots), dtype=kind)
-        yield slots[~np.isin(slots, table.fillers)] if len(table.fillers) else slots
+        yield slots if fillers or not len(table.fillers) else slots[~np.isin(slots, table.fillers)]
 
 
-def write_arpa(path: PathLike, checkpoint: Checkpoint) -> None:
-    encoder, tables = checkpoint.encoder, backoff_tables(checkpoint)
-    vocab, normaliser = encoder.vocab, encoder.normaliser
-    spelled, opening = _spellings(vocab)
-    if normaliser.lowercase or normaliser.strip_punctuation or encoder.subwords is not None:
-        warn(
-            f"{path}: ARPA does not keep the model's text settings; prepare its input the same way"
-        )
-    if not checkpoint.normalised:
-        warn(f"{path}: ARPA cannot say that stupid backoff's scores are not probabilities")
-    if encoder.closed:
-        warn(f"{path}: ARPA has no closed vocabulary; an unknown word will cost log10 -99")
-    first = np.arange(len(vocab), dtype=np.int32)
-    first[vocab.bos_id] = opening
+def _table_rows(tables: Tables[Array], n: int, slots: Array) -> Rows:
+    entries = entries_at(tables, n, slots)
+    backoff = entries.backoff if n < tables.order else None
+    return words_of(tables, n, entries), entries.logprob, backoff
 
-    def rows(task: tuple[int, Array]) -> Array:
-        n, slots = task
-        entries = entries_at(tables, n, slots)
-        ids = words_of(tables, n, entries)
-        ids[:, 0] = first[ids[:, 0]]
-        return format_rows(
-            spelled, ids, entries.logprob, entries.backoff if n < tables.order else None
-        )
 
-    with writing(path) as file:
-        counts = enumerate([len(spelled), *tables.counts[1:]], 1)
-        file.write(b"\\data\\\n" + b"".join(b"ngram %d=%d\n" % each for each in counts))
-        file.write(b"\n\\1-grams:\n" + _unigram_rows(tables, vocab, spelled, opening).tobytes())
-        for n, slots in enumerate(sorted_slots(tables, first), 2):
-            show_progress(f"writing {n}-grams")
-            file.write(b"\n\\%d-grams:\n" % n)
-            tasks = ((n, slots[at : at + _ROWS]) for at in range(0, len(slots), _ROWS))
-            for text in ordered_map(rows, tasks, thread_count()):
-                file.write(text.data)
-        file.write(b"\n\\end\\\n")
+def _nemo_counts(tables: Tables[Array], writer: ArpaWriter) -> list[int]:
+    """NeMo needs the suffix of every n-gram, so fillers count."""
+    counts = [table.layout.count for table in tables.higher]
+    if not len(writer.unwritten):
+        return counts
+    kept = [
+        sum(int(writer.writable(words_of(tables, n, block)).sum()) for block in scan(tables, n))
+        for n in range(2, tables.order + 1)
+    ]
+    if lost := sum(counts) - sum(kept):
+        warn(f"{writer.name}: {lost:,} n-grams were left out, as a word of theirs is not a token")
+    return kept
+
+
+def write_arpa(path: PathLike, checkpoint: Checkpoint, nemo: bool = False) -> list[int]:
+    """Write a backoff model's tables. Returns how many n-grams each order has in the file."""
+    tables = backoff_tables(checkpoint)
+    writer = ArpaWriter(path, checkpoint.encoder, checkpoint.about, nemo)
+    higher = _nemo_counts(tables, writer) if nemo else tables.counts[1:]
+    with writer.open(higher) as counts, progress("writing", sum(higher), " n-grams") as advance:
+        writer.unigrams(tables.unigrams.reshape(-1, 2), tables.order > 1)
+        for n, slots in enumerate(sorted_slots(tables, writer.first, nemo), 2):
+            size = writer.task_rows(n)
+            parts = (slots[at : at + size] for at in range(0, len(slots), size))
+            tasks = (partial(_table_rows, tables, n, part) for part in parts)
+            writer.higher(n, tasks, thread_count(), advance)
+    return counts
