@@ -19,8 +19,11 @@ if TYPE_CHECKING:
     from torchkn.models.batch import Batch, TokenScores
     from torchkn.models.language_model import LanguageModel
     from torchkn.models.perplexity import Perplexity
+    from torchkn.tasks.decode.decoder import CTCDecoder, CTCStream
+    from torchkn.tasks.decode.transcript import Transcript, Word
     from torchkn.tasks.filter.documents import document_perplexities
     from torchkn.tasks.fusion.fused_model import FusedModel
+    from torchkn.tasks.fusion.phrase_boost import PhraseBoost
     from torchkn.tasks.fusion.shallow_fusion import ShallowFusion
     from torchkn.tasks.rescore.rescorer import Rescored, rescore
     from torchkn.tasks.rescore.weights import Weights
@@ -28,16 +31,21 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Batch",
+    "CTCDecoder",
+    "CTCStream",
     "FusedModel",
     "LanguageModel",
     "Perplexity",
+    "PhraseBoost",
     "Rescored",
     "ShallowFusion",
     "TokenScores",
     "TorchknError",
     "TorchknWarning",
+    "Transcript",
     "Vocabulary",
     "Weights",
+    "Word",
     "ctc_language_model",
     "document_perplexities",
     "load",
@@ -54,8 +62,11 @@ _HOMES = {
     "models.batch": "Batch TokenScores",
     "models.language_model": "LanguageModel",
     "models.perplexity": "Perplexity",
+    "tasks.decode.decoder": "CTCDecoder CTCStream",
+    "tasks.decode.transcript": "Transcript Word",
     "tasks.filter.documents": "document_perplexities",
     "tasks.fusion.fused_model": "FusedModel",
+    "tasks.fusion.phrase_boost": "PhraseBoost",
     "tasks.fusion.shallow_fusion": "ShallowFusion",
     "tasks.rescore.rescorer": "Rescored rescore",
     "tasks.rescore.weights": "Weights",

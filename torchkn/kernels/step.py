@@ -5,6 +5,8 @@ A state is the address of order - 1 int64 values. Value k stands for the last k 
 tables it is their slot. In KenLM's it is the id of their first word, above their backoff's bits.
 """
 
+from typing import Any
+
 import numpy as np
 
 from torchkn.runtime.intrinsics import as_float, load_i64, prefetch_near, store_i64
@@ -13,6 +15,7 @@ from torchkn.tables.probe import find, home_line, spec_of, values_at
 from torchkn.tables.probing import (
     PROBING,
     SIGN,
+    ProbingTables,
     extend_key,
     find_slot,
     home_slot,
@@ -22,6 +25,13 @@ from torchkn.tables.probing import (
 )
 
 _LOW = 0xFFFFFFFF
+
+
+def start_state(tables: Any, word: int) -> list[int]:
+    """The state after one word that has nothing before it, or after none if that is -1."""
+    backoff = int(tables.unigrams.view(np.uint32)[2 * word + 1]) if word >= 0 else 0
+    own = int(tables.ids[word]) << 32 | backoff if isinstance(tables, ProbingTables) else word
+    return [own if backoff else -1, *[-1] * tables.order][: tables.order - 1]
 
 
 @inline

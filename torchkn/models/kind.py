@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.runtime.arrays import Array
@@ -41,6 +43,11 @@ class Kind:
     def lookups(self, checkpoint: Checkpoint, action: str) -> Any:
         """Tables whose `plan` compiled code can step through, word by word (`kernels/step.py`)."""
         return self.tables(checkpoint, action)
+
+    def linear_parts(self, checkpoint: Checkpoint, action: str) -> tuple[list[Checkpoint], Array]:
+        """The models whose weighted sum this is, and their weights: one row, or one for each
+        previous word and a last for none."""
+        return [checkpoint], np.ones((1, 1), np.float32)
 
     def tables(self, checkpoint: Checkpoint, action: str) -> Tables[Array]:
         """The model's n-grams, or an error that starts with `action`."""

@@ -136,3 +136,9 @@ def with_spellings(vocab: Vocabulary, known: Iterable[bytes]) -> Vocabulary:
         if index >= 0:
             words[index] = word.decode("utf-8", "surrogateescape")
     return vocabulary_of(words, vocab.bos_id, vocab.eos_id, vocab.unk_id)
+
+
+def as_lines(vocab: Vocabulary) -> bytes:
+    """Every word, each ended by a line feed."""
+    spelling = np.where(vocab._spelling == 10, np.uint8(32), vocab._spelling)
+    return np.insert(spelling, vocab._offsets[1:], 10).tobytes()

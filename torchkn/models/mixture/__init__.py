@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from torchkn.errors import TorchknError
-from torchkn.formats.checkpoint import Checkpoint, setting, unflatten
+from torchkn.formats.checkpoint import Checkpoint, damaged, setting, unflatten
 from torchkn.models.kind import Kind
 from torchkn.models.kinds import summarise
+from torchkn.runtime.arrays import Array
 
 MODEL_LIMIT = 64
 _DEPTH_LIMIT = 4  # mixtures inside mixtures
@@ -34,6 +37,15 @@ class MixtureKind(Kind):
         models = [summarise(each) for each in components(checkpoint)]
         order = max((each["order"] for each in models), key=float)
         return {"order": order, "cache": setting(checkpoint.body, "cache", int), "models": models}
+
+    def linear_parts(self, checkpoint: Checkpoint, action: str) -> tuple[list[Checkpoint], Array]:
+        if setting(checkpoint.body, "cache", int):
+            raise TorchknError(f"{action}: a mixture with a cache depends on all the earlier text")
+        parts = components(checkpoint)
+        weights = checkpoint.tensor("weights", np.float32, None, len(parts))
+        if len(weights) not in (1, len(checkpoint.encoder.vocab) + 1):
+            raise damaged("the mixture's weights")
+        return parts, weights / weights.sum(1, keepdims=True)
 
     def core(self, checkpoint: Checkpoint, device: Any) -> Any:
         from torchkn.models.mixture.core import MixtureCore

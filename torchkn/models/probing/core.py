@@ -12,6 +12,7 @@ from torchkn.formats.checkpoint import Checkpoint
 from torchkn.formats.kenlm.probing import probing_tables
 from torchkn.kernels import probing_kernel
 from torchkn.kernels.dispatch import uses_numba
+from torchkn.kernels.step import start_state
 from torchkn.models.core import Core
 from torchkn.runtime.arrays import sentence_starts
 from torchkn.tables.probing import extend_key
@@ -31,9 +32,7 @@ class ProbingCore(Core):
         self.order, self.state_width = tables.order, tables.order - 1
         self._unigrams = self.hold(tables.unigrams.reshape(-1, 2))
         self._ids = self.hold(tables.ids.astype(np.int64))
-        opening = self.vocab.bos_id
-        bits = int(tables.unigrams.view(np.uint32)[2 * opening + 1])
-        self._opening = int(tables.ids[opening]) << 32 | bits if bits else -1
+        self._opening = start_state(tables, self.vocab.bos_id)[0]
         self._sorted: list[tuple[Tensor, Tensor]] = []
         if device.type != "cpu":
             self._sort()

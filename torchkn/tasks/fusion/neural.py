@@ -1,7 +1,7 @@
 """A causal Hugging Face model as a scorer of packed sentences."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ def check_same_tokens(vocab: Vocabulary, other: Vocabulary) -> None:
         )
 
 
-def check_width(vocab: Vocabulary, width: int) -> None:
+def check_width(vocab: Sized, width: int) -> None:
     if not len(vocab) <= width <= len(vocab) + _SURPLUS:
         raise TorchknError(
             f"the neural model has {width:,} logits, but the tokenizer has {len(vocab):,} tokens; "

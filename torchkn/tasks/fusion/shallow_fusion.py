@@ -1,8 +1,6 @@
 """Shallow fusion inside `generate`."""
 
 import math
-import os
-import re
 from typing import Any
 
 import torch
@@ -11,25 +9,11 @@ from torch import Tensor
 from torchkn.errors import TorchknError
 from torchkn.models.generate import context_size
 from torchkn.models.language_model import LanguageModel, core_of
+from torchkn.tasks.fusion.guide import OPENING, SKIPPED, TEXT, token_roles, tokenizer_of
 from torchkn.tasks.fusion.neural import check_same_tokens, check_width
 from torchkn.tasks.fusion.processor import Processor
-from torchkn.text.subwords import load_tokenizer, open_tokenizer
-from torchkn.text.vocabulary import Vocabulary
-
-_TEXT, _SKIPPED, _OPENING = range(3)
-_CONTROL = re.compile(r"<\|[^|]*\|>")  # Whisper's timestamps, which it does not mark as special
-
-
-def _roles(vocab: Vocabulary, tokenizer: Any) -> Tensor:
-    """[V + 1] what each token is to the n-gram model. The last is for ids past its own."""
-    roles = torch.full((len(vocab) + 1,), _TEXT)
-    for index, token in getattr(tokenizer, "added_tokens_decoder", {}).items():
-        if (token.special or _CONTROL.fullmatch(token.content)) and index != vocab.unk_id:
-            roles[index] = _OPENING if token.content == "<|startoftranscript|>" else _SKIPPED
-    roles[-1] = _SKIPPED
-    padding = getattr(tokenizer, "pad_token_id", None)
-    roles[[vocab.bos_id, vocab.eos_id] + [padding] * (padding is not None)] = _OPENING
-    return roles
+from torchkn.tasks.fusion.words import WordFusion
+from torchkn.text.subwords import open_tokenizer
 
 
 class ShallowFusion(Processor):
@@ -40,34 +24,41 @@ class ShallowFusion(Processor):
     timestamps, are not context, and together keep the probability that the neural model gave them.
     """
 
+    _words: WordFusion | None = None
+
     def __init__(
         self, lm: LanguageModel, tokenizer: Any, weight: float = 0.3, length_bonus: float = 0.0
     ) -> None:
         if not (0 <= weight < math.inf and math.isfinite(length_bonus)):
             raise TorchknError("the weight must be 0 or more, and the length bonus a number")
-        if isinstance(tokenizer, str | os.PathLike):
-            tokenizer = load_tokenizer(tokenizer)
-        tokenizer = getattr(tokenizer, "tokenizer", tokenizer)  # a processor holds one
-        check_same_tokens(lm.vocab, open_tokenizer(tokenizer)[1])
-        self.weight, self.length_bonus = weight, length_bonus
-        self._lm, roles = lm, _roles(lm.vocab, tokenizer)
+        tokenizer, encoder, vocab = tokenizer_of(tokenizer), core_of(lm).encoder, lm.vocab
+        self.weight, self.length_bonus, self._lm = weight, length_bonus, lm
+        if encoder.over_words or encoder.token_ids is not None:
+            self._words = WordFusion(lm, tokenizer)
+            return
+        check_same_tokens(vocab, open_tokenizer(tokenizer)[1])
+        markers = [vocab.bos_id, vocab.eos_id]
+        roles = torch.from_numpy(token_roles(tokenizer, len(vocab), markers, vocab.unk_id))
         self._roles = roles.to(lm.device, copy=True)
-        roles[lm.vocab.eos_id] = _TEXT
-        self._controls = (roles[:-1] != _TEXT).nonzero().squeeze(1).to(lm.device)
+        roles[lm.vocab.eos_id] = TEXT
+        self._controls = (roles[:-1] != TEXT).nonzero().squeeze(1).to(lm.device)
 
     def _states(self, ids: Tensor) -> Tensor:
         lm, size = core_of(self._lm), len(self._lm.vocab)
         ids = torch.nn.functional.pad(ids.long().clamp(0, size), (1, 0), value=lm.vocab.bos_id)
-        read = (self._roles.take(ids) != _SKIPPED).cumsum(1)
+        read = (self._roles.take(ids) != SKIPPED).cumsum(1)
         back = torch.arange(int(min(context_size(lm), ids.shape[1])) - 1, -1, -1, device=ids.device)
         last = ids.gather(1, torch.searchsorted(read, read.narrow(1, -1, 1) - back))
         state = start = lm.start(len(ids), True)
-        opens = (self._roles.take(last) == _OPENING).t().unsqueeze(2)
+        opens = (self._roles.take(last) == OPENING).t().unsqueeze(2)
         for word, opening in zip(last.t().contiguous(), opens, strict=True):
             state = torch.where(opening, start, lm.advance(state, word))
         return state
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        if self._words is not None:
+            check_width(self._words.roles[:-1], scores.shape[1])
+            return self._words(input_ids, scores, self.weight, self.length_bonus)
         lm, size = core_of(self._lm), len(self._lm.vocab)
         check_width(lm.vocab, scores.shape[1])
         if self.weight == 0 and self.length_bonus == 0:

@@ -1,0 +1,1 @@
+"""Decoding speech: a CTC beam search with a language model."""

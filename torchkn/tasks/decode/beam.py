@@ -1,0 +1,142 @@
+"""One utterance's search: its arrays, which grow as needed, and its results."""
+
+import numpy as np
+
+from torchkn.errors import TorchknError
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.jit import jit
+from torchkn.tasks.decode import search
+from torchkn.tasks.decode.search import Beam, Pruning
+from torchkn.tasks.decode.transcript import Transcript
+from torchkn.tasks.spelling.labels import Labels
+from torchkn.tasks.spelling.reader import UNKNOWN, Language
+from torchkn.text.normaliser import is_unspaced
+
+_FIRST_ROOM, _FIRST_TRACES = 1 << 10, 1 << 13
+ROOM_LIMIT = 1 << 23  # hypotheses in one frame, before pruning
+_ALL_LABELS = np.zeros((1, 0), np.int32)
+
+
+def describe_labels(labels: Labels, splitting: bool) -> Array:
+    """`search.LABEL` for each. With `splitting`, a word may end where the script has no space."""
+    found = np.zeros(len(labels.texts), search.LABEL)
+    spaced, rows = any(b" " in text for text in labels.texts), []
+    for text in labels.texts:
+        term = 0
+        for byte in (body := text.strip(b" ")):
+            term = (term * search.HASH_BASE + byte + (byte != 32) * 256) % 2**64
+        factor = pow(search.HASH_BASE, len(body), 2**64)
+        rows.append((factor, term, ord(text.decode(errors="ignore")[:1] or " ")))
+    columns = np.array(rows, np.uint64)
+    found["factor"], found["term"] = columns[:, :2].view(np.int64).T
+    found["opens"] = [text.startswith(b" ") for text in labels.texts]
+    found["closes"] = [text.endswith(b" ") for text in labels.texts]
+    found["writes"] = [bool(text.strip(b" ")) for text in labels.texts]
+    found["splits"] = (is_unspaced(columns[:, 2].astype(np.uint32)) | (not spaced)) & splitting
+    return found
+
+
+@jit
+def _collect(beam: Beam, moved: Array) -> None:
+    """Drop the traces that no hypothesis leads back to."""
+    hypotheses, traces, progress = beam.hypotheses, beam.traces, beam.progress[0]
+    for index in range(progress.count):
+        hypotheses[index].own_trace = -1
+        moved[hypotheses[index].trace] = 1  # -1, for no trace, is a spare place at the end
+    for at in range(progress.traces - 1, -1, -1):
+        moved[traces[at].before] |= moved[at]
+    kept, moved[-1] = 0, -1
+    for at in range(progress.traces):
+        if moved[at]:
+            traces[kept] = traces[at]
+            traces[kept].before, moved[at] = moved[traces[at].before], kept
+            kept += 1
+    for index in range(progress.count):
+        hypotheses[index].trace = moved[hypotheses[index].trace]
+    progress.traces = kept
+
+
+@jit
+def _follow(traces: Array, at: int, path: Array) -> int:
+    """Fill the end of `path` with the traces that lead to one, and return where they start."""
+    start = len(path)
+    while at >= 0:
+        start -= 1
+        path[start], at = traces[at], np.int64(traces[at].before)
+    return start
+
+
+class Search:
+    def __init__(self, labels: Labels, kinds: Array, language: Language, pruning: Pruning) -> None:
+        self._labels, self._fixed = labels, (language, kinds, pruning)
+        self._beam = self._arrays(_FIRST_ROOM, _FIRST_TRACES)
+        self._empty = np.zeros(1, search.HYPOTHESIS)
+        for name, value in (("blank", 1), ("spaced", 1), ("word", UNKNOWN), ("last", -1)):
+            self._empty[name] = value
+        self._empty["trace"] = self._empty["own_trace"] = -1
+        self.reset()
+
+    def _arrays(self, room: int, traces: int) -> Beam:
+        size = len(self._labels.texts) + 2
+        return Beam(
+            np.zeros(1, search.PROGRESS),
+            np.empty(room, search.HYPOTHESIS),
+            np.empty((room, len(self._fixed[0].start)), np.int64),
+            np.empty(4 * room, np.int32),
+            np.empty(room),
+            np.empty(traces, search.TRACE),
+            np.empty(size, np.int32),
+            np.empty(size),
+        )
+
+    def reset(self, state: Array | None = None) -> None:
+        """Start an utterance, after `<s>` or in a state that an earlier one ended in."""
+        beam = self._beam
+        beam.progress[0] = 0.0, 1, 0, 0, 0, 0
+        beam.hypotheses[:1] = self._empty
+        beam.states[0] = self._fixed[0].start if state is None else state
+
+    def _make_room(self) -> None:
+        old = self._beam
+        _collect(old, np.zeros(len(old.traces) + 1, np.int32))
+        _, count, traces, _, needed, _ = old.progress[0].item()
+        if needed > ROOM_LIMIT:
+            raise TorchknError(
+                f"the search would try more than {ROOM_LIMIT:,} hypotheses in one frame; use a "
+                "narrower beam, or try fewer labels"
+            )
+        room = len(old.hypotheses) if needed <= len(old.hypotheses) else 2 * needed
+        self._beam = new = self._arrays(room, max(len(old.traces), 2 * traces + 8 * count))
+        new.progress[:], new.traces[:traces] = old.progress, old.traces[:traces]
+        new.hypotheses[:count], new.states[:count] = old.hypotheses[:count], old.states[:count]
+
+    def feed(self, logits: Array, ids: Array | None = None) -> None:
+        """float32 [T, labels]; or log-probabilities of only the labels that `ids` names."""
+        while len(logits):
+            some = _ALL_LABELS if ids is None else ids
+            taken, why = search.advance(*self._fixed, self._beam, logits, some)
+            if why == search.NOT_A_NUMBER:
+                frame = self._beam.progress[0]["frame"]
+                raise TorchknError(f"the logits of frame {frame:,} are NaN or infinite")
+            if why == search.FULL:
+                self._make_room()
+            logits, ids = logits[taken:], None if ids is None else ids[taken:]
+
+    def results(self, count: int, final: bool) -> list[Transcript]:
+        """The best texts, best first. After `final` results, the search must be reset."""
+        _, alive, used, frames, _, _ = self._beam.progress[0].item()
+        if used + alive > len(self._beam.traces):
+            self._make_room()
+        beam, scores = self._beam, np.empty((alive, 2))
+        search.finish(self._fixed[0], beam, final, scores, alive)
+        found, path = [], np.empty(min(frames, len(beam.traces)), search.TRACE)
+        totals = scores[:, 0]
+        for index in (
+            [totals.argmax()] if count == 1 else np.argsort(-totals, kind="stable")[:count]
+        ):
+            total, language = scores[index].tolist()
+            if total > -np.inf or not found:
+                start = _follow(beam.traces, int(beam.hypotheses["own_trace"][index]), path)
+                own, state = path[start:].copy(), beam.states[index].copy()
+                found.append(Transcript(self._labels, own, total, total - language, state))
+        return found

@@ -1,0 +1,196 @@
+"""The public CTC decoder."""
+
+import threading
+from collections.abc import Iterable
+from typing import Any
+
+from torchkn.errors import TorchknError
+from torchkn.runtime.files import PathLike
+from torchkn.tasks.decode.batch import search_batch
+from torchkn.tasks.decode.beam import Search, describe_labels
+from torchkn.tasks.decode.logits import to_frames, to_utterances
+from torchkn.tasks.decode.search import Pruning, make_pruning
+from torchkn.tasks.decode.transcript import Transcript, ranked
+from torchkn.tasks.spelling.labels import Labels, read_labels
+from torchkn.tasks.spelling.language import Speller
+from torchkn.tasks.spelling.phrases import weighted
+from torchkn.tasks.spelling.reader import Language
+from torchkn.tasks.spelling.word_model import listed_words, open_word_model
+
+
+class CTCDecoder:
+    """A beam search over a CTC acoustic model's logits, guided by an n-gram model.
+
+    A text's score is its acoustic log-probability, plus `alpha` times its log-probability in the
+    language model, plus `beta` for each word, plus the weight of each hotword in it. The settings
+    are attributes, which may be changed between calls. Calls from several threads are safe.
+
+    Args:
+        labels: The acoustic model's labels, in the order of the logits: a list of strings, a
+            mapping to ids, a tokenizer or processor, or the path or hub name of one, such as a
+            `vocab.json`. They may be letters, or SentencePiece, WordPiece or byte-level tokens.
+        lm: A loaded model or its path, over words or over the labels' own tokens. It may be a
+            checkpoint, an ARPA file, a KenLM binary, or a mixture without a cache. With `None`,
+            the search uses no language model.
+        alpha: The weight of the language model.
+        beta: The bonus for each word.
+        beam: The most hypotheses to keep after each frame.
+        blank: The blank's name or id. By default it is the tokenizer's padding, or a label such
+            as `<pad>`, `<blank>` or `""`. If there is none, it is added after the last label.
+        lexicon: `True` allows only the model's words. A list or a file of words allows only
+            those. By default any word can be written.
+        oov_penalty: What a word outside the vocabulary costs, in natural log, on top of its
+            letters. `alpha` scales it.
+        hotword_weight: The bonus for a hotword that has no weight of its own.
+        beam_threshold: Hypotheses whose score is this far below the best are dropped.
+        label_threshold: Labels whose log-probability is below this are not tried.
+
+    Raises:
+        TorchknError: If the labels cannot spell the model's words, or the model is of a kind
+            that cannot be used.
+
+    Example:
+        ```python
+        decoder = torchkn.CTCDecoder("vocab.json", "model.safetensors", alpha=0.5)
+        for transcript in decoder(logits, lengths):
+            print(transcript.text)
+        ```
+    """
+
+    def __init__(
+        self,
+        labels: Any,
+        lm: Any = None,
+        alpha: float = 0.5,
+        beta: float = 0.0,
+        *,
+        beam: int = 100,
+        blank: int | str | None = None,
+        lexicon: bool | PathLike | Iterable[str] = False,
+        oov_penalty: float = 8.0,
+        hotword_weight: float = 5.0,
+        beam_threshold: float = 10.0,
+        label_threshold: float = -5.0,
+    ) -> None:
+        self.alpha, self.beta, self.beam, self.oov_penalty = alpha, beta, beam, oov_penalty
+        self.beam_threshold, self.label_threshold = beam_threshold, label_threshold
+        self.hotword_weight, self._labels = hotword_weight, read_labels(labels, blank)
+        words = None if isinstance(lexicon, bool) else listed_words(lexicon)
+        self._source = lm, words, lexicon is not False
+        self._build()
+        self._search(None, 1)  # so that bad settings are refused now
+
+    def _build(self) -> None:
+        lm, words, closed = self._source
+        model = open_word_model(lm, "cannot decode with this model", words or ())
+        self._speller = Speller(self._labels, model, words, closed)
+        if closed and words is None and not self._speller.over_words:
+            raise TorchknError("lexicon=True needs a model over words; give a list of words")
+        self._kinds = describe_labels(self._labels, self._speller.over_words or closed)
+        self._recent: tuple[Any, Language] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The tables' addresses mean nothing to another process."""
+        return {k: v for k, v in vars(self).items() if k not in ("_speller", "_kinds", "_recent")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._build()
+
+    def __repr__(self) -> str:
+        return (
+            f"CTCDecoder({len(self._labels.names):,} labels, alpha={self.alpha}, "
+            f"beta={self.beta}, beam={self.beam})"
+        )
+
+    def _search(self, hotwords: Any, nbest: int) -> tuple[Labels, Any, Language, Pruning]:
+        phrases = weighted(hotwords, self.hotword_weight)
+        settings, recent = (self.alpha, self.beta, -self.oov_penalty, phrases), self._recent
+        if recent is None or recent[0] != settings:
+            language = self._speller.language(self._speller.weights(*settings[:3]), phrases)
+            self._recent = recent = settings, language
+        limits = self.beam, self.beam_threshold, self.label_threshold
+        return (
+            self._labels,
+            self._kinds,
+            recent[1],
+            make_pruning(*limits, nbest, self._labels.blank),
+        )
+
+    def __call__(
+        self, logits: Any, lengths: Any = None, *, hotwords: Any = None, nbest: int = 1
+    ) -> list[Transcript]:
+        """Decode a batch of utterances, on all threads.
+
+        Args:
+            logits: Logits or log-probabilities of any float type, on any device: a padded
+                `[B, T, V]` tensor or array, a list of `[T, V]` ones, or a single `[T, V]`.
+            lengths: The number of real frames in each utterance. By default all are real.
+            hotwords: Phrases to favour in this call: a list, a mapping from each phrase to its
+                weight, or the `Path` of a file with one on each line. They match whole words in
+                any case, and need not be in the model.
+            nbest: How many texts to keep for each utterance, in its `nbest`.
+
+        Returns:
+            The best `Transcript` of each utterance.
+
+        Raises:
+            TorchknError: If the logits have the wrong shape, or hold NaN.
+        """
+        settings = self._search(hotwords, nbest)
+        utterances = to_utterances(logits, lengths, self._labels, self.label_threshold)
+        return list(map(ranked, search_batch(lambda: Search(*settings), utterances, nbest)))
+
+    def stream(self, *, hotwords: Any = None, nbest: int = 1) -> "CTCStream":
+        """Start decoding one utterance whose frames arrive in chunks.
+
+        Args:
+            hotwords: Phrases to favour, as in a call of the decoder.
+            nbest: How many texts to keep.
+        """
+        return CTCStream(self, hotwords, nbest)
+
+
+class CTCStream:
+    """One utterance that is decoded as it arrives. Get it from `CTCDecoder.stream`.
+
+    Its memory grows only with the text, and its final result equals that of decoding all the
+    frames at once.
+
+    Example:
+        ```python
+        stream = decoder.stream()
+        for chunk in chunks:
+            print(stream.feed(chunk).text)
+        transcript = stream.finish()
+        ```
+    """
+
+    def __init__(self, decoder: CTCDecoder, hotwords: Any, nbest: int) -> None:
+        self._labels, self._threshold = decoder._labels, decoder.label_threshold
+        self._speller, self._nbest = decoder._speller, nbest  # the speller keeps the tables alive
+        self._search, self._lock = Search(*decoder._search(hotwords, nbest)), threading.Lock()
+
+    def feed(self, logits: Any) -> "CTCStream":
+        """Take in the next `[T, V]` frames, and return the stream."""
+        frames = to_frames(logits, 2, self._labels, self._threshold)
+        with self._lock:
+            self._search.feed(*frames)
+        return self
+
+    def partial(self) -> Transcript:
+        """Give the best transcript so far. Later frames may still change its last words."""
+        with self._lock:
+            return ranked(self._search.results(self._nbest, final=False))
+
+    @property
+    def text(self) -> str:
+        """The text of the best transcript so far."""
+        return self.partial().text
+
+    def finish(self) -> Transcript:
+        """End the utterance and give its transcript. The stream then starts a new one."""
+        with self._lock:
+            found = ranked(self._search.results(self._nbest, final=True))
+            self._search.reset()
+        return found

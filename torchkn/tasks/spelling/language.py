@@ -1,0 +1,253 @@
+"""Fitting a model to a set of labels: whether it is over their tokens, and how it spells them."""
+
+import math
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from torchkn.errors import TorchknError, warn
+from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.tasks.spelling.labels import Labels
+from torchkn.tasks.spelling.letters import fit_letters, no_letters, spelling_cost
+from torchkn.tasks.spelling.phrases import build_phrases, fold
+from torchkn.tasks.spelling.reader import OPAQUE, RESTART, UNKNOWN, Language, Weights
+from torchkn.tasks.spelling.tree import Lines, build_tree
+from torchkn.tasks.spelling.word_model import WordModel
+from torchkn.text.encoder import Encoder
+from torchkn.text.normaliser import Normaliser
+from torchkn.text.vocabulary import MARKERS, Vocabulary, as_lines, translate, vocabulary_of
+
+_NEMO_OFFSET = 100  # NeMo's models spell token i as chr(i + 100)
+_WORD_LIMIT = 200  # bytes; longer words stay out of the tree
+_SENTENCE_ENDS = ".?!\N{IDEOGRAPHIC FULL STOP}"
+_APOSTROPHES = "'\N{RIGHT SINGLE QUOTATION MARK}"
+_RARE = 0.02  # words with a capital may take this share of the text in a model without case
+
+
+def _text(data: bytes) -> str:
+    return data.decode("utf-8", "surrogateescape")
+
+
+def _bytes(text: str) -> bytes:
+    return text.encode("utf-8", "surrogateescape")
+
+
+def _packed(texts: Sequence[bytes]) -> tuple[Array, Array]:
+    """With one more label, a space, that ends the text."""
+    offsets = offsets_of([*map(len, texts), 1]).astype(np.int32)
+    return np.frombuffer(b"".join([*texts, b" "]), np.uint8).copy(), offsets
+
+
+def token_ids(labels: Labels, encoder: Encoder) -> Array | None:
+    """Each label's id in a model over the labels' own tokens, or -1; None for one over words."""
+    vocab, names = encoder.vocab, labels.names
+    written = np.array([bool(text) for text in labels.texts])
+    bare = (
+        not encoder.over_words and encoder.subwords is None and vocab[len(vocab) // 2].isdecimal()
+    )
+    codes = [str(k) if bare else chr(k + _NEMO_OFFSET) for k in range(len(names))]
+    by_name, by_code = (
+        translate(vocabulary_of(word.encode("utf-8", "replace").decode() for word in each), vocab)
+        for each in (names, codes)
+    )
+    words, marks = max(len(vocab) - len(MARKERS), 1), np.array([b" " in t for t in labels.texts])
+    # A model over tokens knows the labels that mark words, such as "|", or else little but labels.
+    if (by_name[marks] >= 0).any() if marks.any() else (by_name >= 0).sum() > 0.9 * words:
+        return by_name
+    if (by_code[written] >= 0).sum() > (0 if bare else max(0.98 * words, 27)):
+        return by_code
+    if encoder.over_words:
+        return None
+    if (by_name[written] >= 0).mean() > 0.5:
+        return by_name
+    raise TorchknError(
+        "the model is over a tokenizer's tokens, but not over these labels; train it over words, "
+        "or with --tokenizer set to the acoustic model's"
+    )
+
+
+class Speller:
+    """A model and labels, made ready for `reader.py`.
+
+    With `prose`, as in a neural model's own text, case, punctuation and digits are not judged.
+    """
+
+    def __init__(
+        self,
+        labels: Labels,
+        model: WordModel,
+        lexicon: Iterable[str] | None = None,
+        closed: bool = False,
+        prose: bool = False,
+    ) -> None:
+        self.labels, self.model, self.closed, self._prose = labels, model, closed, prose
+        self.unspaced = not any(b" " in text for text in labels.texts)
+        tokens = token_ids(labels, model.encoder) if model.tables else None
+        self.over_words = tokens is None and bool(model.tables)
+        self.normaliser = model.encoder.normaliser if self.over_words else Normaliser(nfc=False)
+        unigrams, unk_id = model.unigrams(), model.vocab.unk_id
+        self.unk_logprob = 0.0 if unk_id is None else float(unigrams[unk_id])
+        if not self.over_words:
+            listed = vocabulary_of([*MARKERS, *(lexicon or ())])
+            self._plant(listed, np.zeros(len(listed), np.float32), None)
+        else:
+            self._plant(model.vocab, unigrams, lexicon)
+        self._spelled = _packed([self.spell(text) for text in labels.texts])
+        self._folded = _packed([fold(text) for text in labels.texts])
+        self._tokens = np.full(len(labels.texts) + 1, -1, np.int32)
+        if tokens is not None:
+            fallback = model.vocab.eos_id if unk_id is None else unk_id
+            written = np.flatnonzero([bool(text) for text in labels.texts])
+            self._tokens[written] = np.where(tokens < 0, fallback, tokens)[written]
+        elif self.over_words or closed:
+            self._check_coverage()
+
+    def _choose_form(self, words: bytes, unigrams: Array) -> None:
+        """Case counts only if both the labels and the model's words have it."""
+        own = _text(b" ".join(self.labels.texts))
+        lines, share = Lines.of(words), np.exp(unigrams, dtype=np.float64)
+        firsts = lines.text[lines.starts]
+        if words.isascii():
+            capital, small = (firsts >= 65) & (firsts <= 90), firsts >= 97
+        else:
+            initials = [word[:1] for word in _text(words).split("\n")[:-1]]
+            capital, small = (np.array(list(map(f, initials))) for f in (str.isupper, str.islower))
+        cased = min(share[capital].sum(), share[small].sum()) > _RARE * share.sum()
+        self._lowercase = self._prose or not cased or own.islower() or own.isupper()
+        self._form: Any = "NFD" if any(map(unicodedata.combining, set(own))) else "NFC"
+        self._form = "NFC" if self._prose else self._form
+
+    def _simplify(self, text: str) -> str:
+        text = (
+            text.lower().replace("\N{GREEK SMALL LETTER FINAL SIGMA}", "σ")
+            if self._lowercase
+            else text
+        )
+        return (
+            text
+            if text.isascii()
+            else unicodedata.normalize(self._form, text).replace(*_APOSTROPHES[::-1])
+        )
+
+    def _plant(self, vocab: Vocabulary, unigrams: Array, lexicon: Iterable[str] | None) -> None:
+        """Of words that are spelled alike, the tree keeps the likeliest."""
+        self._choose_form(words := as_lines(vocab), unigrams)
+        self._words = _bytes(self._simplify(_text(words)))
+        self._lines, self._unigrams = Lines.of(self._words), unigrams
+        chosen = (np.arange(len(vocab)) >= len(MARKERS)) & (self._lines.sizes <= _WORD_LIMIT)
+        if lexicon is not None:
+            wanted = set(_bytes(self._simplify("\n".join(lexicon))).split())
+            chosen &= np.array([word in wanted for word in self._words.split(b"\n")[:-1]])
+        self._tree, paths = build_tree(self._lines, chosen)
+        self._best = np.full(len(self._tree.letter), -np.inf, np.float32)
+        for _, rows, nodes in paths.steps():
+            np.maximum.at(self._best, nodes, unigrams[rows])
+        rising = np.flatnonzero(chosen)[np.argsort(unigrams[chosen], kind="stable")]
+        self._word = np.full(len(self._best), UNKNOWN, np.int32)
+        self._word[paths.ends[rising]], self._word[0] = rising, UNKNOWN
+        self._letters = fit_letters(self._lines) if self.over_words else no_letters()
+        self._chosen, self._mark = chosen, cache(self._spell_mark)
+
+    def _spell_mark(self, mark: str) -> str:
+        """Punctuation may be a word of the model's, a part of its words, or only a boundary."""
+        if self._prose:
+            return chr(RESTART) if mark in _SENTENCE_ENDS else " "
+        if self.normaliser.strip_punctuation and unicodedata.category(mark)[0] == "P":
+            return " "
+        alone, count = b"\n%s\n" % _bytes(mark) in self._words, self._words.count(_bytes(mark))
+        if alone and (count == 1 or mark != "-"):
+            return f" {mark} "
+        return mark if count else " "
+
+    def spell(self, text: bytes) -> bytes:
+        """A label or a phrase, as the tree would have it."""
+        if self.normaliser.recipe or self.normaliser.characters:
+            own = replace(self.normaliser, strip_punctuation=False)
+            text = (
+                own(b"x%sx\n" % text)[1:-2]
+                if _text(text) == text.decode(errors="replace")
+                else text
+            )
+        if (plain := self._simplify(_text(text))).replace(" ", "").isalpha():
+            return _bytes(plain)
+        kinds = ((each, unicodedata.category(each)[0]) for each in plain)
+        return _bytes("".join(
+            chr(OPAQUE) if kind == "N" and self._prose
+            else self._mark(each) if kind in "PS" and each != "'"
+            else " " if kind == "Z" or each < " "
+            else each
+            for each, kind in kinds
+        ))  # fmt: skip
+
+    def _check_coverage(self) -> None:
+        spellable = np.zeros(256, np.bool_)
+        spellable[self._spelled[0]] = spellable[10] = True
+        lacking = np.logical_or.reduceat(~spellable[self._lines.text], self._lines.starts)
+        share = np.exp(self._unigrams, dtype=np.float64) * self._chosen
+        if not (self._chosen & ~lacking).any():
+            raise TorchknError(
+                "the labels cannot spell any word of the model or the lexicon; check that both "
+                "are for the same language and script"
+            )
+        if (lost := share[lacking].sum() / max(share.sum(), 1e-300)) > 0.2:
+            word = self._words.split(b"\n")[int(np.argmax(share * lacking))]
+            warn(
+                f"the labels cannot spell {lost:.0%} of the model's text, such as "
+                f"{word.decode(errors='replace')[:40]!r}"
+            )
+
+    def _knows(self, word: bytes) -> bool:
+        node, (first, letter) = 0, self._tree
+        for each in word:
+            if (at := letter[first[node] : first[node + 1]].tobytes().find(each)) < 0:
+                return False
+            node = first[node] + at
+        return bool(self._word[node] != UNKNOWN)
+
+    def _refund(self, phrase: str, weights: Weights) -> float:
+        """What the model charges for the letters of a phrase's unknown words."""
+        words = self.spell(phrase.encode("utf-8", "replace")).split()
+        costs = [spelling_cost(self._letters, word) for word in words if not self._knows(word)]
+        return -weights.alpha * weights.letters_kept * sum(costs)
+
+    def weights(self, alpha: float, beta: float, oov_logprob: float, **more: float) -> Weights:
+        """An unknown word gets the probability `oov_logprob` in place of that of `<unk>`, which is
+        one unseen word's in most models; and then pays for its letters."""
+        if not (0 <= alpha <= 100 and abs(beta) <= 100 and abs(oov_logprob) <= 1000):
+            raise TorchknError("alpha must be from 0 to 100, and beta from -100 to 100")
+        limits = {"letters_kept": 1.0, "ceiling": math.inf, "floor": -math.inf} | more
+        unknown = oov_logprob - self.unk_logprob
+        return Weights(*map(float, (alpha, beta, unknown, oov_logprob, *limits.values())))
+
+    def language(
+        self,
+        weights: Weights,
+        phrases: Mapping[str, float],
+        bos: bool = True,
+        eos: bool = True,
+        steepness: float = 1.0,
+    ) -> Language:
+        if self.over_words and weights.alpha and weights.letters_kept and not self.unspaced:
+            phrases = {p: w + self._refund(p, weights) * (w > 0) for p, w in phrases.items()}
+        vocab = self.model.vocab
+        return Language(
+            self._spelled,
+            self._folded,
+            self._tokens,
+            self._tree,
+            self._word,
+            self._best,
+            self._letters,
+            self.model.parts,
+            self.model.start(bos),
+            vocab.unk_id or 0,
+            vocab.eos_id if eos and self.model.tables else -1,
+            self.over_words,
+            self.closed,
+            weights,
+            build_phrases(phrases, self.unspaced, steepness),
+        )

@@ -1,0 +1,158 @@
+"""Matching whole phrases in growing text (Aho and Corasick, 1975), from word boundaries only.
+
+A phrase earns its weight when the space after it is read. On the way there it is lent a part of
+that weight, which is taken back if the text goes elsewhere.
+"""
+
+import math
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchkn.errors import TorchknError
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.jit import inline, jit
+from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree, child
+from torchkn.text.normaliser import is_unspaced
+from torchkn.text.reader import display_name, read_text
+
+ASTRAY = -1  # inside a word that is part of no phrase; arrays have a last entry for it
+_PUNCTUATION = re.compile(r"[^\w\s']|_")
+PHRASE_LIMIT, _BYTE_LIMIT, WEIGHT_LIMIT = 1_000_000, 1000, 200.0
+
+
+class Phrases(NamedTuple):
+    tree: Tree
+    fallback: Array  # int32: the node of the longest proper suffix that starts a word, or ASTRAY
+    earned: Array  # float32: the weights of the phrases that end here
+    lent: Array  # float32
+    breaks: Array  # bool [256]: a word ends before these bytes, in scripts that have no spaces
+
+
+@inline
+def next_node(phrases: Phrases, node: int, letter: int) -> int:
+    while node != ASTRAY:
+        found = child(phrases.tree, node, letter)
+        if found >= 0:
+            return found
+        node = phrases.fallback[node]
+    return ROOT if letter == 32 else ASTRAY
+
+
+@inline
+def read_phrase_byte(phrases: Phrases, node: int, letter: int) -> tuple[int, float]:
+    """(the next node, the weight earned). Several spaces count as one."""
+    earned, between = 0.0, node == ROOT or (node > ROOT and phrases.tree.letter[node] == 32)
+    if (letter == 32 or phrases.breaks[letter]) and not between:
+        node = next_node(phrases, node, 32)
+        earned = phrases.earned[node]
+    return node if letter == 32 else next_node(phrases, node, letter), earned
+
+
+@inline
+def ends_word(phrases: Phrases, node: int) -> bool:
+    """Whether the word that has been read is a whole word of some phrase."""
+    return bool(next_node(phrases, node, 32) != ROOT)
+
+
+@jit
+def _link(phrases: Phrases) -> None:
+    tree, fallback, earned, lent, _ = phrases
+    for parent in range(len(tree.letter)):
+        for node in range(tree.first[parent], tree.first[parent + 1]):
+            fallback[node] = shorter = next_node(phrases, fallback[parent], tree.letter[node])
+            earned[node] += earned[shorter]
+            lent[node] = max(lent[node], lent[shorter])
+
+
+def fold(text: bytes) -> bytes:
+    """As phrases are compared: without case, and with punctuation as spaces."""
+    decoded = text.decode("utf-8", "surrogateescape").casefold().replace("\u2019", "'")
+    if not decoded.isascii():
+        decoded = unicodedata.normalize("NFC", decoded)
+    return _PUNCTUATION.sub(_space_unless_mark, decoded).encode("utf-8", "surrogateescape")
+
+
+def _space_unless_mark(found: re.Match[str]) -> str:
+    return found[0] if unicodedata.category(found[0])[0] in "MC" else " "
+
+
+def _breaks(phrases: Iterable[str], unspaced: bool) -> Array:
+    breaks = np.full(256, unspaced)
+    breaks[0x80:0xC0] = False  # these continue a character
+    codes = np.frombuffer("".join(phrases).encode("utf-32-le", "replace"), np.uint32)
+    breaks[[chr(code).encode()[0] for code in np.unique(codes[is_unspaced(codes)])]] = True
+    breaks[0xE3:0xEA] = True  # Chinese and Japanese
+    return breaks
+
+
+def build_phrases(
+    given: Mapping[str, float], unspaced: bool = False, steepness: float = 1.0
+) -> Phrases:
+    """After a share s of a phrase, s ** steepness of its weight is lent.
+
+    With `unspaced` the text has no spaces, so a phrase may start at any character.
+    """
+    breaks, weights = _breaks(given, unspaced), {}
+    breaking = re.compile(b"(?=[%s])" % re.escape(bytes(np.flatnonzero(breaks).tolist())))
+    for phrase, own in given.items():
+        if words := breaking.sub(b" ", fold(phrase.encode("utf-8", "replace"))).split():
+            weights[b" ".join(words)] = own
+    lines = Lines.of(b"".join(phrase + b" \n" for phrase in weights))
+    tree, paths = build_tree(lines, np.ones(len(weights), np.bool_))
+    weight = np.fromiter(weights.values(), np.float32, len(weights))
+    earned, lent = np.zeros((2, len(tree.letter) + 1), np.float32)
+    earned[paths.ends] = weight
+    for depth, rows, nodes in paths.steps():
+        share = (depth / (lines.sizes[rows] - 1)) ** steepness * (depth < lines.sizes[rows])
+        np.maximum.at(lent, nodes, (weight[rows] * share).astype(np.float32))
+    phrases = Phrases(tree, np.full(len(earned), ASTRAY, np.int32), earned, lent, breaks)
+    if weights:
+        _link(phrases)
+    return phrases
+
+
+def _weight(value: Any, where: str) -> float:
+    try:
+        weight = float(value)
+    except (TypeError, ValueError):
+        weight = math.nan
+    if not abs(weight) <= WEIGHT_LIMIT:
+        raise TorchknError(
+            f"{where}: the weight {str(value)[:40]!r} is not a number from {-WEIGHT_LIMIT:.0f} to "
+            f"{WEIGHT_LIMIT:.0f}"
+        )
+    return weight
+
+
+def read_phrases(path: Any, encoding: str | None = None) -> list[tuple[str, float | None]]:
+    """A file with a phrase on each line, which a tab and a weight may follow."""
+    found = []
+    for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
+        phrase, _, weight = line.strip().partition("\t")
+        if phrase:
+            where = f"{display_name(path)}:{number}"
+            found.append((phrase, _weight(weight, where) if weight else None))
+    return found
+
+
+def weighted(given: Any, weight: float) -> dict[str, float]:
+    """From a `Path`, a mapping of phrases to weights, or phrases and (phrase, weight) pairs."""
+    if isinstance(given, os.PathLike):
+        given = read_phrases(given)
+    items: Iterable[Any] = [given] if isinstance(given, str) else () if given is None else given
+    found, weight = {}, _weight(weight, "the phrases")
+    for item in items.items() if isinstance(items, Mapping) else items:
+        phrase, own = item if isinstance(item, tuple | list) and len(item) == 2 else (item, None)
+        if not isinstance(phrase, str):
+            raise TorchknError(f"a phrase must be a string or (a string, a weight), not {item!r}")
+        if len(phrase) > _BYTE_LIMIT or len(found) >= PHRASE_LIMIT:
+            raise TorchknError(
+                f"the limits are {PHRASE_LIMIT:,} phrases, of {_BYTE_LIMIT:,} characters each"
+            )
+        found[phrase] = weight if own is None else _weight(own, repr(phrase))
+    return found
