@@ -1,15 +1,35 @@
 """Rescoring LibriSpeech's test_other, tuned on dev_other, and a Moses list."""
 
+import json
 from collections.abc import Iterator
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
 import torchkn
-from benchmarks.bench import NEURAL, Bench, lines, race, seconds, setting, table, times
+from benchmarks.bench import (
+    NEURAL,
+    TORCHKN,
+    Bench,
+    lines,
+    megabytes,
+    process,
+    race,
+    seconds,
+    setting,
+    table,
+    times,
+)
 from torchkn.runtime.arrays import LN10
 from torchkn.tasks.rescore.formats.detect import read_nbest
 
 _SUBSET = 30  # the neural model sees one utterance in this many
+_LARGE = 500_000  # hypotheses, ten for each utterance
+_LINES = {  # a hypothesis as each format has it
+    "JSON Lines": lambda key, text, score: json.dumps({"id": key, "text": text, "score": score}),
+    "Moses": lambda key, text, score: f"{key} ||| {text} ||| F0= {score} ||| {score}",
+    "NeMo, with ids": lambda key, text, score: f"{key}\t{text}\t{score}",
+}
 
 
 def tuned(bench: Bench, lm: Any, every: int = 1, **options: Any) -> torchkn.Rescored:
@@ -105,6 +125,24 @@ def _speed(bench: Bench, lm: torchkn.LanguageModel) -> Iterator[list[Any]]:
     )
 
 
+def _large(bench: Bench, model: Path) -> Iterator[list[Any]]:
+    nbest = read_nbest(bench.data / "librispeech/test_other")
+    path, out = bench.work / "large.nbest", bench.work / "large.out"
+    for name, line in _LINES.items():
+        pairs = islice(cycle(zip(nbest.texts, nbest.scores.tolist(), strict=True)), _LARGE)
+        with open(path, "w", encoding="utf-8") as file:
+            file.writelines(line(row // 10, *pair) + "\n" for row, pair in enumerate(pairs))
+        used = process([*TORCHKN, "rescore", "-m", model, path, "--full", "--out", out])
+        yield [
+            name,
+            megabytes(path.stat().st_size),
+            f"{used.seconds:.1f} s",
+            megabytes(used.memory),
+        ]
+    path.unlink()
+    out.unlink()
+
+
 def run(bench: Bench) -> None:
     if not (path := bench.path("lowercase.safetensors")).exists():
         bench.train_ours(bench.train, "--lowercase", out=path)
@@ -113,6 +151,11 @@ def run(bench: Bench) -> None:
         "Rescoring speed",
         ["work", "torchkn, ms", "a script around kenlm, ms", "ratio"],
         _speed(bench, lm),
+    )
+    table(
+        f"Writing {_LARGE:,} hypotheses with --full",
+        ["format", "file", "time", "peak memory"],
+        _large(bench, path),
     )
     table(
         "Rescoring",

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from functools import lru_cache, partial
 from typing import Any
 
+import numpy as np
+
 from torchkn.runtime.files import PathLike
 from torchkn.tasks.rescore.formats.collector import Collector
 from torchkn.tasks.rescore.formats.output import write_file
@@ -29,7 +31,7 @@ _FIELDS = {  # the names that each may have, and its types
     "text": (TEXT_NAMES, str),
     "score": (SCORE_NAMES, object),
 }
-as_json = json.JSONEncoder(ensure_ascii=False).encode
+as_json = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
 
 
 def has_parallel_lists(record: dict[str, Any]) -> bool:
@@ -47,7 +49,8 @@ def strict(score: float) -> float | None:
 
 
 @lru_cache(maxsize=64)
-def _layout(names: tuple[str, ...]) -> dict[str, str | None]:
+def _layout(names: tuple[str, ...]) -> dict[str, Any]:
+    """What a record with these names calls each field, or None."""
     return {field: field_named(names, wanted) for field, (wanted, _) in _FIELDS.items()}
 
 
@@ -80,8 +83,10 @@ def _read(source: Source) -> NBest:
         for each in own:
             if listed:
                 layout = _layout(tuple(each) if isinstance(each, dict) else ())
-            text = _field(source, number, each, layout, "text")
-            found.add(number, key, text, _field(source, number, each, layout, "score"))
+            if not (layout["text"] and layout["score"] and isinstance(each[layout["text"]], str)):
+                for field in ("text", "score"):
+                    _field(source, number, each, layout, field)  # names the fault
+            found.add(number, key, each[layout["text"]], each[layout["score"]])
             lines.append(line)
         if not listed and "rank" in record:
             found.rank(number, repr(record["rank"]))
@@ -97,10 +102,11 @@ def _write(
 ) -> None:
     names = [f"torchkn_{name}" for name in ranking.scores]
     ending = "".join(f', "{name}": %r' for name in names) + "}"
+    finite = all(np.isfinite(each).all() for each in ranking.scores.values())
 
-    def extended(record: dict[str, Any], scores: list[float], again: bool) -> dict[str, Any]:
+    def extended(record: dict[str, Any], scores: tuple[float, ...], again: bool) -> dict[str, Any]:
         record = without_added(record) if again else record
-        record.update(zip(names, map(strict, scores), strict=True))
+        record.update(zip(names, scores if finite else map(strict, scores), strict=True))
         return record
 
     def rewritten() -> Iterator[str]:
@@ -108,14 +114,14 @@ def _write(
             if (start := starts[utterances[own[0][0]]]) is not None:
                 record, again = json.loads(lines[start]), "torchkn_" in lines[start]
                 old = record[listed := _layout(tuple(record))["list"]]
-                record[listed] = [extended(old[row - start], new, again) for row, *new in own]
+                record[listed] = [extended(old[each[0] - start], each[1:], again) for each in own]
                 yield as_json(record)
                 continue
-            for row, *new in own:
-                if "torchkn_" in (line := lines[row]) or not math.isfinite(sum(new)):
-                    yield as_json(extended(json.loads(line), new, True))
+            for each in own:
+                if "torchkn_" in (line := lines[each[0]]) or not finite:
+                    yield as_json(extended(json.loads(line), each[1:], True))
                 else:
-                    yield line.rstrip()[:-1] + ending % tuple(new)
+                    yield line.rstrip()[:-1] + ending % each[1:]
 
     write_file(out, rewritten())
 

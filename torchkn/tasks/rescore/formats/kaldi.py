@@ -3,6 +3,7 @@
 from array import array
 from collections.abc import Iterator
 from functools import partial
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +21,7 @@ from torchkn.tasks.rescore.formats.keyed import (
 )
 from torchkn.tasks.rescore.formats.output import file_contents
 from torchkn.tasks.rescore.formats.source import Format, Source
-from torchkn.tasks.rescore.nbest import NBest, Ranking, each_of
+from torchkn.tasks.rescore.nbest import BATCH, NBest, Ranking, each_of
 
 _TEXT = ("words_text", "text", "words")
 _ACOUSTIC = ("ac_cost", "acwt", "am_cost", "acoustic_cost")
@@ -105,9 +106,12 @@ def _write(
     out: PathLike,
     ranking: Ranking,
 ) -> None:
+    places = zip(each_of(ranking.rows), each_of(ranking.ranks()), strict=True)
+    names = (f"{utterances[row]}-{rank}" for row, rank in places)
+    joined = list(iter(lambda: " ".join(islice(names, BATCH)), ""))  # smaller than a list of keys
+
     def keys() -> Iterator[str]:
-        places = zip(each_of(ranking.rows), each_of(ranking.ranks()), strict=True)
-        return (f"{utterances[row]}-{rank}" for row, rank in places)
+        return chain.from_iterable(batch.split(" ") for batch in joined)
 
     scores = {name: each[ranking.rows] for name, each in first.items()} | ranking.scores
     with writing_folder(out) as put:

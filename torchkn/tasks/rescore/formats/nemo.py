@@ -19,8 +19,8 @@ _ENOUGH_RISES = 20  # that many fit a wrong beam size by chance once in a millio
 
 
 def _fits(source: Source) -> bool:
-    rows = [line.split("\t") for _, line in source.head[:5]]
-    return {len(row) for row in rows} in ({2}, {3}) and as_score(rows[0][-1]) is not None
+    cells = source.head[0][1].split("\t") if source.head else []
+    return len(cells) in (2, 3) and as_score(cells[-1]) is not None
 
 
 def _groups(source: Source, scores: Array) -> Array:
