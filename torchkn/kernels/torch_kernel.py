@@ -6,13 +6,15 @@ can capture it. On the CPU, `compact` drops the positions that no longer match.
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchkn.kernels.torch_probe import Found, backoffs_in, probe, tail
 from torchkn.runtime.arrays import sentence_starts
-from torchkn.tables.layout import BUCKET_WORDS, FLOAT_BITS, MIX_FIRST, MIX_SECOND
+from torchkn.tables.layout import MIX_FIRST
 from torchkn.tables.successors import Successors
 from torchkn.tables.table import Table, Tables
 
-_CPU_TOKENS = 1 << 16  # at a time, so that the buckets they touch stay in cache
+_CPU_TOKENS = 1 << 18  # at a time: enough to hide the cost of calling each operation
 
 
 def compacts(tensor: Tensor) -> bool:
@@ -24,181 +26,113 @@ def dense(tensor: Tensor) -> Tensor:
     return tensor if tensor.is_contiguous() else tensor.clone(memory_format=torch.contiguous_format)
 
 
-def _field(table: Table[Tensor], bucket: Tensor, bit: Tensor | int, width: int) -> Tensor:
-    """[M] int64: `width` bits of each bucket, from `bit` on."""
-    if table.layout.plain:
-        halves = table.data.view(torch.int32)
-        return halves.index_select(0, bucket * 16 + (bit >> 5)).long() & 0xFFFFFFFF
-    bit = bucket * (64 * BUCKET_WORDS) + bit
-    low = table.data.index_select(0, bit >> 6)
-    high = table.data.index_select(0, (bit + (width - 1)) >> 6)
-    skip = bit & 63
-    taken = (64 - skip).clamp_(max=width)  # from the low word; the rest are in the high one
-    return ((low >> skip) & ((1 << taken) - 1) | (high << taken)) & ((1 << width) - 1)
-
-
-def _value(table: Table[Tensor], bucket: Tensor, lane: Tensor, which: int) -> Tensor:
-    layout = table.layout
-    if which >= layout.values:
-        return torch.zeros_like(bucket, dtype=torch.float32)
-    if layout.plain:
-        at = lane.mul(layout.values).add_(bucket, alpha=16).add_(layout.lanes + which)
-        return table.data.view(torch.float32).index_select(0, at)
-    bit = layout.lanes * layout.key_bits + (lane * layout.values + which) * layout.value_bits
-    stored = _field(table, bucket, bit, layout.value_bits)
-    if layout.value_bits == FLOAT_BITS:
-        return stored.int().view(torch.float32)
-    assert table.codes is not None
-    return table.codes.index_select(0, stored + (which << layout.value_bits))
-
-
-def _distance(table: Table[Tensor], home: Tensor, target: Tensor, least: int) -> Tensor:
-    """How many buckets past its home each key belongs: a binary search of their last keys."""
-    layout = table.layout
-    last = (layout.lanes - 1) * layout.key_bits
-    least = min(least, layout.reach)
-    distance, left = torch.full_like(home, least), layout.reach + 1 - least
-    while left > 1:
-        trial = distance + (left // 2 - 1)
-        beyond = _field(table, home + trial, last, layout.key_bits) > target + (
-            trial << layout.shift
-        )
-        distance = distance + beyond * (left // 2)
-        left -= left // 2
-    return distance
-
-
-def _search_plain(rows: Tensor, lanes: int, target: Tensor) -> tuple[Tensor, Tensor]:
-    """In the [M, 8] int32 first halves of buckets: (lane, whether it matches)."""
-    # Eight comparisons are the eight bytes of one integer; a product moves their place to its top.
-    equal = (rows == target.int().unsqueeze(1)).view(torch.int64).squeeze(1)
-    equal = equal.bitwise_and_((1 << (8 * lanes - 1)) - 1)
-    return (equal * 0x0001020304050607).bitwise_right_shift_(56).clamp_(0, lanes - 1), equal.bool()
-
-
-def _search_packed(table: Table[Tensor], bucket: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-    layout = table.layout
-    lane, left = torch.zeros_like(bucket), layout.lanes
-    while left > 1:
-        stored = _field(table, bucket, (lane + (left // 2 - 1)) * layout.key_bits, layout.key_bits)
-        lane = lane + (stored > target) * (left // 2)
-        left -= left // 2
-    return lane, _field(table, bucket, lane * layout.key_bits, layout.key_bits) == target
-
-
-def _locate(table: Table[Tensor], keys: Tensor, compact: bool) -> tuple[Tensor, Tensor, Tensor]:
-    """[M] int64 keys -> [M] buckets, lanes, and whether the key is there."""
-    layout = table.layout
-    mask, step = (1 << layout.bits) - 1, 1 << layout.shift
-    mixed = (keys * MIX_FIRST).bitwise_and_(mask)
-    mixed = (
-        mixed.bitwise_xor_(mixed >> ((layout.bits + 1) >> 1)).mul_(MIX_SECOND).bitwise_and_(mask)
-    )
-    stretched = (mixed & 63).add_(mixed >> 6, alpha=layout.scale)
-    bucket, target = stretched >> layout.shift, step - stretched.bitwise_and_(step - 1)
-    halves = table.data.view(torch.int32).view(-1, 8)
-    if compact and layout.plain:  # read each home once, and look further only for a few
-        rows = halves.index_select(0, 2 * bucket)
-        last = rows.select(1, layout.lanes - 1).long().bitwise_and_(0xFFFFFFFF)
-        moved = (last > target).nonzero().squeeze(1)
-        home = bucket.index_select(0, moved)
-        far = _distance(table, home, target.index_select(0, moved), 1)
-        rows.index_copy_(0, moved, halves.index_select(0, 2 * (home + far)))
-        bucket, target = bucket.index_add_(0, moved, far), target.index_add_(0, moved, far * step)
-        return bucket, *_search_plain(rows, layout.lanes, target)
-    far = _distance(table, bucket, target, 0)
-    bucket, target = bucket + far, target + far * step
-    if layout.plain:
-        return bucket, *_search_plain(halves.index_select(0, 2 * bucket), layout.lanes, target)
-    return bucket, *_search_packed(table, bucket, target)
-
-
 def look_up(table: Table[Tensor], keys: Tensor, compact: bool) -> tuple[Tensor, Tensor, Tensor]:
     """[M] int64 keys -> [M] slots and both values. Absent or negative keys give -1 and 0."""
-    bucket, lane, found = _locate(table, keys, compact)
-    missed = (found & (keys >= 0)).logical_not_()
-    first, second = (_value(table, bucket, lane, which).masked_fill_(missed, 0) for which in (0, 1))
-    return lane.add_(bucket, alpha=table.layout.lanes).masked_fill_(missed, -1), first, second
+    hit, slot, values = probe(table, keys * MIX_FIRST, compact)
+    hit = hit.logical_and_(keys >= 0)
+    kept = [(value.view(torch.int32) * hit).view(torch.float32) for value in values]
+    second = kept[1] if len(kept) > 1 else torch.zeros_like(kept[0])
+    return torch.where(hit, slot, -1), kept[0], second
 
 
-def backoff_at(tables: Tables[Tensor], n: int, slot: Tensor) -> Tensor:
-    """[M] the backoffs in these slots of order `n`; +0.0 for a slot that does not exist."""
-    safe = slot.clamp(0, tables.slots(n) - 1)
-    if n == 1:
-        backoff = tables.unigrams.index_select(0, 2 * safe + 1)
-    else:
-        table = tables.higher[n - 2]
-        backoff = _value(table, safe // table.layout.lanes, safe % table.layout.lanes, 1)
-    return torch.where(slot == safe, backoff, 0.0)
+def _extend(
+    tables: Tables[Tensor], n: int, context: Tensor, scaled: Tensor, wanted: Tensor | None
+) -> Found:
+    """Search order `n` for contexts' slots, each followed by a word, given times `MIX_FIRST`.
+
+    With a mask, shapes are fixed, and the searches that are not `wanted` all read one bucket.
+    """
+    factor = (tables.words * MIX_FIRST) % 2**62  # a mixed key has fewer bits than that
+    scaled, table = scaled.add(context, alpha=factor), tables.higher[n - 2]
+    if wanted is None:
+        return probe(table, scaled, True)
+    hit, slot, values = probe(table, scaled.mul_(wanted), False)
+    return Found(hit.logical_and_(wanted), slot, values)
+
+
+def _unigrams(tables: Tables[Tensor], word: Tensor, which: int) -> Tensor:
+    """[M] these words' log-probabilities (0) or backoffs (1)."""
+    return tables.unigrams.view(-1, 2).select(1, which).index_select(0, word)
 
 
 def _is_context(backoff: Tensor) -> Tensor:
     return backoff.view(torch.int32).bool()
 
 
-def _unigrams(tables: Tables[Tensor], word: Tensor, first: Tensor, bos: int) -> tuple[Tensor, ...]:
-    """For each token: (log-probability, matched length, its context, that context's backoff)."""
-    context = word.roll(1).masked_fill_(first, bos)
-    logprob = tables.unigrams.index_select(0, 2 * word)
-    return (
-        logprob,
-        torch.ones_like(word, dtype=torch.int32),
-        context,
-        backoff_at(tables, 1, context),
-    )
+def _but_last(tensor: Tensor) -> Tensor:
+    return tensor.narrow(0, 0, len(tensor) - 1)
 
 
 def _score(tables: Tables[Tensor], word: Tensor, first: Tensor, bos: int) -> tuple[Tensor, Tensor]:
-    """The longest match's log-probability, plus the backoffs of the longer contexts."""
-    logprob, order, context, backoff = _unigrams(tables, word, first, bos)
-    for n, table in enumerate(tables.higher, 2):
-        wanted = _is_context(backoff) & (order == n - 1)
-        slot, match, weight = look_up(
-            table, torch.where(wanted, context * tables.words + word, -1), False
-        )
-        logprob = torch.where(slot >= 0, match, logprob + backoff)
-        order = order + (slot >= 0)
-        context, backoff = slot.roll(1), torch.where(first, 0.0, weight.roll(1))
+    """The longest match's log-probability, plus the backoffs of the longer contexts.
+
+    Each order drops one token of padding from the front, so a token's context is only a view.
+    """
+    word, first = (pad(each, (tables.order - 1, 0)) for each in (word, first))
+    logprob, order = _unigrams(tables, word, 0), torch.ones_like(word, dtype=torch.int32)
+    if tables.order == 1:
+        return logprob, order
+    scaled, first = word.long() * MIX_FIRST, tail(first, 1)
+    context, inside = torch.where(first, max(bos, 0), _but_last(word)), first.logical_not()
+    backoff = _unigrams(tables, context, 1)
+    if bos < 0:
+        backoff = backoff.masked_fill_(first, 0)
+    wanted = _is_context(backoff)
+    for n in range(2, tables.order + 1):
+        hit, slot, values = _extend(tables, n, context, tail(scaled, n - 1), wanted)
+        logprob = torch.where(hit, values[0], tail(logprob, 1) + backoff)
+        order = tail(order, 1) + hit
+        if n < tables.order:
+            context, follows = _but_last(slot), _but_last(hit) & tail(inside, n - 1)
+            bits = _but_last(values[1]).view(torch.int32) * follows
+            backoff, wanted = bits.view(torch.float32), tail(hit, 1).logical_and(bits)
     return logprob, order
 
 
 def _score_compact(
-    tables: Tables[Tensor], word: Tensor, first: Tensor, bos: int
+    tables: Tables[Tensor], ids: Tensor, first: Tensor, bos: int
 ) -> tuple[Tensor, Tensor]:
-    """`_score`, on a list of only the tokens that are still matching."""
-    logprob, order, context, backoff = _unigrams(tables, word, first, bos)
+    """`_score`, on a list of only the tokens that are still matching.
+
+    The tokens stand from place 2 on. Place 0 takes what is written for a search that missed, and
+    place 1 what is written for a next token that is not there: masks would cost a branch each.
+    """
+    word = pad(ids.clamp(0, tables.words - 1).long(), (2, 0))
+    starts = first.nonzero().squeeze(1).add_(2)
+    following = torch.arange(1, len(word) + 1).index_fill_(0, starts - 1, 1)
+    following[-1] = 1
+    context = word.roll(1).index_fill_(0, starts, max(bos, 0))
+    backoff = _unigrams(tables, context, 1)
+    if bos < 0:
+        backoff.index_fill_(0, starts, 0)
+    backoff[:2] = 0
+    logprob = _unigrams(tables, word, 0).add_(backoff)
+    order, scaled = torch.ones_like(word, dtype=torch.int32), word.mul_(MIX_FIRST)
     at = _is_context(backoff).nonzero().squeeze(1)
-    context, first = context.index_select(0, at), torch.nn.functional.pad(first, (0, 1), value=True)
-    logprob = torch.nn.functional.pad(logprob + backoff, (0, 1))
-    for n, table in enumerate(tables.higher, 2):
-        keys = word.index_select(0, at).add_(context, alpha=tables.words)
-        bucket, lane, found = _locate(table, keys, True)
-        hits = found.nonzero().squeeze(1)
-        at, bucket, lane = (x.index_select(0, hits) for x in (at, bucket, lane))
-        logprob.scatter_(0, at, _value(table, bucket, lane, 0))
+    context = context.gather(0, at)
+    for n in range(2, tables.order + 1):
+        hit, slot, values = _extend(tables, n, context, scaled.gather(0, at), None)
+        at = at.mul_(hit)
+        logprob.scatter_(0, at, values[0])
         order.scatter_(0, at, torch.full_like(at, n, dtype=torch.int32))
-        if n == tables.order:
-            break
-        weight, slot = _value(table, bucket, lane, 1), lane.add_(bucket, alpha=table.layout.lanes)
-        after = at + 1
-        logprob.scatter_add_(0, after, weight.masked_fill_(first.index_select(0, after), 0))
-        going = (_is_context(weight)[:-1] & (after[:-1] == at[1:])).nonzero().squeeze(1)
-        at, context = after.index_select(0, going), slot.index_select(0, going)
-    return logprob[:-1], order
+        if n < tables.order:
+            after = following.gather(0, at)
+            logprob.scatter_add_(0, after, values[1])
+            going = (after[:-1] == at[1:]).bitwise_and_(_is_context(values[1][:-1])).nonzero()[:, 0]
+            at, context = after.gather(0, going), slot.gather(0, going)
+    return logprob[2:], order[2:]
 
 
 def score(tables: Tables[Tensor], ids: Tensor, offsets: Tensor, bos: int) -> tuple[Tensor, Tensor]:
-    word, first = ids.long().clamp(0, tables.words - 1), sentence_starts(ids, offsets)
-    if not compacts(ids):
-        return _score(tables, word, first, bos)
-    parts = []
-    for start in range(0, max(len(ids), 1), _CPU_TOKENS):
+    first = sentence_starts(ids, offsets)
+    if not compacts(ids) or tables.order == 1:
+        return _score(tables, ids.clamp(0, tables.words - 1), first, bos)
+    logprob, order = (torch.empty_like(ids, dtype=kind) for kind in (torch.float32, torch.int32))
+    for start in range(0, len(ids), _CPU_TOKENS):
         low = max(start - tables.order + 1, 0)  # score a few tokens again, for their context
-        span = slice(low, start + _CPU_TOKENS)
-        parts.append(
-            [x[start - low :] for x in _score_compact(tables, word[span], first[span], bos)]
-        )
-    logprob, order = map(torch.cat, zip(*parts, strict=True))
+        stop = start + _CPU_TOKENS
+        found = _score_compact(tables, ids[low:stop], first[low:stop], bos)
+        logprob[start:stop], order[start:stop] = (each[start - low :] for each in found)
     return logprob, order
 
 
@@ -206,11 +140,13 @@ def advance(tables: Tables[Tensor], state: Tensor, ids: Tensor) -> Tensor:
     if tables.order == 1:
         return state.clone()
     word = ids.clamp(0, tables.words - 1)
-    columns = [torch.where(_is_context(backoff_at(tables, 1, word)), word, -1)]
-    for table, context in zip(tables.higher[:-1], state.unbind(1), strict=False):
-        slot, _, backoff = look_up(table, context * tables.words + word, compact=False)
-        columns.append(torch.where(_is_context(backoff), slot, -1))
-    return torch.stack(columns, 1)
+    scaled, known = word * MIX_FIRST, state >= 0
+    slots, kept = [word], [_is_context(_unigrams(tables, word, 1))]
+    for k in range(tables.order - 2):
+        hit, slot, values = _extend(tables, k + 2, state.select(1, k), scaled, known.select(1, k))
+        slots.append(slot)
+        kept.append(hit.logical_and_(values[1].view(torch.int32)))
+    return torch.where(torch.stack(kept, 1), torch.stack(slots, 1), -1)
 
 
 def successor_places(
@@ -226,16 +162,34 @@ def successor_places(
 
 
 def next_logprobs(tables: Tables[Tensor], successors: Successors[Tensor], state: Tensor) -> Tensor:
-    batch, size, slots = len(state), tables.words, state.unbind(1)
-    longer = [successors.unigrams.new_zeros(batch)]  # the backoffs of the longer contexts
-    for k in reversed(range(len(slots))):
-        longer.insert(0, longer[0] + backoff_at(tables, k + 1, slots[k]))
-    spare = successors.unigrams.new_zeros(1)  # a last column takes the writes that pad a row
-    rows = torch.cat([successors.unigrams, spare]) + longer[0].unsqueeze(1)
-    for k, slot in enumerate(slots):
-        safe = slot.clamp(0, tables.slots(k + 1) - 1)
-        context = safe + successors.firsts[k]
-        at, real = successor_places(successors.starts, context, slot == safe, successors.widest[k])
-        words = torch.where(real, successors.words.take(at).long(), size)
-        rows.scatter_(1, words, successors.logprobs.take(at) + longer[k + 1].unsqueeze(1))
-    return dense(rows.narrow(1, 0, size))
+    """Each row starts as the unigrams, and each order's successors overwrite those below.
+
+    To keep shapes fixed, a context writes its last successor again and again. One that has no
+    successors writes to a spare row.
+    """
+    batch, size = len(state), tables.words
+    longer = successors.unigrams.new_zeros(batch + 1)  # the backoffs of the longer contexts
+    contexts = []
+    for n in range(tables.order - 1, 0, -1):
+        slot = state.select(1, n - 1)
+        safe = slot.clamp(0, tables.slots(n) - 1)
+        contexts.append((n, safe, known := slot == safe, longer.narrow(0, 0, batch)))
+        backoff = backoffs_in(tables.higher[n - 2], safe) if n > 1 else _unigrams(tables, safe, 1)
+        longer = longer + pad(torch.where(known, backoff, 0.0), (0, 1))
+    rows = successors.unigrams + longer.unsqueeze(1)
+    own = torch.arange(0, batch * size, size, device=state.device)
+    steps = torch.arange(
+        max(successors.widest, default=0), dtype=successors.starts.dtype, device=state.device
+    )
+    for n, slot, known, backoff in reversed(contexts):
+        starts = tail(successors.starts, successors.firsts[n - 1])
+        start = starts.index_select(0, slot)
+        count = tail(starts, 1).index_select(0, slot).sub_(start).mul_(known)
+        width = int(count.max()) if compacts(state) and batch else successors.widest[n - 1]
+        row = torch.where(count > 0, own, batch * size).unsqueeze(1)
+        last = count.sub_(1).clamp_(min=0).unsqueeze(1)
+        at = steps.narrow(0, 0, width).minimum(last).add_(start.unsqueeze(1)).view(-1)
+        words, logprobs = (x.index_select(0, at).view(batch, width) for x in successors[2:4])
+        logprobs = logprobs.add_(backoff.unsqueeze(1))
+        rows.view(-1).scatter_(0, (words + row).view(-1), logprobs.view(-1))
+    return rows.narrow(0, 0, batch)
