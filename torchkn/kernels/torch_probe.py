@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchkn.tables.layout import BUCKET_WORDS, FLOAT_BITS, MIX_SECOND, Layout
+from torchkn.tables.layout import BUCKET_BITS, BUCKET_WORDS, FLOAT_BITS, MIX_SECOND, Layout
 from torchkn.tables.table import Table
 
 _LINE = 2 * BUCKET_WORDS  # 32-bit words in a bucket
@@ -52,15 +52,11 @@ def _place(layout: Layout, scaled: Tensor) -> tuple[Tensor, Tensor]:
 
 def _field(table: Table[Tensor], bucket: Tensor, bit: Tensor | int, width: int) -> Tensor:
     """[M] int64: `width` bits of each bucket, from `bit` on."""
-    if table.layout.plain:
-        halves = table.data.view(torch.int32)
-        return halves.index_select(0, bucket * 16 + (bit >> 5)).long() & 0xFFFFFFFF
-    bit = bucket * (64 * BUCKET_WORDS) + bit
-    low = table.data.index_select(0, bit >> 6)
-    high = table.data.index_select(0, (bit + (width - 1)) >> 6)
-    skip = bit & 63
-    taken = (64 - skip).clamp_(max=width)  # from the low word; the rest are in the high one
-    return ((low >> skip) & ((1 << taken) - 1) | (high << taken)) & ((1 << width) - 1)
+    bit = bucket * BUCKET_BITS + bit if isinstance(bit, int) else bit.add(bucket, alpha=BUCKET_BITS)
+    windows = table.data.view(torch.uint8).unfold(0, 8, 1)  # the eight bytes from each byte on
+    byte = (bit >> 3).clamp_(max=len(windows) - 1)
+    window = windows.index_select(0, byte).view(torch.int64).squeeze(1)
+    return window.bitwise_right_shift_(bit.sub_(byte, alpha=8)).bitwise_and_((1 << width) - 1)
 
 
 def _value(table: Table[Tensor], bucket: Tensor, lane: Tensor, which: int) -> Tensor:
@@ -99,7 +95,7 @@ def _move_on(table: Table[Tensor], bucket: Tensor, target: Tensor, places: int) 
             lasts = table.data.view(torch.int32).view(-1, _LINE).select(1, layout.lanes - 1)
             last = tail(lasts, half - 1).index_select(0, bucket)
         else:
-            bit = (half - 1) * 64 * BUCKET_WORDS + (layout.lanes - 1) * layout.key_bits
+            bit = (half - 1) * BUCKET_BITS + (layout.lanes - 1) * layout.key_bits
             last = _field(table, bucket, bit, layout.key_bits)
         beyond = (last.sub_((half - 1) << layout.shift) if half > 1 else last) > target
         bucket.add_(beyond, alpha=half)
