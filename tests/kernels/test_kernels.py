@@ -1,3 +1,4 @@
+import copy
 import math
 import os
 from collections import Counter
@@ -9,6 +10,7 @@ from support import ROOT, TEST, TRAIN, VALID, assert_close, assert_coherent, mak
 from torch._subclasses import FakeTensorMode
 
 import torchkn
+from benchmarks.launches import calls
 from torchkn.kernels import numba_kernel, torch_kernel, triton_guard
 from torchkn.models import streams
 from torchkn.runtime import devices
@@ -58,7 +60,7 @@ def test_no_input_crashes_a_kernel(model):
         assert kernels.advance(state, ids).shape == torch_kernel.advance(tensors, state, ids).shape
         assert_close(
             kernels.next_logprobs(state),
-            torch_kernel.next_logprobs(tensors, kernels.successors, state),
+            torch_kernel.next_logprobs(tensors, kernels.successors(), state),
         )
 
 
@@ -69,6 +71,11 @@ def models_of_each_kind():
         torchkn.train(TRAIN, 3, smoothing="glm", skip_weights=name) for name in ("uniform", "gated")
     ]
     return [plain, torchkn.quantize(plain, 6), torchkn.train(TRAIN, 1), mixture, *skip]
+
+
+@pytest.fixture(scope="module")
+def kinds():
+    return models_of_each_kind()
 
 
 def test_cuda_calls_stay_on_the_device_and_read_nothing_back(monkeypatch):
@@ -112,9 +119,32 @@ def test_the_model_compiles_into_one_graph(model):
     assert found[1, 1].isnan()
 
 
+@pytest.mark.parametrize("which", range(6))
+def test_the_first_calls_compile_into_one_graph(which, kinds):
+    lm = kinds[which]
+    batch, ids = lm.encode(TEST[:3]), torch.tensor([3, 4])
+
+    def step(lm, state, ids, batch):
+        state = lm.advance(state, ids)
+        return lm.next_logprobs(state), state, lm.score(batch)
+
+    torch.compiler.reset()
+    compiled = torch.compile(step, backend="eager", fullgraph=True)
+    for each in (lm, copy.deepcopy(lm))[: 1 + (which == 0)]:  # a copy has no index either
+        found = compiled(each, lm.start(2), ids, batch)
+        for one, other in zip(found, step(each, lm.start(2), ids, batch), strict=True):
+            assert_close(one, other)
+
+
+def test_the_fixed_shapes_keep_their_budget():
+    counts = {name: (n, moved) for name, n, moved, _ in calls(torchkn.train(TRAIN, 4))}
+    assert counts["score"][0] <= 125 and counts["score"][1] <= 1900 and counts["advance"][0] <= 75
+
+
 @pytest.mark.parametrize("check", ["interpreted", "compiled", "large"])
 def test_triton(check, tmp_path):
-    pytest.importorskip("triton")
+    if not hasattr(pytest.importorskip("triton.language"), "gather"):
+        pytest.skip("needs Triton 3.3")
     environment = {
         "TRITON_INTERPRET": str(int(check != "compiled")),
         "TRITON_CACHE_DIR": str(tmp_path),
@@ -124,25 +154,28 @@ def test_triton(check, tmp_path):
     assert done.returncode == 0, done.stderr[-3000:]
 
 
-@pytest.mark.parametrize("fault", ["raises", "differs"])
-def test_a_faulty_triton_kernel_is_replaced(fault, monkeypatch):
+@pytest.mark.parametrize(
+    "cause", ["Failed to find C compiler", "results differ", "needs Triton 3.3"]
+)
+def test_a_faulty_triton_kernel_is_replaced(cause, monkeypatch):
     class Faulty:
         @staticmethod
         def score(plan, *arguments):
-            if fault == "raises":
-                raise RuntimeError("no compiler")
+            if "compiler" in cause:
+                raise RuntimeError(cause)
             logprob, order = torch_kernel.score(*arguments)
             return logprob + 0.01 * (order == 4), order
 
+    if "3.3" not in cause:
+        Faulty.gather = None
     lm = torchkn.train(TRAIN, 4)
     expected = lm.score(TEST)
     monkeypatch.setenv("TORCHKN_KERNEL", "triton")
     monkeypatch.setattr(triton_guard, "find_spec", lambda _: True)
     monkeypatch.setattr(triton_guard, "import_module", lambda _: Faulty)
-    with pytest.warns(
-        torchkn.TorchknWarning, match="no compiler" if fault == "raises" else "results differ"
-    ):
-        assert lm.score(TEST).equal(expected)
+    with pytest.warns(torchkn.TorchknWarning, match=cause) as caught:
+        assert lm.score(TEST).equal(expected) and lm.score(TEST).equal(expected)
+    assert len(caught) == 1
 
 
 def test_a_model_that_does_not_fit_gives_both_sizes(monkeypatch):

@@ -9,6 +9,7 @@
 Ids and slots out of range are clamped or ignored: no input can crash or hang a kernel.
 """
 
+import threading
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,7 @@ from torch import Tensor
 from torchkn.errors import TorchknError
 from torchkn.kernels import numba_kernel, torch_kernel
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.devices import check_room, forced_kernel, on_device
+from torchkn.runtime.devices import check_room, forced_kernel, table_on_device
 from torchkn.tables.successors import Successors, index_successors
 from torchkn.tables.table import Tables
 
@@ -37,18 +38,24 @@ class Kernels:
     def __init__(self, host: Tables[Array], tensors: Tables[Tensor], never: int) -> None:
         self.host, self.tensors, self._never = host, tensors, never
         self.device = tensors.unigrams.device
+        self._successors: Successors[Tensor] | None = None
+        self._lock = threading.Lock()
 
     @cached_property
     def host_successors(self) -> Successors[Array]:
         return index_successors(self.host, self._never)
 
-    @cached_property
     def successors(self) -> Successors[Tensor]:
+        if self._successors is None:
+            with self._lock:
+                self._successors = self._successors or self._index()
+        return self._successors
+
+    def _index(self) -> Successors[Tensor]:
         on_cpu = self.device.type == "cpu"
         index = self.host_successors if on_cpu else index_successors(self.host, self._never)
-        with torch.inference_mode(False):
-            check_room(sum(array.nbytes for array in index[:4]), self.device, "the successor index")
-            a, b, c, d = (on_device(array, self.device) for array in index[:4])
+        check_room(sum(array.nbytes for array in index[:4]), self.device, "the successor index")
+        a, b, c, d = (table_on_device(array, self.device) for array in index[:4])
         return Successors(a, b, c, d, index.firsts, index.widest)
 
     @cached_property
@@ -77,7 +84,7 @@ class Kernels:
 
     def next_logprobs(self, state: Tensor) -> Tensor:
         if not uses_numba(self.device):
-            return self._kernel("next_logprobs")(self.tensors, self.successors, state)
+            return self._kernel("next_logprobs")(self.tensors, self.successors(), state)
         rows = state.new_empty((len(state), self.host.words), dtype=torch.float32)
         numba_kernel.next_logprobs(self.host, self.host_successors, state.numpy(), rows.numpy())
         return rows

@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import cached_property, partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -15,6 +14,7 @@ from torch import Tensor
 from torchkn.errors import TorchknError, warn
 from torchkn.kernels import torch_kernel
 from torchkn.runtime.arrays import Array
+from torchkn.runtime.devices import current
 from torchkn.tables.entries import entries_at, words_of
 from torchkn.tables.table import Tables
 
@@ -55,12 +55,13 @@ class GuardedTriton:
             raise TorchknError("TORCHKN_KERNEL=triton needs Triton; run: pip install triton")
         if find_spec("triton") is None:
             return self._chosen.setdefault(name, getattr(torch_kernel, name))
-        if self._device.type == "cuda" and torch.cuda.is_current_stream_capturing():
-            return getattr(torch_kernel, name)  # the check reads results back, which a graph cannot
+        with current(self._device):  # the check reads results back, which a CUDA graph cannot
+            if self._device.type == "cuda" and torch.cuda.is_current_stream_capturing():
+                return getattr(torch_kernel, name)
         return partial(self._first_use, name)
 
     def _launch(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        with torch.cuda.device(self._device) if self._device.type == "cuda" else nullcontext():
+        with current(self._device):
             return function(self._plan, *arguments)
 
     def _first_use(self, name: str, *arguments: Any) -> Any:
@@ -69,9 +70,16 @@ class GuardedTriton:
                 self._chosen[name] = self._checked(name, arguments)
         return self._chosen[name](*arguments)
 
+    def _check_support(self, name: str) -> None:
+        if self._device.type == "cuda" and torch.cuda.get_device_capability(self._device) < (7, 0):
+            raise TorchknError("Triton needs a GPU of sm_70 or later")  # its compiler may abort
+        if name == "score" and not hasattr(import_module("triton.language"), "gather"):
+            raise TorchknError("it needs Triton 3.3, which comes with PyTorch 2.7")
+
     def _checked(self, name: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
         reference = getattr(torch_kernel, name)
         try:
+            self._check_support(name)
             fused = partial(
                 self._launch, getattr(import_module("torchkn.kernels.triton_kernel"), name)
             )
@@ -82,6 +90,8 @@ class GuardedTriton:
             if all(map(_agree, *results)):
                 return fused
             cause = "its results differ from the PyTorch kernel's"
+        except TorchknError as error:
+            cause = str(error)
         except Exception as error:  # compilers and drivers raise anything
             cause = f"{type(error).__name__}: {(str(error).strip().splitlines() or [''])[-1]}"
         warn(f"the Triton kernel for {name} is not used ({cause}); the PyTorch kernel stands in")

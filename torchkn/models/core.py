@@ -48,6 +48,18 @@ class Core:
     def next_logprobs(self, state: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def build_index(self) -> None:
+        """Build now whatever `next_logprobs` on tensors builds on its first call."""
+        self.next_logprobs(self.start(1, True))
+
+    def while_tracing(self) -> bool:
+        """`torch.compile` runs this for real, and so has no need to trace the index's building."""
+        self.build_index()
+        return True
+
+    # What `torch.compiler.assume_constant_result` does, without importing the compiler.
+    while_tracing._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
     def score_running(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
         """`score`, with the sentences as one running text."""
         return self.score(ids, offsets, bos)

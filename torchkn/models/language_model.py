@@ -21,9 +21,17 @@ from torchkn.models.inputs import checked_batch, integers, outside, readable
 from torchkn.models.kinds import kind_named, tables_for
 from torchkn.models.model_file import ModelFile, naming, write_model
 from torchkn.models.perplexity import Perplexity, measure
+from torchkn.models.placement import SAMPLING, device_for_model
 from torchkn.models.streams import engine_of
 from torchkn.runtime.arrays import aligned, filled
-from torchkn.runtime.devices import check_room, choose_device, on_device
+from torchkn.runtime.devices import (
+    Automatic,
+    check_room,
+    choose_device,
+    on_device,
+    prefer_cpu,
+    with_fallback,
+)
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.progress import progress_line
 from torchkn.tables.entries import spelled_ngrams
@@ -42,6 +50,7 @@ class LanguageModel(nn.Module):
     The model moves with `.to(device)`, can be pickled, and can be used from several threads. A
     parent module does not count the tables among its own buffers. So `.half()` leaves them
     alone, `state_dict()` does not carry them, and `DistributedDataParallel` does not send them.
+    `DataParallel` copies them to each GPU once.
 
     Attributes:
         order: The length of the longest n-grams, or `math.inf` if there is no limit.
@@ -60,11 +69,13 @@ class LanguageModel(nn.Module):
         super().__init__()
         self._origin: tuple[ModelFile, tuple[int, ...]] | None = None  # the file it is mapped from
         self._use(core)
+        self._automatic = False  # whether `auto` chose its GPU
         anchor = torch.zeros(1, dtype=torch.int32, device=core.device)
         self.register_buffer("_anchor", anchor, persistent=False)
 
     def _use(self, core: Core) -> None:
         self._core, self.order = core, core.order
+        self._copies = {core.device: core}  # shared with its replicas
         self._on_tensors = Engine(core.encoder, core.score_running)
         self._on_arrays = engine_of(core) if core.device.type == "cpu" else None
 
@@ -101,14 +112,18 @@ class LanguageModel(nn.Module):
             raise TorchknError("a language model's tables cannot change their type")
         if anchor.device != self.device:  # and not a cast, or share_memory()
             self._use(_core_on(self._core.checkpoint, anchor.device))
-            self._anchor = anchor
+            self._anchor, self._automatic = anchor, False
         return self
 
-    def _replicate_for_data_parallel(self) -> Self:
-        raise TorchknError(
-            "nn.DataParallel cannot copy a language model's tables at every step; use "
-            "DistributedDataParallel, or keep one model on each GPU outside the parallel module"
-        )
+    def _copy_on(self, device: torch.device) -> Core:
+        if device not in self._copies:
+            self._copies[device] = _core_on(self._core.checkpoint, device)
+        return self._copies[device]
+
+    def _replicate_for_data_parallel(self) -> "LanguageModel":
+        replica = super()._replicate_for_data_parallel()
+        replica.__class__ = _Replica
+        return replica
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
         data = pickles.to_plain(self._core.checkpoint)
@@ -283,6 +298,8 @@ class LanguageModel(nn.Module):
         Returns:
             A `[B, len(vocab)]` tensor of log-probabilities, in which `<s>` has `-inf`.
         """
+        if torch.compiler.is_dynamo_compiling():
+            self._core.while_tracing()
         return self._core.next_logprobs(self._state(state))
 
     def predict(self, prefixes: str | Iterable[str], k: int = 10) -> tuple[Tensor, Tensor]:
@@ -322,7 +339,10 @@ class LanguageModel(nn.Module):
             seed: A seed gives the same sentences again, on the same device.
         """
         settings = max_tokens, temperature, top_k, seed
-        batches = generate.sample_batches(self._core, count, prompt, *settings)
+        core = self._core
+        if self._automatic:
+            core = self._copy_on(torch.device(prefer_cpu("auto", SAMPLING)))
+        batches = generate.sample_batches(core, count, prompt, *settings)
         return [sentence for batch in batches for sentence in batch]
 
     def ngrams(self, n: int) -> Iterator[tuple[tuple[str, ...], float, float]]:
@@ -353,6 +373,17 @@ class LanguageModel(nn.Module):
             write_model(path, self._core.checkpoint)
 
 
+class _Replica(LanguageModel):
+    """`nn.DataParallel` sends a replica its buffers, and the anchor shows which GPU it is for."""
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name == "_anchor":
+            copies = self._copies
+            self._use(self._copy_on(value.device))
+            self._copies = copies
+
+
 def core_of(model: LanguageModel) -> Core:
     """What the rest of the package works with, in place of the model's private members."""
     if not isinstance(model, LanguageModel):
@@ -367,8 +398,16 @@ def _core_on(checkpoint: Checkpoint, device: torch.device) -> Core:
     return kind_named(checkpoint.kind).core(checkpoint, device)
 
 
+def core_on(checkpoint: Checkpoint, device: Any) -> Core:
+    return _core_on(checkpoint, torch.empty(0, device=device).device)
+
+
 def from_checkpoint(checkpoint: Checkpoint, device: Any = "cpu") -> LanguageModel:
-    return LanguageModel(_core_on(checkpoint, torch.empty(0, device=device).device))
+    """A model on the device; or on the CPU, if `auto` chose a GPU that does not suit it."""
+    device = device_for_model(checkpoint, device)
+    model = with_fallback(device, lambda where: LanguageModel(core_on(checkpoint, where)))
+    model._automatic = isinstance(device, Automatic) and model.device.type != "cpu"
+    return model
 
 
 def from_file(file: ModelFile, checkpoint: Checkpoint, device: Any = "cpu") -> LanguageModel:

@@ -13,7 +13,7 @@ from torchkn.models.core import Core
 from torchkn.models.engine import Engine
 from torchkn.models.kinds import kind_named
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.devices import free_memory, on_device
+from torchkn.runtime.devices import current, free_memory, on_device
 from torchkn.runtime.threads import thread_count
 
 _GPU_THREADS = 3  # at least: one each to tokenise, to copy and to compute
@@ -39,12 +39,13 @@ def engine_of(core: Core, running: bool = True) -> Engine:
         return logprob.cpu().numpy(), order.cpu().numpy()
 
     def on_gpu(ids: Array, offsets: Array, bos: bool) -> tuple[Array, Array]:
-        if not hasattr(local, "stream"):
-            local.stream = torch.cuda.Stream(device)
-        with torch.cuda.stream(local.stream):
-            results = run(on_device(ids, device), on_device(offsets, device), bos)
-            logprob, order = (each.to("cpu", non_blocking=True) for each in results)
-        local.stream.synchronize()
+        with current(device):
+            if not hasattr(local, "stream"):
+                local.stream = torch.cuda.Stream(device)
+            with torch.cuda.stream(local.stream):
+                results = run(on_device(ids, device), on_device(offsets, device), bos)
+                logprob, order = (each.to("cpu", non_blocking=True) for each in results)
+            local.stream.synchronize()
         return logprob.numpy(), order.numpy()
 
     if device.type != "cuda":

@@ -1,21 +1,41 @@
 """Choosing a device. PyTorch is imported only where a GPU may be involved."""
 
 import ctypes
+import logging
 import os
 import re
 import sys
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.memory import format_size
+from torchkn.runtime.progress import notice
 
 if TYPE_CHECKING:
     import torch
 
+Result = TypeVar("Result")
+
 KERNELS = ("torch", "numba", "triton")
 _PINNED_BYTES = 128 << 20  # larger arrays are tables, copied once
+_FAULT_TYPES = ("AcceleratorError", "CudaError", "DeferredCudaCallError")
+_FAULT_WORDS = (
+    r"CUDA (\w+ )?error|CUDA driver|NVIDIA driver|No CUDA GPUs|compiled with CUDA|"
+    r"cudaGetDeviceCount|CUBLAS_STATUS|CUDNN_STATUS|cuDNN error|HIP error|Triton Error"
+)
+_said: set[str] = set()  # each reason for using the CPU is given once
+
+
+class DeviceError(TorchknError):
+    """The GPU cannot do the work. The message is the cause, a semicolon, and some advice."""
+
+
+class Automatic(str):
+    """The name of a GPU that `auto` chose. Work that cannot run there may use the CPU."""
 
 
 def forced_kernel() -> str | None:
@@ -25,31 +45,151 @@ def forced_kernel() -> str | None:
     return name or None
 
 
+def _has_driver() -> bool:
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
+
+
 def gpu_count() -> int:
-    if "torch" not in sys.modules:
-        try:
-            ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
-        except OSError:
-            return 0
+    if "torch" not in sys.modules and not _has_driver():
+        return 0
     import torch
 
     return torch.cuda.device_count() if torch.cuda.is_available() else 0
 
 
-def choose_device(asked: Any) -> str:
-    """`auto`, `cpu` or `cuda[:N]` -> the name of a device that exists."""
-    name = str(asked).lower()
+def cuda_is_started() -> bool:
+    return "torch" in sys.modules and sys.modules["torch"].cuda.is_initialized()
+
+
+def is_automatic(asked: Any) -> bool:
+    return isinstance(asked, Automatic) or str(asked).lower() == "auto"
+
+
+def may_choose_gpu(asked: Any) -> bool:
+    """Whether the choice is left to us, and there seems to be a GPU. This imports nothing."""
+    return is_automatic(asked) and forced_kernel() != "numba" and (_has_driver() or gpu_count() > 0)
+
+
+def _first_line(error: Exception | Warning | str) -> str:
+    line = (str(error).strip().splitlines() or [type(error).__name__])[0]
+    return re.split(r"\. Please | \(Triggered internally", line)[0].rstrip(".").replace(";", ",")
+
+
+def _lacks_code(capability: tuple[int, int], built: list[str]) -> bool:
+    """Machine code runs on later GPUs of its own generation, and PTX on every later GPU."""
+    targets = [
+        (kind, (int(major), int(minor)))
+        for kind, major, minor in re.findall(r"(sm|compute)_(\d+)(\d)", " ".join(built))
+    ]
+    return bool(targets) and not any(
+        target <= capability and (kind == "compute" or target[0] == capability[0])
+        for kind, target in targets
+    )
+
+
+def _try_gpu(index: int) -> None:
+    import torch
+
+    torch.ones(1, device=f"cuda:{index}").add_(1).item()
+
+
+def _obstacle(index: int | None) -> str | None:
+    """Why a GPU that is there cannot run. Without an index, it is the thread's current one."""
+    if "torch" not in sys.modules and not _has_driver():
+        return None
+    import torch
+
+    cuda = torch.cuda
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            if not cuda.is_available():  # PyTorch warns if a driver is the cause
+                return f"CUDA cannot start ({_first_line(caught[0].message)})" if caught else None
+            if (index or 0) >= (count := cuda.device_count()):
+                return None
+            at = index if index is not None else cuda.current_device() if cuda_is_started() else 0
+            major, minor = cuda.get_device_capability(at)
+            if _lacks_code((major, minor), built := cuda.get_arch_list()):
+                return (
+                    f"PyTorch {torch.__version__} has no code for cuda:{at}, which is "
+                    f"sm_{major}{minor} (it has {', '.join(built)})"
+                )
+            if index is not None or count == 1:  # or we might take memory on another's GPU
+                _try_gpu(at)
+        except Exception as error:  # drivers raise anything
+            return f"the GPU cannot run ({_first_line(error)})"
+    return None
+
+
+def _use_cpu(reason: str, say: Callable[[str], None] = logging.getLogger("torchkn").warning) -> str:
+    if reason not in _said:
+        _said.add(reason)
+        say(f"using the CPU: {reason}")
+    return "cpu"
+
+
+def prefer_cpu(asked: Any, reason: str) -> Any:
+    """The device for work that the CPU does faster: the CPU, unless a device was named."""
+    if may_choose_gpu(asked):
+        _use_cpu(reason, notice)
+    return "cpu" if is_automatic(asked) else asked
+
+
+def choose_device(asked: Any, place: int | None = None) -> str:
+    """Turn a user's choice into the name of a device that can run.
+
+    Args:
+        asked: `auto`, `cpu`, `cuda`, `cuda:N`, a `torch.device`, or an earlier result.
+        place: The number of a worker. Workers that name no GPU take the GPUs in turn.
+
+    Returns:
+        The name. A GPU that `auto` chose is an `Automatic`: pass it on as it is.
+
+    Raises:
+        TorchknError: If the name is not a device, or names a GPU that is absent or cannot run.
+    """
+    automatic, name = is_automatic(asked), str(asked).lower()
     if name == "auto":
-        return "cuda" if forced_kernel() != "numba" and gpu_count() else "cpu"
+        name = "cpu" if forced_kernel() == "numba" else "cuda"
     if not (match := re.fullmatch(r"cpu(?::0)?|(cuda)(?::(\d+))?", name)):
         raise TorchknError(f"--device {asked} is not auto, cpu, cuda or cuda:N")
     if not match[1]:
         return "cpu"
+    index = int(match[2]) if match[2] else None
+    if index is None and place is not None and (count := gpu_count()):
+        name = f"cuda:{(index := place % count)}"
+    if obstacle := _obstacle(index):
+        if automatic:
+            return _use_cpu(obstacle)
+        raise DeviceError(f"{obstacle}; run with --device cpu")
     if not (count := gpu_count()):
-        raise TorchknError("there is no CUDA GPU that this PyTorch can use; run with --device cpu")
-    if int(match[2] or 0) >= count:
+        if automatic:
+            return "cpu"
+        raise DeviceError("there is no CUDA GPU that this PyTorch can use; run with --device cpu")
+    if (index or 0) >= count:
         raise TorchknError(f"there is no {name}: the GPUs are cuda:0 to cuda:{count - 1}")
-    return name
+    return Automatic(name) if automatic else name
+
+
+def with_fallback(device: Any, work: Callable[[Any], Result]) -> Result:
+    """`work(device)`; or `work("cpu")`, if `auto` chose a GPU and that fails or has no room."""
+    try:
+        return work(device)
+    except Exception as error:
+        fault = str(error) if isinstance(error, DeviceError) else describe_fault(error)
+        if fault is None or not isinstance(device, Automatic):
+            raise
+    return work(_use_cpu(fault.rpartition(";")[0]))
+
+
+def current(device: "torch.device") -> AbstractContextManager[Any]:
+    """Make a GPU this thread's own for a while. Streams and pinning would otherwise start GPU 0."""
+    import torch
+
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
 
 
 def free_memory(device: "torch.device") -> int:
@@ -62,7 +202,7 @@ def free_memory(device: "torch.device") -> int:
 
 def check_room(nbytes: int, device: "torch.device", what: str) -> None:
     if device.type == "cuda" and gpu_count() and nbytes > (free := free_memory(device)):
-        raise TorchknError(
+        raise DeviceError(
             f"{what} needs {format_size(nbytes)}, but {device} has {format_size(free)} free; "
             "prune or quantise the model, or use --device cpu"
         )
@@ -70,7 +210,8 @@ def check_room(nbytes: int, device: "torch.device", what: str) -> None:
 
 def _upload(tensor: "torch.Tensor", device: "torch.device", wait: bool = False) -> "torch.Tensor":
     if device.type == "cuda" and tensor.nbytes < _PINNED_BYTES and not wait:
-        return tensor.pin_memory().to(device, non_blocking=True)
+        with current(device):
+            return tensor.pin_memory().to(device, non_blocking=True)
     return tensor.to(device)
 
 
@@ -93,4 +234,11 @@ def table_on_device(array: Array, device: "torch.device") -> "torch.Tensor":
 
 def describe_fault(error: Exception) -> str | None:
     """One line for an error that comes from a GPU or its driver; None for any other error."""
-    return "out of memory" if type(error).__name__ == "OutOfMemoryError" else None
+    kind, line = type(error).__name__, _first_line(error)
+    if kind == "OutOfMemoryError" or re.search("(CUDA|HIP)( error:)? out of memory", line):
+        return "the GPU is out of memory; free some, or run with --device cpu"
+    if kind in _FAULT_TYPES or (
+        isinstance(error, RuntimeError | AssertionError) and re.search(_FAULT_WORDS, line)
+    ):
+        return f"the GPU failed ({line}); run with --device cpu"
+    return None

@@ -1,7 +1,10 @@
 """The command `next`."""
 
+import os
 import sys
 from argparse import Namespace
+from contextlib import suppress
+from typing import Any
 
 from torchkn.cli import flags
 from torchkn.cli.output import print_json, visible
@@ -9,6 +12,7 @@ from torchkn.cli.output import print_json, visible
 SUMMARY = "list the likeliest next words, with their log10 probabilities"
 EXAMPLE = 'torchkn next -m model.safetensors "set a" -k 5'
 _PREFIXES = 64  # at a time
+_GPU_BYTES = 1 << 20  # of prefixes in a file, which repay starting a GPU
 
 
 def add_flags(add: flags.Add) -> None:
@@ -26,12 +30,36 @@ def add_flags(add: flags.Add) -> None:
     flags.json(add)
 
 
-def run(arguments: Namespace) -> None:
+def _is_long(arguments: Namespace) -> bool:
+    with suppress(OSError, AttributeError):
+        return not arguments.prefixes and os.fstat(sys.stdin.fileno()).st_size >= _GPU_BYTES
+    return False
+
+
+def _open(arguments: Namespace) -> Any:
     from torchkn.models.language_model import open_model
+    from torchkn.runtime.devices import choose_device, prefer_cpu, with_fallback
+
+    device = arguments.device
+    if not _is_long(arguments):
+        device = prefer_cpu(device, "it answers a few prefixes before a GPU can start")
+    model = open_model(
+        flags.model_file(arguments, arguments.model), device := choose_device(device)
+    )
+
+    def indexed(where: str) -> Any:
+        """The successor index may not fit beside the model."""
+        (model.cpu() if where == "cpu" else model).predict("", 1)
+        return model
+
+    return model if model.device.type == "cpu" else with_fallback(device, indexed)
+
+
+def run(arguments: Namespace) -> None:
     from torchkn.runtime.arrays import LN10
     from torchkn.text.reader import read_blocks
 
-    model = open_model(flags.model_file(arguments, arguments.model), arguments.device)
+    model = _open(arguments)
     typed = (block.data.decode().split("\n")[:-1] for block in read_blocks("-"))
     several = len(arguments.prefixes) != 1
     for lines in [arguments.prefixes] if arguments.prefixes else typed:

@@ -52,8 +52,11 @@ def add_flags(add: flags.Add) -> None:
 def run(arguments: Namespace) -> None:
     from torchkn.models.generate import sample_batches
     from torchkn.models.language_model import core_of, open_model
+    from torchkn.models.placement import SAMPLING
+    from torchkn.runtime.devices import prefer_cpu
 
-    model = core_of(open_model(flags.model_file(arguments, arguments.model), arguments.device))
+    device = prefer_cpu(arguments.device, SAMPLING)
+    model = core_of(open_model(flags.model_file(arguments, arguments.model), device))
     settings = arguments.max_tokens, arguments.temperature, arguments.top_k, arguments.seed
     for sentences in sample_batches(model, arguments.count, arguments.prompt, *settings):
         print("\n".join(sentence.replace("\n", " ") for sentence in sentences))

@@ -36,6 +36,9 @@ class BackoffCore(Core):
     def next_logprobs(self, state: Tensor) -> Tensor:
         return self.kernels.next_logprobs(state)
 
+    def build_index(self) -> None:
+        self.kernels.successors()
+
     @cached_property
     def _sampler(self) -> Any:
         from torchkn.kernels.sampler import Sampler

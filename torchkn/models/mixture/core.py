@@ -129,6 +129,10 @@ class MixtureCore(Core):
         ]
         return torch.cat([self._previous(ids), window, *states], 1)
 
+    def build_index(self) -> None:
+        for part in self.parts:
+            part.build_index()
+
     def next_logprobs(self, state: Tensor) -> Tensor:
         previous, window, *states = state.split(self._widths, 1)
         filled, size = window >= 0, len(self.vocab)

@@ -1,0 +1,58 @@
+"""Where `auto` puts a model's work. This imports no PyTorch, so a small job never waits for it."""
+
+import math
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from torchkn.formats.checkpoint import Checkpoint
+from torchkn.models.kind import Kernel
+from torchkn.models.kinds import kind_named
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.devices import choose_device, may_choose_gpu, prefer_cpu, with_fallback
+
+SAMPLING = "it draws sentences faster than a GPU"
+_SMALL_CALL = 1 << 12  # tokens, which are not worth two copies and a wait
+
+
+def device_for_model(checkpoint: Checkpoint, asked: Any) -> Any:
+    """What was asked for, but the CPU if that is `auto` and the model computes only there."""
+    if may_choose_gpu(asked):
+        order = kind_named(checkpoint.kind).summary(checkpoint)["order"]
+        if float(order) == math.inf:
+            return prefer_cpu(asked, "a model of unlimited order computes only there")
+    return asked
+
+
+class Handover:
+    """A kernel that starts on the CPU, and moves to a GPU once the job has proved long.
+
+    A stream's length is not known beforehand. So the CPU works for about as long as starting the
+    GPU would take, and then one thread starts it while the others go on. If the GPU ever fails,
+    the CPU does that block and all the rest.
+    """
+
+    def __init__(self, cpu: Kernel, make: Callable[[str], Kernel], asked: Any, tokens: int) -> None:
+        self._cpu, self._make, self._asked, self._left = cpu, make, asked, tokens
+        self._device, self._gpu = "cpu", cpu
+        self._claim = threading.Lock()  # taken for good by the thread that starts the GPU
+
+    def _start(self, device: str) -> None:
+        self._gpu = self._cpu if device == "cpu" else self._make(device)
+        self._device = device
+
+    def __call__(self, ids: Array, offsets: Array, bos: bool) -> tuple[Array, Array]:
+        if len(ids) < _SMALL_CALL:
+            return self._cpu(ids, offsets, bos)
+        if self._left <= 0 and self._claim.acquire(blocking=False):
+            with_fallback(choose_device(self._asked), self._start)
+        self._left -= len(ids)
+
+        def run(device: str) -> tuple[Array, Array]:
+            if device != "cpu":
+                return self._gpu(ids, offsets, bos)
+            if chosen != "cpu":
+                self._start("cpu")
+            return self._cpu(ids, offsets, bos)
+
+        return with_fallback(chosen := self._device, run)
