@@ -103,7 +103,8 @@ def test_a_choice_stays_automatic_and_tries_only_its_own_gpu(gpu, model_path):
     gpu.count = 2
     assert isinstance(devices.choose_device(devices.choose_device("auto")), devices.Automatic)
     assert not isinstance(devices.choose_device("cuda:1"), devices.Automatic)
-    assert (chosen := devices.choose_device("auto", 3)) == "cuda:1" and gpu.tried == [1, 1]
+    chosen = devices.choose_device("auto", 3)
+    assert chosen == "cuda:1" and gpu.tried == [1, 1]
     torchkn.load(model_path, chosen)
     gpu.free = 0
     torchkn.load(model_path, chosen)
@@ -137,7 +138,7 @@ def test_unlimited_order_stays_on_the_cpu(gpu, model, tmp_path, caplog):
 
 
 def test_a_model_that_auto_placed_samples_on_the_cpu(gpu, model):
-    lm = language_model.from_checkpoint(core_of(model).checkpoint, "meta")
+    lm = language_model.from_checkpoint(core_of(model).checkpoint).to("meta")
     lm._automatic = True
     assert lm.sample(3, seed=0) == model.sample(3, seed=0) and lm.device.type == "meta"
 

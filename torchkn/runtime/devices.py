@@ -27,6 +27,7 @@ _FAULT_WORDS = (
     r"CUDA (\w+ )?error|CUDA driver|NVIDIA driver|No CUDA GPUs|compiled with CUDA|"
     r"cudaGetDeviceCount|CUBLAS_STATUS|CUDNN_STATUS|cuDNN error|HIP error|Triton Error"
 )
+_warn = logging.getLogger("torchkn").warning
 _said: set[str] = set()  # each reason for using the CPU is given once
 
 
@@ -124,7 +125,7 @@ def _obstacle(index: int | None) -> str | None:
     return None
 
 
-def _use_cpu(reason: str, say: Callable[[str], None] = logging.getLogger("torchkn").warning) -> str:
+def _use_cpu(reason: str, say: Callable[[str], None] = _warn) -> str:
     if reason not in _said:
         _said.add(reason)
         say(f"using the CPU: {reason}")
