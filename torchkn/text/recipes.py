@@ -164,7 +164,7 @@ def _prepare_lines(
                     while out[size] != 48:
                         size -= 1
                     size = solid = size + 1
-                going_on = before == number or before == point
+                going_on = (before == number) | (before == point)
                 number, fraction = at, fraction and going_on
                 if going_on:
                     continue

@@ -19,6 +19,13 @@ def find_words(vocab: Vocabulary, words: Iterable[str]) -> Array:
     return _no_markers(vocab, Vocabulary(spelling, offsets_of([len(each) for each in spelled])))
 
 
+def find_spans(vocab: Vocabulary, text: Array, starts: Array, stops: Array) -> Array:
+    """`find_words` for parts of a UTF-8 text."""
+    offsets = offsets_of(stops - starts)
+    spelling = text[np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], stops - starts)]
+    return _no_markers(vocab, Vocabulary(spelling, offsets))
+
+
 def _no_markers(vocab: Vocabulary, words: Vocabulary) -> Array:
     ids = translate(words, vocab)
     markers = [each for each in (vocab.bos_id, vocab.eos_id, vocab.unk_id) if each is not None]

@@ -1,0 +1,295 @@
+"""A bounded table from words to their pieces, so that a tokenizer sees each word only once."""
+
+import unicodedata
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.digits import put_bytes
+from torchkn.runtime.jit import jit
+from torchkn.text.lexicon import Lexicon, split_words
+from torchkn.text.packed import pack
+from torchkn.text.piece_rules import SPACE, Rules
+from torchkn.text.subwords import Subwords
+from torchkn.text.unigram import CHOSEN, NO_SEARCH, START, UNKNOWN, Search, best_path
+
+WORD_LIMIT, BYTE_LIMIT = 200_000, 4 << 20  # past either, the table starts again
+_LONG = 96  # bytes; a longer word is unlikely to come again
+_ANCHOR = "a"  # stands for whatever comes before a word in mid-line
+_PRINTABLE = "".join(map(chr, range(33, 127)))
+# A row for each word: where its pieces are, how many, the first, and `best_path`'s reach.
+_FIRST, _COUNT, _LEADING, _REACH = range(4)
+_ALWAYS = 2**31 - 1  # the reach of a word that is split alike everywhere
+_IRREGULAR = -1  # the count of a word whose line must go to the tokenizer itself
+
+
+class Split(NamedTuple):
+    ids: Array
+    offsets: Array
+    skipped: Array  # [L] bool: the lines that are left for the tokenizer, and have no ids yet
+    unknown: Array  # [U, 3]: each unknown piece's place in `ids`, and its edges in `texts`
+    texts: Array
+
+
+@jit
+def _write_texts(
+    spelling: Array, offsets: Array, sizes: Array, special: Array, out: Array, at: int
+) -> None:
+    """Words as SentencePiece normalises them. One of size -1 only gains a space in front."""
+    taken = 0
+    for word in range(len(sizes)):
+        if sizes[word] < 0:
+            out[at], out[at + 1], out[at + 2] = 0xE2, 0x96, 0x81
+            at = put_bytes(out, at + 3, spelling, offsets[word], offsets[word + 1])
+        else:
+            at = put_bytes(out, at, special, taken, taken + sizes[word])
+            taken += sizes[word]
+
+
+@jit
+def _search_words(
+    search: Search, texts: Array, edges: Array, rows: Array, pieces: Array, used: int
+) -> int:
+    links, totals = np.zeros((_LONG + 1, 2), np.int32), np.empty((_LONG + 1, 2), np.float32)
+    for word in range(len(rows)):
+        at, count, reach = edges[word + 1] - edges[word], 0, -1.0
+        if at <= _LONG:
+            count, _, reach = best_path(
+                search, texts, edges[word], at, np.float32(0), links, totals
+            )
+        for k in range(count - 1, -1, -1):
+            pieces[used + k], at = links[at, CHOSEN], links[at, START]
+        rows[word, _FIRST], rows[word, _COUNT], rows[word, _LEADING] = used, count, pieces[used]
+        rows[word, _REACH] = min(max(reach, -1.0), _ALWAYS)
+        used += max(count, 0)
+    return used
+
+
+@jit
+def _expand(
+    words: Array,
+    line_ends: Array,
+    table: tuple[Array, Array, Array, Array],
+    search: Search,
+    longest: int,
+    token_ids: Array,
+    markers: tuple[int, int],
+    out: tuple[Array, Array, Array, Array],
+) -> int:
+    """Write each line's pieces, and `</s>` unless it is -1. Returns how many are unknown."""
+    (rows, pieces, texts, edges), (ids, offsets, skipped, unknown) = table, out
+    (unk_id, eos_id), scores = markers, search.scores
+    last = len(scores) - 1  # only a unigram model has scores
+    links, totals = np.zeros((longest + 1, 2), np.int32), np.empty((longest + 1, 2), np.float32)
+    size = strangers = start = 0
+    for line in range(len(line_ends)):
+        offsets[line], earlier, total = size, strangers, np.float32(0)
+        stop = int(np.int64(line_ends[line]))
+        for index in range(start, start if skipped[line] else stop):
+            word = np.uint64(words[np.uint64(index)])
+            count, safe = rows[word, _COUNT], -total < rows[word, _REACH]
+            if safe & (count == 1):
+                piece = rows[word, _LEADING]
+                ids[np.uint64(size)] = token_ids[np.uint64(piece)]
+                size, total = size + 1, total + scores[np.uint64(min(piece, last))]
+            elif safe & (count >= 0):
+                for at in range(rows[word, _FIRST], rows[word, _FIRST] + count):
+                    piece = pieces[np.uint64(at)]
+                    ids[np.uint64(size)] = token_ids[np.uint64(piece)]
+                    size, total = size + 1, total + scores[np.uint64(min(piece, last))]
+            else:
+                first = length = 0
+                if count != _IRREGULAR:
+                    first, length = edges[word], edges[word + np.uint64(1)] - edges[word]
+                    count, total, _ = best_path(search, texts, first, length, total, links, totals)
+                if count == _IRREGULAR:
+                    skipped[line], size, strangers = True, offsets[line], earlier
+                    break
+                opening, noted, at = size, strangers, length
+                while at > 0:  # backwards, joining unknown characters into one piece
+                    piece, end, at = links[at, CHOSEN], at, links[at, START]
+                    if piece == UNKNOWN:
+                        while at > 0 and links[at, CHOSEN] == UNKNOWN:
+                            at = links[at, START]
+                        unknown[strangers, 0] = size - opening
+                        unknown[strangers, 1], unknown[strangers, 2] = first + at, first + end
+                        strangers += 1
+                    ids[size] = unk_id if piece == UNKNOWN else token_ids[piece]
+                    size += 1
+                for k in range((size - opening) // 2):
+                    ids[opening + k], ids[size - 1 - k] = ids[size - 1 - k], ids[opening + k]
+                for k in range(noted, strangers):
+                    unknown[k, 0] = size - 1 - unknown[k, 0]
+        ids[size] = eos_id
+        size, start = size + ((eos_id >= 0) & ~skipped[line]), stop
+    offsets[len(line_ends)] = size
+    return strangers
+
+
+def _with_room(array: Array, size: int) -> Array:
+    if size <= len(array):
+        return array
+    larger = np.empty((2 * size, *array.shape[1:]), array.dtype)
+    larger[: len(array)] = array
+    return larger
+
+
+def _unevenly_spaced(text: Array, edges: Array, line_ends: Array) -> Array:
+    """[L] bool: the lines that are not just words with one space between them."""
+    starts, stops = edges[::2], edges[1::2]
+    odd = (text[stops] != 10) & ((text[stops] != 32) | (np.append(starts[1:], 0) != stops + 1))
+    firsts = np.append(0, line_ends[:-1])[np.diff(line_ends, prepend=0) > 0]
+    odd[firsts] |= text[starts[firsts] - 1] != 10
+    uneven = np.diff(line_ends, prepend=0) == 0
+    uneven[np.searchsorted(line_ends, np.flatnonzero(odd), "right")] = True
+    return uneven
+
+
+class PieceCache:
+    """One thread's table. `token_ids` turns the tokenizer's ids into the model's.
+
+    A line in which any of the `irregular` tokens occurs is left for the tokenizer.
+    """
+
+    def __init__(
+        self,
+        subwords: Subwords,
+        rules: Rules,
+        search: Search | None,
+        token_ids: Array,
+        irregular: frozenset[int],
+    ) -> None:
+        self.subwords, self.loose, self.search = subwords, rules.loose, search
+        self.token_ids, self.irregular = token_ids, rules.added | irregular
+        engine = subwords.engine
+        self._normalise: Callable[[str], str] = str
+        if subwords.kind == "sentencepiece":
+            self._normalise = engine.normalize
+        elif engine.normalizer is not None:
+            self._normalise = engine.normalizer.normalize_str
+        self._keeps_ascii = self._normalise(_PRINTABLE) == SPACE + _PRINTABLE
+        self._tab_is_space = self._normalise("a\tb") == self._normalise("a b")
+        self._unk_id = int(token_ids[engine.unk_id()]) if search else 0
+        self._clear()
+
+    def _clear(self) -> None:
+        self.lexicon = Lexicon(np.empty(0, np.uint8), np.zeros(1, np.int64))
+        self._rows, self._pieces = np.empty((0, 4), np.int32), np.empty(1, np.int32)
+        self._texts, self._edges = np.empty(0, np.uint8), np.zeros(1, np.int64)
+        self._used = self._longest = 0  # pieces; bytes of the longest text
+        self._growth = 1.0  # the most pieces that any word may have for each of its bytes
+
+    def _words(self, chosen: Array) -> list[str]:
+        offsets, spelling = self.lexicon.offsets, self.lexicon.spelling.data
+        edges = zip(offsets[chosen].tolist(), offsets[chosen + 1].tolist(), strict=True)
+        return [str(spelling[start:stop], "utf-8", "replace") for start, stop in edges]
+
+    def _is_regular(self, word: str) -> bool:
+        """Whether normalising leaves it one word, which does not touch the spaces around it."""
+        if self.loose:
+            return SPACE not in word and not word.isspace()
+        if word.isascii() and word.isprintable():
+            return True
+        normal = self._normalise(word).removeprefix(self._normalise(_ANCHOR)[:-1])
+        return (
+            word.isprintable()
+            and unicodedata.category(word[0])[0] != "M"
+            and SPACE not in word + normal
+            and normal.split() == [normal]
+        )
+
+    def _ask_tokenizer(self, first: int, count: int) -> Array:
+        """Learn new words. Returns the most pieces that each may have."""
+        subwords, words = self.subwords, self._words(np.arange(first, count))
+        (anchor,) = subwords.encode_verbatim([_ANCHOR])
+        regular = [
+            len(word) <= _LONG and self._is_regular(word if self.loose else word[1:])
+            for word in words
+        ]
+        chosen = [word if fine else "" for word, fine in zip(words, regular, strict=True)]
+        if self.loose:
+            found = subwords.encode_verbatim(chosen)
+        else:  # each word follows a space or a line feed
+            texts = [_ANCHOR + w if w[:1] == " " else subwords.prefix + w[1:] for w in chosen]
+            found = [
+                ids[len(anchor) :] if word[:1] == " " else ids
+                for word, ids in zip(chosen, subwords.encode_verbatim(texts), strict=True)
+            ]
+        pieces, offsets, _ = pack(found, [])
+        fine = np.array(regular)
+        odd = np.isin(pieces, list(self.irregular)) | (pieces >= len(self.token_ids))
+        fine[np.searchsorted(offsets, np.flatnonzero(odd), "right") - 1] = False
+        self._pieces = _with_room(self._pieces, self._used + len(pieces) + 1)
+        self._pieces[self._used : self._used + len(pieces)] = pieces
+        rows, starts = self._rows[first:count], offsets[:-1] + self._used
+        rows[:, _FIRST], rows[:, _LEADING], rows[:, _REACH] = starts, self._pieces[starts], _ALWAYS
+        rows[:, _COUNT] = np.where(fine, np.diff(offsets), _IRREGULAR)
+        self._used += len(pieces)
+        return np.diff(offsets)
+
+    def _search(self, first: int, count: int) -> Array:
+        """`_ask_tokenizer` for a unigram model, which needs the library only to normalise."""
+        spelling, offsets = self.lexicon.spelling, self.lexicon.offsets[first : count + 1]
+        unusual = spelling[offsets[0] : offsets[-1]] - np.uint8(33) > 93
+        owners = np.searchsorted(offsets, np.flatnonzero(unusual) + offsets[0], "right") - 1
+        special = np.unique(owners) if self._keeps_ascii else np.arange(count - first)
+        words = self._words(special + first)
+        normal = [self._normalise(word).encode() for word in words]
+        sizes = np.full(count - first, -1)
+        sizes[special] = list(map(len, normal))
+        lengths = np.where(sizes < 0, np.diff(offsets) + len(SPACE.encode()), sizes)
+        edges = offsets_of(lengths) + self._edges[first]
+        self._edges = _with_room(self._edges, count + 1)
+        self._edges[first : count + 1] = edges
+        self._texts = _with_room(self._texts, edges[-1])
+        self._pieces = _with_room(self._pieces, self._used + lengths[lengths <= _LONG].sum() + 1)
+        given = np.frombuffer(b"".join(normal), np.uint8)
+        _write_texts(spelling, offsets, sizes, given, self._texts, edges[0])
+        rows = self._rows[first:count]
+        self._used = _search_words(self.search, self._texts, edges, rows, self._pieces, self._used)
+        rows[special[[not self._is_regular(word) for word in words]], _COUNT] = _IRREGULAR
+        self._longest = max(self._longest, int(lengths.max()))
+        return lengths - 2  # the space is one character
+
+    def split(self, data: bytes, eos_id: int) -> Split:
+        """The ids of each line, followed by `eos_id` unless that is -1."""
+        if self.lexicon.count > WORD_LIMIT or self.lexicon.offsets[self.lexicon.count] > BYTE_LIMIT:
+            self._clear()
+        if self.loose:
+            text, edges, line_ends = split_words(data, narrow=True)
+            skipped = np.zeros(len(line_ends), np.bool_)
+            if not self._tab_is_space and b"\t" in data:
+                feeds, tabs = np.flatnonzero(text == 10), np.flatnonzero(text == 9)
+                skipped[np.searchsorted(feeds, tabs)] = True
+        else:
+            text, edges, line_ends = split_words(b"\n" + data, narrow=True)
+            skipped = _unevenly_spaced(text, edges, (line_ends := line_ends[1:]).astype(np.int64))
+            edges[::2] -= 1
+        known = self.lexicon.count
+        words = self.lexicon.look_up(text, edges, grow=True)
+        if (count := self.lexicon.count) > known:
+            self._rows = _with_room(self._rows, count)
+            most = (self._search if self.search else self._ask_tokenizer)(known, count)
+            sizes = np.diff(self.lexicon.offsets[known : count + 1]) + self.loose
+            self._growth = max(self._growth, (most / sizes).max())
+        room = int(self._growth * (len(data) + 1)) + len(line_ends) + 2
+        ids, offsets = np.empty(room, np.int32), np.empty(len(line_ends) + 1, np.int64)
+        unknown = np.empty((room // 2 + 1 if self.search else 0, 3), np.int64)
+        strangers = _expand(
+            words,
+            line_ends,
+            (self._rows, self._pieces, self._texts, self._edges),
+            self.search or NO_SEARCH,
+            self._longest,
+            self.token_ids,
+            (self._unk_id, eos_id),
+            (ids, offsets, skipped, unknown),
+        )
+        return Split(ids[: offsets[-1]], offsets, skipped, unknown[:strangers], self._texts)
+
+
+def cache_pays(size: int) -> bool:
+    """Whether compiled code is worth its start for this many bytes of text."""
+    return bool(_expand.pays(size * 2e-7))
