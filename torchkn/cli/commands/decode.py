@@ -1,25 +1,220 @@
 """The command `decode`."""
 
+import os
+import sys
 from argparse import Namespace
+from dataclasses import fields
+from typing import Any
 
 from torchkn.cli import flags
+from torchkn.cli.output import print_json
+from torchkn.errors import TorchknError
 
 SUMMARY = "transcribe speech, or decode saved logits, with a language model"
-EXAMPLE = "torchkn decode -m model.safetensors logits.safetensors --labels vocab.json"
+EXAMPLE = "torchkn decode -m model.safetensors --acoustic facebook/wav2vec2-base-960h talk.flac"
+_FORMATS = ("text", "json", "jsonl", "srt")
+
+
+def _add_inputs(add: flags.Add) -> None:
+    add(
+        "inputs",
+        nargs="+",
+        metavar="FILE",
+        help="recordings, folders of recordings, or safetensors files that hold a tensor of "
+        "[frames, labels] logits for each utterance's id",
+    )
+    add(
+        "-m",
+        "--model",
+        action=flags.OneModel,
+        help=f"the language model: {flags.MODEL_FORMATS} (default: none)",
+    )
+    flags.model_reading(add)
+    add(
+        "--acoustic",
+        metavar="NAME",
+        help="the Hugging Face CTC or Whisper model, or its folder, that recordings go through "
+        "(no default)",
+    )
+    add(
+        "--labels",
+        metavar="FILE",
+        help="the labels of the logits: a vocab.json, a list, or a tokenizer's file or name "
+        "(default: those of --acoustic)",
+    )
+    add("--blank", metavar="LABEL", help="the blank's name or id (default: find it in the labels)")
+    add("--language", metavar="CODE", help="for Whisper, the language spoken (default: detect it)")
+    add(
+        "--chunk-seconds",
+        type=float,
+        metavar="X",
+        help="how much of a long recording a CTC model hears at once (default: 20)",
+    )
+    add(
+        "--frame-seconds",
+        type=float,
+        metavar="X",
+        help="how long a frame of saved logits lasts (default: what the file says, or 0.02)",
+    )
+
+
+def _add_outputs(add: flags.Add) -> None:
+    add(
+        "--out",
+        metavar="FILE",
+        help="where to write the transcripts (default: standard output, unless measuring)",
+    )
+    add(
+        "--format",
+        choices=_FORMATS,
+        help="lines of 'id text', JSON or JSON Lines with times, or subtitles "
+        "(default: as the suffix of --out says, or text)",
+    )
+    add(
+        "--nbest",
+        type=flags.positive,
+        metavar="N",
+        help="write the N best texts of each utterance, as JSON Lines that `rescore` reads "
+        "(default: only the best)",
+    )
+    add(
+        "--save-logits",
+        metavar="FILE",
+        help="also write the logits to this safetensors file (default: do not save them)",
+    )
+
+
+def _add_search(add: flags.Add) -> None:
+    add(
+        "--hotwords",
+        metavar="FILE",
+        help="phrases to favour, one on each line; a tab and a weight may follow (default: none)",
+    )
+    add("--lexicon", metavar="FILE", help="write only the words in this file (default: any word)")
+    add("--closed-lexicon", action="store_true", help="write only the language model's words")
+    for name, meaning, default in (
+        ("alpha", "the language model's weight", "0.5, or ShallowFusion's for Whisper"),
+        ("beta", "what is added for each word", "0"),
+        ("oov-penalty", "what a word outside the model's vocabulary costs", "8"),
+        ("hotword-weight", "what is added for each hotword", "5, or PhraseBoost's for Whisper"),
+        ("beam-threshold", "drop hypotheses whose score is this far below the best", "10"),
+        ("label-threshold", "do not try labels whose log-probability is below this", "-5"),
+    ):
+        add(f"--{name}", type=float, metavar="X", help=f"{meaning} (default: {default})")
+    add(
+        "--beam",
+        type=flags.positive,
+        metavar="N",
+        help="the most hypotheses to keep (default: 100, or 3 for Whisper)",
+    )
 
 
 def add_flags(add: flags.Add) -> None:
-    add("inputs", nargs="+", metavar="FILE", help="safetensors files of logits")
-    add("-m", "--model", action=flags.OneModel, help="the language model (default: none)")
-    add("--labels", required=True, metavar="FILE", help="the acoustic model's vocab.json")
+    _add_inputs(add)
+    _add_outputs(add)
+    _add_search(add)
+    add(
+        "--reference",
+        metavar="FILE",
+        help="measure against these lines of 'id text', ignoring case (default: no measuring)",
+    )
+    add(
+        "--tune",
+        action="append",
+        metavar="FILE",
+        help="fit the weights that are not given on these logits or recordings; give this again "
+        "for each further file or folder (default: no tuning)",
+    )
+    add("--tune-reference", metavar="FILE", help="the transcripts of --tune (no default)")
+    add(
+        "--metric",
+        default="wer",
+        choices=("wer", "cer", "cer_nospace"),
+        help="what to measure and tune; cer_nospace ignores spaces",
+    )
+    add("--seed", type=int, default=0, help="the random seed for tuning and for the interval")
+    flags.device(add)
+    flags.encoding(add)
+    flags.json(add)
+
+
+def _destination(arguments: Namespace) -> tuple[str | None, str]:
+    """(Where the transcripts go, their format)."""
+    from torchkn.runtime.files import is_standard_output, plain_suffix
+
+    asked = arguments.format or arguments.nbest
+    out = arguments.out or ("-" if asked or not (arguments.reference or arguments.json) else None)
+    if arguments.json and any(p and is_standard_output(p) for p in (out, arguments.save_logits)):
+        raise TorchknError("--json takes standard output; give --out a file")
+    suffix, usual = plain_suffix(out or "")[1:], "jsonl" if arguments.nbest else "text"
+    format = arguments.format or (suffix if suffix in _FORMATS else usual)
+    if arguments.nbest and format != "jsonl":
+        raise TorchknError(f"--nbest writes jsonl, not {format}; give a name that ends in .jsonl")
+    return out, format
+
+
+def _check_outputs(arguments: Namespace, out: str | None, format: str, job: Any) -> None:
+    from torchkn.runtime.files import check_not_input, check_writable
+    from torchkn.tasks.decode.output import check_file_names
+
+    files = [path for path in (out, arguments.save_logits) if path]
+    if len(set(map(os.path.realpath, files))) < len(files):
+        raise TorchknError("--out and --save-logits name the same file")
+    if out and format == "srt" and len(job.utterances) > 1:
+        check_file_names(job.ids(job.utterances))
+        if (
+            out == "-"
+            or out.lower().endswith(".srt")
+            or os.path.isfile(out)
+            or (os.path.isdir(out) and os.listdir(out))
+        ):
+            raise TorchknError(
+                f"{len(job.utterances):,} utterances need a file of subtitles each; give "
+                "--format srt, and --out the name of a new folder"
+            )
+        files.remove(out)
+    names = ("model", "tokenizer", "labels", "hotwords", "lexicon", "reference", "tune_reference")
+    inputs = {each.path for each in job.utterances + job.development}
+    inputs.update(filter(None, (getattr(arguments, name) for name in names)))
+    for path in files:
+        if path != "-":
+            check_not_input(path, inputs)
+            check_writable(path)
+
+
+def _summary(report: dict[str, Any]) -> str:
+    count = report["utterances"]
+    lines = [f"{count:,} utterance{'s' * (count != 1)}"]
+    if weights := report["weights"].items():
+        given = " ".join(f"--{name.replace('_', '-')} {value:g}" for name, value in weights)
+        lines.append(f"{'tuned ' * report['tuned']}weights: {given}")
+    if name := report.get("metric"):
+        low, high = report["gain_interval"]
+        interval = f" (95% interval {low:.2f} to {high:.2f})" * (count > 1)
+        lines.append(
+            f"{name.upper()}: greedy {report[f'{name}_greedy']:.2f}, decoded {report[name]:.2f}; "
+            f"gain {report['gain']:.2f}{interval}"
+        )
+    return "\n".join(lines)
 
 
 def run(arguments: Namespace) -> None:
-    from safetensors.numpy import load_file
+    from torchkn.tasks.decode.job import Job
+    from torchkn.tasks.decode.output import record, write_results
+    from torchkn.tasks.decode.settings import Settings
 
-    from torchkn.tasks.decode.decoder import CTCDecoder
-
-    decoder = CTCDecoder(arguments.labels, arguments.model)
-    for logits in map(load_file, arguments.inputs):
-        for key, found in zip(logits, decoder(list(logits.values())), strict=True):
-            print(key, found.text)
+    out, format = _destination(arguments)
+    arguments.seed %= 2**64
+    job = Job(Settings(**{each.name: getattr(arguments, each.name) for each in fields(Settings)}))
+    _check_outputs(arguments, out, format, job)
+    in_report = out is None and not arguments.reference
+    lm = flags.model_file(arguments, arguments.model) if arguments.model else None
+    results, span_name, report = job.run(lm, times=in_report or format != "text")
+    if out is not None:
+        write_results(out, format, results, span_name)
+    if in_report:
+        report["transcripts"] = [record(each, span_name) for each in results]
+    if arguments.json:
+        print_json(report)
+    elif arguments.reference or arguments.tune:
+        print(_summary(report), file=sys.stderr if out == "-" else sys.stdout)

@@ -1,0 +1,66 @@
+"""Measuring transcripts against references, without regard to case."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from torchkn.errors import TorchknError, warn
+from torchkn.tasks import metrics
+from torchkn.tasks.rescore.formats.references import References
+from torchkn.text.normaliser import Normaliser
+
+_PUNCTUATION = re.compile(r"[.,?!;:](?!\S)")
+
+
+def read_references(path: str, ids: Sequence[str], encoding: str | None) -> list[str]:
+    """One for each id."""
+    if not len(lines := References(path, encoding)):
+        raise TorchknError(f"{path}: there are no references in this file")
+    known = lines.by_id(ids)
+    if missing := [key for key in ids if key not in known]:
+        raise TorchknError(
+            f"{path}: no reference for {len(missing):,} of the {len(ids):,} utterances, such as "
+            f"{missing[0]!r}; give lines of 'id text'"
+        )
+    if len(known) > len(ids):
+        warn(f"{path}: {len(known) - len(ids):,} references have no utterance, and are left out")
+    return [known[key] for key in ids]
+
+
+class Accuracy:
+    """Punctuation counts only with `punctuation`."""
+
+    def __init__(self, references: list[str], metric: str, punctuation: bool = True) -> None:
+        self._name, self._normaliser = metric, Normaliser(strip_punctuation=not punctuation)
+        self._references = self._plain(references)
+
+    def _plain(self, texts: Sequence[str]) -> list[str]:
+        joined = "\n".join(" ".join(text.split()) for text in texts)
+        folded = joined.casefold().replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
+        lines = self._normaliser(folded.encode("utf-8", "replace")).decode().split("\n")
+        return [" ".join(line.split()) for line in lines]
+
+    def _measure(self, *systems: list[str]) -> metrics.Metric:
+        texts = self._plain([text for row in zip(*systems, strict=True) for text in row])
+        offsets = np.arange(0, len(texts) + 1, len(systems))
+        return metrics.measure(self._name, texts, self._references, offsets)
+
+    def __call__(self, texts: list[str]) -> float:
+        """The error rate, in percent."""
+        return self._measure(texts).of(np.arange(len(texts)))
+
+    def report(self, greedy: list[str], texts: list[str], seed: int) -> dict[str, Any]:
+        marked = sum(bool(_PUNCTUATION.search(each)) for each in self._references)
+        if 2 * marked > len(texts) and not any(map(_PUNCTUATION.search, texts)):
+            warn("only the references have punctuation, and it counts as an error")
+        found, first = self._measure(greedy, texts), np.arange(0, 2 * len(texts), 2)
+        before, after = found.of(first), found.of(first + 1)
+        return {
+            "metric": self._name,
+            self._name: after,
+            f"{self._name}_greedy": before,
+            "gain": before - after,
+            "gain_interval": metrics.gain_interval(found, first, first + 1, seed),
+        }

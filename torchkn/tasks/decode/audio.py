@@ -1,0 +1,87 @@
+"""Recordings, read a piece at a time as one channel at the acoustic model's sample rate."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from torchkn.errors import TorchknError
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.extras import require
+
+SUFFIXES = (".wav", ".flac", ".mp3", ".ogg", ".opus", ".aif", ".aiff", ".au", ".caf", ".sph")
+_RATES = range(1_000, 768_001)
+_UNKNOWN_LENGTH = 1 << 62  # libsndfile gives more frames than this if the header has no count
+_PAUSE_SECONDS = 0.2
+
+
+@contextmanager
+def _opened(path: str) -> Iterator[Any]:
+    soundfile = require("soundfile", "audio")
+    with open(path, "rb") as stored:
+        try:
+            file = soundfile.SoundFile(stored.fileno(), closefd=False)
+        except soundfile.LibsndfileError:
+            raise TorchknError(
+                f"{path}: this is neither a safetensors file of logits nor a recording in a "
+                "known format, such as WAV, FLAC, MP3 or Ogg"
+            ) from None
+        try:
+            with file:
+                if file.samplerate not in _RATES:
+                    raise TorchknError(
+                        f"{path}: the sample rate, {file.samplerate:,} Hz, is outside "
+                        f"{_RATES[0]:,} to {_RATES[-1]:,}"
+                    )
+                yield file
+        except soundfile.LibsndfileError as error:
+            cause = error.error_string.removeprefix("Error : ").rstrip(".")
+            raise TorchknError(f"{path}: the recording is cut short or damaged ({cause})") from None
+
+
+def duration(path: str) -> float:
+    """In seconds, or 0 if the header does not say."""
+    with _opened(path) as file:
+        return float(file.frames / file.samplerate) if file.frames < _UNKNOWN_LENGTH else 0.0
+
+
+def samples(path: str, rate: int) -> Iterator[Array]:
+    """float32 blocks of about a second. Several channels are averaged."""
+    with _opened(path) as file:
+        resampler = None
+        if file.samplerate != rate:
+            resampler = require("soxr", "audio").ResampleStream(file.samplerate, rate, 1)
+        last = False
+        while not last:
+            block = file.read(file.samplerate, "float32", always_2d=True).mean(1)
+            if not np.isfinite(block).all():
+                raise TorchknError(f"{path}: the recording has samples that are NaN or infinite")
+            last = len(block) == 0
+            yield block if resampler is None else resampler.resample_chunk(block, last)
+
+
+def overlapping(blocks: Iterable[Array], size: int, step: int) -> Iterator[tuple[Array, bool]]:
+    """(A window of at most `size` samples, whether it is the last). One starts at each `step`."""
+    held = np.zeros(0, np.float32)
+    for block in blocks:
+        held = np.concatenate([held, block])
+        while len(held) > size:
+            yield held[:size], False
+            held = held[step:]
+    yield held, True
+
+
+def between_pauses(blocks: Iterable[Array], size: int, rate: int) -> Iterator[Array]:
+    """Pieces of at most `size` samples, each cut at the quietest moment of its last third."""
+    held, width = np.zeros(0, np.float32), int(_PAUSE_SECONDS * rate)
+    for block in blocks:
+        held = np.concatenate([held, block])
+        while len(held) > size:
+            first = size - size // 3
+            energy = np.cumsum(np.square(held[first:size], dtype=np.float64))
+            cut = first + int(np.argmin(energy[width:] - energy[:-width])) + width // 2
+            yield held[:cut]
+            held = held[cut:]
+    if len(held):
+        yield held

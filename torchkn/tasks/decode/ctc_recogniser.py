@@ -1,0 +1,118 @@
+"""From recordings or saved logits to results, through `CTCDecoder`."""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchkn.errors import TorchknError
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.progress import progress
+from torchkn.tasks.decode.acoustic import CTCModel, load_part
+from torchkn.tasks.decode.decoder import CTCDecoder
+from torchkn.tasks.decode.inputs import Utterance, save_logits
+from torchkn.tasks.decode.recogniser import Cost, Result, Span
+from torchkn.tasks.decode.settings import Settings
+from torchkn.tasks.decode.transcript import Transcript
+from torchkn.tasks.decode.tuning import WEIGHTS, tune_decoder
+from torchkn.tasks.spelling.labels import Labels, read_labels
+
+_BATCH_VALUES = 1 << 25  # logits held at once, unless one utterance has more
+Batch = list[tuple[Utterance, Array]]
+
+
+def greedy_text(logits: Array, labels: Labels) -> str:
+    """The likeliest label of each frame, without repeats and blanks."""
+    best = logits.argmax(1)
+    pieces = map(labels.texts.__getitem__, best[np.diff(best, prepend=-1) != 0].tolist())
+    return b" ".join(b"".join(pieces).split()).decode("utf-8", "replace")
+
+
+def _scores(found: Transcript) -> dict[str, Any]:
+    return {"score": round(found.score, 4), "acoustic_score": round(found.acoustic_score, 4)}
+
+
+class CTCRecogniser:
+    span_name = "words"
+
+    def __init__(self, settings: Settings, lm: Any, hotwords: Any, lexicon: Any) -> None:
+        source, blank = settings.labels, settings.blank
+        if source is None:
+            source = load_part(str(settings.acoustic), "AutoTokenizer")
+        is_id = blank is not None and blank.removeprefix("-").isdecimal()
+        self._labels = read_labels(source, int(str(blank)) if is_id else blank)
+        given = settings.given(
+            *WEIGHTS, "beam", "hotword_weight", "beam_threshold", "label_threshold"
+        )
+        self._decoder = CTCDecoder(self._labels, lm, lexicon=lexicon, **given)
+        self._settings, self._hotwords = settings, hotwords
+
+    @property
+    def weights(self) -> dict[str, float]:
+        names = [*WEIGHTS] * bool(self._settings.model) + ["hotword_weight"] * bool(self._hotwords)
+        return {name: getattr(self._decoder, name) for name in names}
+
+    @cached_property
+    def _model(self) -> CTCModel:
+        settings = self._settings
+        return CTCModel(str(settings.acoustic), settings.device, settings.chunk_seconds or 20.0)
+
+    def _batches(self, utterances: Sequence[Utterance], what: str) -> Iterator[Batch]:
+        batch, values = Batch(), 0
+        model: Any = self._model if any(each.saved is None for each in utterances) else None
+        with progress(what, sum(each.seconds for each in utterances), " s of speech") as advance:
+            for utterance in utterances:
+                if utterance.saved is None:
+                    logits = model.logits(utterance.path, advance)
+                    utterance = utterance._replace(frame_seconds=model.frame_seconds)
+                else:
+                    logits = utterance.saved()
+                    advance(utterance.seconds)
+                batch.append((utterance, logits))
+                if (values := values + logits.size) >= _BATCH_VALUES:
+                    yield batch
+                    batch, values = [], 0
+            yield batch
+
+    def _decode(self, batch: Batch, nbest: int = 1) -> list[Transcript]:
+        try:
+            return self._decoder([each for _, each in batch], hotwords=self._hotwords, nbest=nbest)
+        except TorchknError as error:
+            if len(batch) == 1:
+                raise TorchknError(f"{batch[0][0].name}: {error}") from None
+            for each in batch:  # to name the one at fault
+                self._decode([each], nbest)
+            raise
+
+    def tune(self, utterances: Sequence[Utterance], cost: Cost) -> None:
+        held = [each for batch in self._batches(utterances, "listening") for each in batch]
+        free = [name for name in WEIGHTS if not self._settings.given(name)]
+        tune_decoder(
+            self._decoder,
+            lambda: cost([each.text for each in self._decode(held)]),
+            free,
+            self._settings.seed,
+        )
+
+    def transcribe(
+        self, utterances: Sequence[Utterance], times: bool, greedy: bool
+    ) -> list[Result]:
+        results, kept, settings = [], {}, self._settings
+        for batch in self._batches(utterances, "decoding"):
+            decoded = self._decode(batch, settings.nbest or 1) if batch else []
+            for (utterance, logits), found in zip(batch, decoded, strict=True):
+                frame, fields = utterance.frame_seconds, _scores(found)
+                if settings.nbest:
+                    fields["hypotheses"] = [{"text": h.text} | _scores(h) for h in found.nbest]
+                spans = [
+                    Span(word.text, word.start * frame, word.end * frame, word.confidence)
+                    for word in (found.words if times else ())
+                ]
+                plain = greedy_text(logits, self._labels) if greedy else None
+                results.append(Result(utterance.id, found.text, plain, spans, fields))
+                if settings.save_logits:
+                    kept[utterance.id] = logits
+        if settings.save_logits:
+            save_logits(settings.save_logits, kept, frame)
+        return results

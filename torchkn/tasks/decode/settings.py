@@ -1,0 +1,78 @@
+"""The settings of one run of `decode`. None stands for the recogniser's own default."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torchkn.errors import TorchknError
+
+_CTC_ONLY = (
+    "labels", "blank", "oov_penalty", "beam_threshold", "label_threshold", "lexicon",
+    "closed_lexicon", "nbest", "save_logits", "chunk_seconds", "frame_seconds",
+)  # fmt: skip
+_NEEDS = {
+    "tune": "tune_reference",
+    "tune_reference": "tune",
+    "hotword_weight": "hotwords",
+    "alpha": "model",
+    "oov_penalty": "model",
+    "closed_lexicon": "model",
+    "chunk_seconds": "acoustic",
+}
+_RANGES = {"chunk_seconds": (2, 600), "frame_seconds": (0.0001, 10)}
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each field is the flag of that name."""
+
+    inputs: list[str]
+    model: str | None
+    acoustic: str | None
+    labels: str | None
+    blank: str | None
+    language: str | None
+    hotwords: str | None
+    lexicon: str | None
+    closed_lexicon: bool
+    alpha: float | None
+    beta: float | None
+    oov_penalty: float | None
+    hotword_weight: float | None
+    beam: int | None
+    beam_threshold: float | None
+    label_threshold: float | None
+    nbest: int | None
+    save_logits: str | None
+    chunk_seconds: float | None
+    frame_seconds: float | None
+    reference: str | None
+    tune: list[str] | None
+    tune_reference: str | None
+    metric: str
+    seed: int
+    device: str
+    encoding: str | None
+
+    def given(self, *names: str) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in names}
+        return {name: v for name, v in values.items() if v is not None and v is not False}
+
+    def check(self) -> None:
+        for name, other in _NEEDS.items():
+            if self.given(name) and not self.given(other):
+                raise TorchknError(f"{_flag(name)} needs {_flag(other)}")
+        if self.tune and not self.model:
+            raise TorchknError("--tune fits the weights of a language model; give one with -m")
+        for name, value in self.given(*_RANGES).items():
+            if not (low := _RANGES[name][0]) <= value <= (high := _RANGES[name][1]):
+                raise TorchknError(f"{_flag(name)} must be from {low} to {high}")
+
+    def check_for(self, whisper: bool) -> None:
+        """Refuse the flags that this kind of acoustic model would ignore."""
+        for name in self.given(*_CTC_ONLY if whisper else ["language"]):
+            kinds = "a CTC model, not for Whisper" if whisper else "Whisper, not for a CTC model"
+            raise TorchknError(f"{_flag(name)} is for {kinds}")

@@ -1,0 +1,145 @@
+"""From recordings to results through Whisper, with a language model and phrases in `generate`."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
+
+import torch
+
+from torchkn.errors import TorchknError
+from torchkn.models.language_model import open_model
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.progress import progress
+from torchkn.tasks.decode import audio
+from torchkn.tasks.decode.acoustic import load_network, load_part, quiet
+from torchkn.tasks.decode.inputs import Utterance
+from torchkn.tasks.decode.recogniser import Cost, Result, Span
+from torchkn.tasks.decode.settings import Settings
+from torchkn.tasks.fusion.phrase_boost import PhraseBoost
+from torchkn.tasks.fusion.shallow_fusion import ShallowFusion
+from torchkn.text.subwords import first_line
+
+BEAM, _BEAM_LIMIT = 3, 64
+_BATCH_BEAMS = {"cpu": 12, "cuda": 48}
+_TUNING = (1, 0.5, 0, 1.5, 2)  # multiples of the default weight; the earlier wins a tie
+
+
+class Piece(NamedTuple):
+    utterance: int
+    start: float  # seconds
+    samples: Array
+
+
+class WhisperRecogniser:
+    span_name = "segments"
+
+    def __init__(self, settings: Settings, lm: Any, hotwords: Any) -> None:
+        name, self._settings, self._beam = str(settings.acoustic), settings, settings.beam or BEAM
+        if self._beam > _BEAM_LIMIT:
+            raise TorchknError(f"Whisper's beam can be at most {_BEAM_LIMIT}")
+        if settings.beta is not None and lm is None:
+            raise TorchknError("--beta needs --model")
+        self._model = load_network(name, "AutoModelForSpeechSeq2Seq", settings.device)
+        self._extractor = load_part(name, "AutoFeatureExtractor")
+        self._tokenizer, self._rate = (
+            load_part(name, "AutoTokenizer"),
+            self._extractor.sampling_rate,
+        )
+        self._fusion = self._boost = None
+        if lm is not None:
+            names = {"alpha": "weight", "beta": "length_bonus"}
+            given = {names[flag]: value for flag, value in settings.given(*names).items()}
+            self._fusion = ShallowFusion(open_model(lm), self._tokenizer, **given)
+        if hotwords:
+            weight = settings.given("hotword_weight").values()
+            self._boost = PhraseBoost(hotwords, self._tokenizer, *weight)
+
+    @property
+    def weights(self) -> dict[str, float]:
+        if self._fusion is None:
+            return {}
+        return {"alpha": self._fusion.weight, "beta": self._fusion.length_bonus}
+
+    def _pieces(self, utterances: Sequence[Utterance]) -> Iterator[Piece]:
+        for index, utterance in enumerate(utterances):
+            blocks, done = audio.samples(utterance.path, self._rate), 0
+            for samples in audio.between_pauses(blocks, self._extractor.n_samples, self._rate):
+                if samples.any():  # Whisper makes up words for perfect silence
+                    yield Piece(index, done / self._rate, samples)
+                done += len(samples)
+
+    def _generate(self, pieces: list[Piece], times: bool, guided: bool) -> list[list[Span]]:
+        model, processors = self._model, [self._fusion, self._boost] * guided
+        inputs = self._extractor(
+            [each.samples for each in pieces],
+            sampling_rate=self._rate,
+            return_attention_mask=True,
+            return_tensors="pt",
+        )
+        options = self._settings.given("language")
+        if getattr(model.generation_config, "is_multilingual", False):
+            options["task"] = "transcribe"
+        with quiet(), torch.inference_mode():
+            try:
+                found = model.generate(
+                    **inputs.to(model.device, model.dtype),
+                    logits_processor=[each for each in processors if each is not None],
+                    num_beams=self._beam if guided else 1,
+                    return_timestamps=times,
+                    return_segments=True,
+                    **options,
+                )
+            except ValueError as error:  # such as for a language that the model lacks
+                cause = first_line(error).partition(". ")[0]
+                raise TorchknError(f"{self._settings.acoustic}: {cause}") from None
+        return list(map(self._spans, pieces, found["segments"]))
+
+    def _spans(self, piece: Piece, segments: list[dict[str, Any]]) -> list[Span]:
+        spans, length = [], len(piece.samples) / self._rate
+        for segment in segments:
+            start, end = (piece.start + min(float(segment[k]), length) for k in ("start", "end"))
+            text = self._tokenizer.decode(segment["tokens"], skip_special_tokens=True)
+            if text.strip():
+                spans.append(Span(text, start, max(start, end)))
+        return spans
+
+    def _hear(
+        self, utterances: Sequence[Utterance], what: str, times: bool = False, guided: bool = True
+    ) -> list[list[Span]]:
+        found: list[list[Span]] = [[] for _ in utterances]
+        pieces = self._pieces(utterances)
+        size = max(_BATCH_BEAMS[self._model.device.type] // self._beam, 1)
+        with progress(what, sum(each.seconds for each in utterances), " s of speech") as advance:
+            while batch := list(islice(pieces, size)):
+                for piece, spans in zip(batch, self._generate(batch, times, guided), strict=True):
+                    found[piece.utterance] += spans
+                    advance(len(piece.samples) / self._rate)
+        return found
+
+    def tune(self, utterances: Sequence[Utterance], cost: Cost) -> None:
+        """Each candidate costs a run of Whisper, so only the model's weight is fitted."""
+        if self._fusion is None or self._settings.given("alpha"):
+            return
+        costs = {}
+        for step, weight in enumerate([round(k * self._fusion.weight, 3) for k in _TUNING], 1):
+            self._fusion.weight = weight
+            heard = self._hear(utterances, f"tuning, {step} of {len(_TUNING)}")
+            costs[weight] = cost(list(map(_text, heard)))
+        self._fusion.weight = min(costs, key=costs.__getitem__)
+
+    def transcribe(
+        self, utterances: Sequence[Utterance], times: bool, greedy: bool
+    ) -> list[Result]:
+        heard = self._hear(utterances, "decoding", times)
+        plain: list[Any] = [None] * len(heard)
+        if greedy:
+            plain = list(map(_text, self._hear(utterances, "greedy decoding", times, False)))
+        return [
+            Result(each.id, _text(spans), other, [s._replace(text=_text([s])) for s in spans], {})
+            for each, spans, other in zip(utterances, heard, plain, strict=True)
+        ]
+
+
+def _text(spans: list[Span]) -> str:
+    """A segment starts with its own space, in a script that has spaces."""
+    return " ".join("".join(each.text for each in spans).split())
