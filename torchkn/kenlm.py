@@ -1,6 +1,7 @@
-"""`import torchkn.kenlm as kenlm`: the `kenlm` module's interface, on checkpoints and ARPA files.
+"""The `kenlm` module's interface: `import torchkn.kenlm as kenlm`.
 
-Scores are log10. Nothing here uses PyTorch.
+It opens checkpoints, ARPA files and KenLM's binaries. Scores are log10, and nothing here uses
+PyTorch.
 """
 
 import os
@@ -10,13 +11,14 @@ from typing import Any
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.kernels import scalar
-from torchkn.models.kinds import tables_for
+from torchkn.kernels.scalar import CLOSED, CLOSING, NO_OUTPUT, OPENED, ROW, TOKEN_ROWS, ScalarScorer
+from torchkn.models.kinds import kind_named
 from torchkn.models.model_file import ModelFile, naming
+from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.progress import progress_line
 from torchkn.text.encoder import Encoder
-from torchkn.text.lexicon import PADDING
-from torchkn.text.vocabulary import BOS, EOS, UNK
+from torchkn.text.lexicon import split_words
+from torchkn.text.vocabulary import EOS, UNK
 
 __all__ = [
     "ARPALoadComplain",
@@ -28,20 +30,23 @@ __all__ = [
     "State",
 ]
 
-_CLOSING = b"\n" + PADDING[1:]
 _REMEMBERED = 1 << 18  # words
 
 
 class LoadMethod:
+    """KenLM's ways to load a file. They are accepted, and a model is mapped whatever they say."""
+
     LAZY, POPULATE_OR_LAZY, POPULATE_OR_READ, READ, PARALLEL_READ = range(5)
 
 
 class ARPALoadComplain:
+    """KenLM's levels of warning about slow ARPA files. They are accepted, and have no effect."""
+
     ALL, EXPENSIVE, NONE = range(3)
 
 
 class Config:
-    """Accepted and not needed: a checkpoint is always mapped."""
+    """KenLM's settings for loading. They are accepted, and have no effect."""
 
     def __init__(self) -> None:
         self.load_method = LoadMethod.POPULATE_OR_READ
@@ -50,6 +55,14 @@ class Config:
 
 
 class FullScoreReturn:
+    """What `Model.BaseFullScore` says about one word.
+
+    Attributes:
+        log_prob: Its log10 probability.
+        ngram_length: The length of the longest n-gram that matched.
+        oov: Whether the word is outside the vocabulary.
+    """
+
     __slots__ = ("log_prob", "ngram_length", "oov")
 
     def __init__(self, log_prob: float, ngram_length: int, oov: bool) -> None:
@@ -113,72 +126,96 @@ class _Ids(dict[str | bytes, int]):
 
 
 class Model:
-    """Errors in loading are `OSError`, as in `kenlm`."""
+    """A language model that scores one sentence or one word at a time.
+
+    Args:
+        path: A checkpoint, an ARPA file or a KenLM binary, or `hf://OWNER/NAME/PATH`.
+        config: Accepted for `kenlm`'s sake, and not used.
+
+    Attributes:
+        order: The length of the longest n-grams.
+        path: The file's absolute path, as bytes.
+
+    Raises:
+        OSError: If the file cannot be opened as a model over words, as in `kenlm`.
+    """
 
     def __init__(self, path: str | bytes | os.PathLike[str], config: Config | None = None) -> None:
-        name = os.path.abspath(os.fsdecode(path))
-        self.path = os.fsencode(name)
         try:
             with progress_line():
-                checkpoint = ModelFile(name).read()
-            with naming(name):
-                self._tables = tables_for(checkpoint, "torchkn.kenlm cannot use this model")
-                encoder, vocab = checkpoint.encoder, checkpoint.encoder.vocab
+                checkpoint = (file := ModelFile(os.fsdecode(path)).absolute()).read()
+            kind, encoder = kind_named(checkpoint.kind), checkpoint.encoder
+            with naming(file.path):
+                tables = kind.lookups(checkpoint, "torchkn.kenlm cannot use this model")
                 if not encoder.over_words:
                     raise TorchknError("this model is over a tokenizer's ids; use torchkn.load")
         except TorchknError as error:
             raise OSError(str(error)) from None
-        self.order = self._tables.order
-        self._plan, self._ids, self._normalise = (
-            self._tables.plan,
-            _Ids(encoder),
-            encoder.normaliser,
+        self.path, self.order = os.fsencode(file.path), tables.order
+        self._encoder, self._ids = encoder, _Ids(encoder)
+        self._scalar, self._batch = (
+            ScalarScorer(tables, encoder.vocab),
+            kind.host_kernel(checkpoint),
         )
-        self._null = (-1,) * max(self.order - 1, 1)
-        extended = self.order > 1 and self._tables.unigrams.view(np.int32)[2 * BOS + 1]
-        self._begin = (BOS, *self._null[1:]) if extended else self._null
-        lexicon = vocab._lexicon
-        self._arguments = self._plan, lexicon.entries, lexicon.spelling, lexicon.offsets
-        self._step = scalar.step.direct(self._plan, self._null, 0)
-        self._sentence = scalar.sentence.direct(*self._arguments, _CLOSING, 0, 0)
+        self._null, self._keeps_ascii = self._scalar.null, encoder.normaliser.keeps_ascii
 
-    def _run(self, sentence: str | bytes, bos: bool, eos: bool) -> tuple[float, Any]:
-        data = self._normalise(_utf8(sentence)) + _CLOSING
-        return self._sentence(
-            *self._arguments, data, self._begin[0] if bos else -1, EOS if eos else -1
-        )
+    def _rows(self, sentence: str | bytes, bos: bool, eos: bool) -> Array:
+        """A `ROW` for each token."""
+        data = self._encoder.normaliser(_utf8(sentence))
+        if text := self._scalar.text or self._scalar.compile():
+            out = np.empty(2 * len(data) + 8, np.float32)
+            flags = (OPENED if bos else 0) | (CLOSED if eos else 0) | TOKEN_ROWS
+            return np.ndarray(text(data + CLOSING, flags, out)[1], ROW, out)
+        assert self._batch is not None
+        ids = self._encoder.vocab._lexicon.look_up(*split_words(data + b"\n")[:2]).clip(UNK, None)
+        ids = np.append(ids, np.int32(EOS)) if eos else ids
+        logprob, order = self._batch(ids, np.array([0, len(ids)]), bos)
+        return np.rec.fromarrays([logprob.astype(np.float64) / LN10, order, ids == UNK], ROW)
 
     def score(self, sentence: str | bytes, bos: bool = True, eos: bool = True) -> float:
-        return self._run(sentence, bos, eos)[0]
+        """Give a sentence's log10 probability, by default after `<s>` and with `</s>`."""
+        if (text := self._scalar.text) is None:
+            return float(self._rows(sentence, bos, eos)["log10"].sum())
+        if type(sentence) is str and sentence.isascii() and self._keeps_ascii:
+            data = sentence.encode()
+        else:
+            data = self._encoder.normaliser(_utf8(sentence))
+        flags = (OPENED if bos else 0) | (CLOSED if eos else 0)
+        return text(data + CLOSING, flags, NO_OUTPUT)[0] / LN10
 
     def perplexity(self, sentence: str | bytes) -> float:
-        total, rows = self._run(sentence, True, True)
-        return 10.0 ** (-total / rows.shape[1])
+        """Give a sentence's perplexity, over its words and `</s>`."""
+        if (text := self._scalar.text) is None:
+            return float(10.0 ** -self._rows(sentence, True, True)["log10"].mean())
+        data = self._encoder.normaliser(_utf8(sentence))
+        total, count = text(data + CLOSING, OPENED | CLOSED, NO_OUTPUT)
+        return 10.0 ** (-total / LN10 / count)
 
     def full_scores(
         self, sentence: str | bytes, bos: bool = True, eos: bool = True
     ) -> Iterator[tuple[float, int, bool]]:
-        """(score, matched length, OOV) for each word."""
-        scores, lengths, ids = self._run(sentence, bos, eos)[1].tolist()
-        return zip(scores, map(int, lengths), map(float(UNK).__eq__, ids), strict=True)
+        """Give each token's (log10 probability, matched length, OOV flag)."""
+        return iter(self._rows(sentence, bos, eos).tolist())
 
     def BeginSentenceWrite(self, state: State) -> None:
-        state._slots = self._begin
+        """Set a state to the start of a sentence, just after `<s>`."""
+        state._slots = self._scalar.begin
 
     def NullContextWrite(self, state: State) -> None:
+        """Set a state to no context at all."""
         state._slots = ()
 
     def BaseScore(self, in_state: State, word: str, out_state: State) -> float:
-        score, _, out_state._slots = self._step(
-            self._plan, in_state._slots or self._null, self._ids[word]
+        """Give a word's log10 probability after `in_state`, and set `out_state` to follow it."""
+        score, _, out_state._slots = self._scalar.step(
+            in_state._slots or self._null, self._ids[word]
         )
         return score
 
     def BaseFullScore(self, in_state: State, word: str, out_state: State) -> FullScoreReturn:
+        """Do as `BaseScore` does, and also give the matched length and the OOV flag."""
         index = self._ids[word]
-        score, length, out_state._slots = self._step(
-            self._plan, in_state._slots or self._null, index
-        )
+        score, length, out_state._slots = self._scalar.step(in_state._slots or self._null, index)
         return FullScoreReturn(score, length, index == UNK)
 
     def __contains__(self, word: str | bytes) -> bool:

@@ -42,20 +42,19 @@ def _demo_model(folder: Path) -> Path:
     except (OSError, TorchknError):  # a read-only checkout
         path = Path(tempfile.mkdtemp(prefix="torchkn-")) / path.name
     say(f"training a demo model on Python's own documentation, into {path}")
-    say("the first run also compiles the kernels, which takes some seconds")
     train_checkpoint(_manual(), Options(lowercase=True, strip_punctuation=True, order=3), path)
     return path
 
 
 def _show(path: Path, device: str) -> None:
-    from torchkn.api import load
+    from torchkn.models.loader import open_engine
     from torchkn.runtime.arrays import LN10
 
-    model = load(path, device)
-    say(f"scoring with {path} on {model.device}; give -m MODEL FILE for your own")
+    engine = open_engine(path, device)
+    say(f"scoring with {path}; give -m MODEL FILE for your own")
     print("log10\ttokens\tOOV\tsentence")
     for sentence in SENTENCES:
-        tokens = model.score_tokens([sentence])
+        tokens = engine.score(*engine.encoder.encode_sentences(sentence)[:2])
         log10 = tokens.logprob.sum() / LN10
         print(f"{log10:.3f}\t{len(tokens.oov)}\t{int(tokens.oov.sum())}\t{sentence}")
 

@@ -1,6 +1,7 @@
 """The rows that `score` prints, formatted in compiled code."""
 
 import json
+from itertools import pairwise
 
 import numpy as np
 
@@ -65,6 +66,32 @@ def _format(
     return at
 
 
+def _format_plainly(
+    scored: Scored, sums: Array, oovs: Array, pieces: tuple[str, ...], words: Vocabulary | None
+) -> bytes:
+    def scores(logprobs: Array) -> list[str]:
+        return [
+            f"{each / LN10 + 0.0:.{_PLACES}f}" if abs(each) < 1e18 else pieces[_NOT_FINITE]
+            for each in logprobs.tolist()
+        ]
+
+    spans = list(pairwise(scored.offsets.tolist()))
+    ends = [pieces[_END]] * len(spans)
+    if words is not None:
+        columns = scored.ids.tolist(), scored.order.tolist(), scores(scored.logprob)
+        tokens = [
+            f"{words[word]}{pieces[_ORDER]}{order}{pieces[_SCORE]}{score}{pieces[_KNOWN + oov]}"
+            for word, order, score, oov in zip(*columns, scored.oov.tolist(), strict=True)
+        ]
+        listed = (pieces[_FIRST] * (a < b) + pieces[_NEXT].join(tokens[a:b]) for a, b in spans)
+        ends = [pieces[_LIST] + each + pieces[_END + 1] for each in listed]
+    rows = (
+        f"{pieces[_ROW]}{score}{pieces[_TOKENS]}{b - a}{pieces[_OOV]}{oov}{end}"
+        for score, (a, b), oov, end in zip(scores(sums), spans, oovs.tolist(), ends, strict=True)
+    )
+    return "".join(rows).encode("utf-8", "surrogateescape")
+
+
 def last_tokens(scored: Scored) -> Array:
     """The positions that end a row."""
     return scored.offsets[1:][np.diff(scored.offsets) > 0] - 1
@@ -92,6 +119,10 @@ def format_scores(scored: Scored, spelled: Vocabulary | None, as_json: bool, ngr
         size += int(np.diff(words._offsets)[scored.ids].sum()) + len(scored.ids) * (
             64 + NUMBER_BYTES
         )
+    if not _format.pays(3e-6 * (len(sums) + len(scored.ids) * (spelled is not None))):
+        listed = None if spelled is None else words
+        rows = _format_plainly(scored, sums, oovs, _PIECES[as_json], listed)
+        return np.frombuffer(rows, np.uint8)
     out = np.empty(size, np.uint8)
     tables = [(np.require(v._spelling, requirements="W"), v._offsets) for v in (pieces, words)]
     return out[: _format(scored, sums, oovs, *tables, spelled is not None, out)]

@@ -54,8 +54,12 @@ def _count_block(
     store: Store, words: Column, rows: Column, size: int, opening: int, eos: int
 ) -> tuple[Piece, ...]:
     below = rows.read()
-    keys = np.empty(len(words) - 1, np.int64)
-    _extend(words.read(), below, size, opening, eos, keys)
+    ids, keys = words.read(), np.empty(len(words) - 1, np.int64)
+    if _extend.pays(1e-8 * len(keys)):
+        _extend(ids, below, size, opening, eos, keys)
+    else:
+        prefix = np.where(ids[:-1] == eos, opening, below[:-1].astype(np.int64))
+        keys = np.where(prefix < 0, -1, prefix * size + ids[1:])
     groups = group_keys(keys)
     suffix = below[1:].take(groups.rows)
     return store(groups.keys), store(groups.weights), store(suffix), store(groups.inverse)

@@ -3,47 +3,15 @@
 import numpy as np
 
 from torchkn.runtime.arrays import Array, sentence_starts
-from torchkn.tables.layout import BUCKET_WORDS, FLOAT_BITS
-from torchkn.tables.probe import mix, place
+from torchkn.tables.entries import entries_at
+from torchkn.tables.probe import look_up
 from torchkn.tables.probing import ProbingTable, ProbingTables, extend_key
 from torchkn.tables.table import Table, Tables
 
 
 def seconds(tokens: int) -> float:
     """Roughly how long this takes."""
-    return 1e-3 + 1e-6 * tokens
-
-
-def _field(table: Table[Array], bucket: Array, bit: Array, width: int) -> Array:
-    """int64: `width` bits of each bucket, from `bit` on."""
-    eights = np.ndarray(table.data.nbytes - 7, "<i8", table.data, strides=(1,))
-    byte = np.minimum(bit >> 3, 56)
-    return eights[bucket * (8 * BUCKET_WORDS) + byte] >> (bit - 8 * byte) & ((1 << width) - 1)
-
-
-def look_up(table: Table[Array], keys: Array) -> tuple[Array, Array]:
-    """[M] keys -> ([M] slots, [M, 2] float32 values). Absent or negative keys give -1 and 0."""
-    layout = table.layout
-    bucket, target = place.py_func(mix.py_func(keys, layout.bits), layout.scale, layout.shift)
-    slots, values = np.full(len(keys), -1), np.zeros((len(keys), 2), np.float32)
-    rows, bits = np.flatnonzero(keys >= 0), np.arange(layout.lanes) * layout.key_bits
-    for _ in range(layout.reach + 1):
-        if len(rows) == 0:
-            break
-        stored = _field(table, bucket[rows, None], bits, layout.key_bits)
-        hit, lane = np.nonzero(stored == target[rows, None])
-        slots[rows[hit]] = bucket[rows[hit]] * layout.lanes + lane
-        rows = rows[stored[:, -1] > target[rows]]
-        bucket, target = bucket + 1, target + (1 << layout.shift)
-    bucket, lane = np.divmod(slots[slots >= 0], layout.lanes)
-    for which in range(layout.values):
-        bit = layout.lanes * layout.key_bits + (lane * layout.values + which) * layout.value_bits
-        stored = _field(table, bucket, bit, layout.value_bits)
-        if table.codes is None or layout.value_bits == FLOAT_BITS:
-            values[slots >= 0, which] = stored.astype(np.uint32).view(np.float32)
-        else:
-            values[slots >= 0, which] = table.codes[stored + (which << layout.value_bits)]
-    return slots, values
+    return 3e-4 + 3e-7 * tokens
 
 
 def _look_up_probing(table: ProbingTable, keys: Array) -> tuple[Array, Array]:
@@ -87,3 +55,31 @@ def score(
         context, backoff = np.roll(context, 1), np.where(first, np.float32(0), np.roll(backoff, 1))
         logprob += backoff
     return logprob, order
+
+
+def step(
+    tables: Tables[Array] | ProbingTables, state: tuple[int, ...], word: int
+) -> tuple[float, int, tuple[int, ...]]:
+    """`step.py`'s (natural log-probability, matched length, next state)."""
+    probing, unigrams = isinstance(tables, ProbingTables), tables.unigrams.reshape(-1, 2)
+    own = int(tables.ids[word]) if isinstance(tables, ProbingTables) else word
+    values, key, after = unigrams[word], np.array([own]), []
+    total, matched = values[0], 1
+    for n, (table, context) in enumerate(zip(tables.higher, state, strict=False), 2):
+        bits = int(values.view(np.uint32)[1]) if matched == n - 1 else 0
+        after.append(-1 if bits == 0 else own << 32 | bits if probing else own)
+        if context < 0:
+            continue
+        if isinstance(table, ProbingTable):
+            key, own = extend_key.py_func(key, np.array([context >> 32])), context >> 32
+            slots, found = _look_up_probing(table, key)
+            backoff = np.uint32(context & 0xFFFFFFFF).view(np.float32)
+        else:
+            assert isinstance(table, Table) and isinstance(tables, Tables)
+            slots, found = look_up(table, np.array([context * tables.words + word]))
+            own, backoff = int(slots[0]), entries_at(tables, n - 1, np.array([context])).backoff[0]
+        if slots[0] >= 0 and matched == n - 1:
+            values, total, matched = found[0], found[0, 0], n
+        else:
+            total += backoff
+    return float(total), matched, tuple(after)

@@ -12,6 +12,7 @@ from torchkn import _restore_model
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source, describe_source, text_blocks
 from torchkn.formats.checkpoint import Checkpoint
+from torchkn.kernels.dispatch import uses_numba
 from torchkn.kernels.torch_kernel import dense
 from torchkn.models import generate, pickles
 from torchkn.models.batch import Batch, TokenScores, sentence_sums
@@ -22,6 +23,7 @@ from torchkn.models.kinds import kind_named, tables_for
 from torchkn.models.model_file import ModelFile, naming, write_model
 from torchkn.models.perplexity import Perplexity, measure
 from torchkn.models.placement import SAMPLING, device_for_model
+from torchkn.models.short_texts import ShortTexts
 from torchkn.models.streams import engine_of
 from torchkn.runtime.arrays import aligned, filled
 from torchkn.runtime.devices import (
@@ -38,6 +40,7 @@ from torchkn.tables.entries import spelled_ngrams
 from torchkn.text.vocabulary import Vocabulary
 
 Sentences = str | Iterable[str] | Batch
+_CPU = torch.device("cpu")
 
 
 class LanguageModel(nn.Module):
@@ -78,6 +81,7 @@ class LanguageModel(nn.Module):
         self._copies = {core.device: core}  # shared with its replicas
         self._on_tensors = Engine(core.encoder, core.score_running)
         self._on_arrays = engine_of(core) if core.device.type == "cpu" else None
+        self._short = ShortTexts(core.checkpoint) if core.device.type == "cpu" else None
 
     @property
     def device(self) -> torch.device:
@@ -186,6 +190,9 @@ class LanguageModel(nn.Module):
         Returns:
             A float32 tensor with each sentence's log-probability. One string gives a scalar.
         """
+        short = self._short
+        if short and uses_numba(_CPU) and (found := short.sums(sentences, bos, eos)) is not None:
+            return torch.from_numpy(found)
         scored = self._run(sentences, bos, eos)
         sums = sentence_sums(scored.logprob, scored.offsets)
         return sums.squeeze(0) if isinstance(sentences, str) else sums

@@ -5,9 +5,11 @@ Addresses are plain int64 values.
 
 from torchkn.runtime.jit import instruction
 
+address_of = instruction("address_of")
 as_float = instruction("as_float")
 controls = instruction("controls")
 count_ones = instruction("count_ones")
+double_bits = instruction("double_bits")
 equal_fields = instruction("equal_fields")
 equal_lanes = instruction("equal_lanes")
 float_bits = instruction("float_bits")

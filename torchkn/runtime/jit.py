@@ -125,7 +125,8 @@ class Compiled:
         expect_work(seconds)
         if _spent > _PATIENCE_COLD:
             return True
-        return (_spent > _PATIENCE_WARM or "torch" in sys.modules) and self._entry.exists
+        started = "numba" in sys.modules or "torch" in sys.modules  # then loading is no great wait
+        return (started or _spent > _PATIENCE_WARM) and self._entry.exists
 
 
 def expect_work(seconds: float) -> None:
@@ -144,8 +145,11 @@ def jit(function: Callable[..., Any]) -> Any:
 
 
 def brief(function: Callable[..., Any]) -> Any:
-    """`jit` for a call so short that releasing the GIL would cost more than the work."""
-    return Compiled(function, True)
+    """`jit` for a call so short that releasing the GIL would cost more than the work.
+
+    Like `inline`, it cannot allocate.
+    """
+    return Compiled(function, True, _nrt=False)
 
 
 def inline(function: Callable[..., Any], fastmath: bool = False) -> Any:

@@ -119,14 +119,15 @@ def _equal_fields(_: Any, address: Any, width: Any, value: Any) -> Any:
 equal_fields: Any = intrinsic(_equal_fields)
 
 
-def _float_bits(_: Any, value: Any) -> Any:
+def _bits_of(kind: Any) -> Any:
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return builder.zext(builder.bitcast(values[0], _I32), _I64)
+        bits = builder.bitcast(values[0], ir.IntType(kind.bitwidth))
+        return bits if kind.bitwidth == 64 else builder.zext(bits, _I64)
 
-    return types.int64(types.float32), emit
+    return intrinsic(lambda _, value: (types.int64(kind), emit))
 
 
-float_bits: Any = intrinsic(_float_bits)
+float_bits, double_bits = _bits_of(types.float32), _bits_of(types.float64)
 
 
 def _multiply_high(_: Any, one: Any, other: Any) -> Any:
@@ -165,3 +166,15 @@ def _stack_words(_: Any) -> Any:
 
 
 stack_words: Any = intrinsic(_stack_words)
+
+
+def _address_of(_: Any, buffer: Any) -> Any:
+    """The address of the first item of an array, or of a bytes object."""
+
+    def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.ptrtoint(context.make_array(buffer)(context, builder, values[0]).data, _I64)
+
+    return types.int64(buffer), emit
+
+
+address_of: Any = intrinsic(_address_of)

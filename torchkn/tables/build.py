@@ -53,7 +53,10 @@ def _mix_all(keys: Array, bits: int, mixed: Array) -> None:
 def _send(store: Store, rows: Rows, bits: int) -> tuple[Piece, ...]:
     keys, values = rows()
     mixed = np.empty(len(keys), np.int64)
-    _mix_all(keys, bits, mixed)
+    if _mix_all.pays(1e-8 * len(keys)):
+        _mix_all(keys, bits, mixed)
+    else:
+        mixed = np.where(keys < 0, -1, mix.py_func(keys.astype(np.int64), bits))
     mixed, order = sort_keys(mixed)
     left_out = int(np.searchsorted(mixed, 0))
     _refuse_duplicates(mixed[left_out:], bits)
@@ -80,8 +83,20 @@ def _queue(mixed: Array, layout: Layout, first: int, homes: Array) -> tuple[int,
     return free, (reach - 1) // layout.lanes, lead
 
 
+def _line_up(home: Array, lanes: int, free: int) -> Array:
+    """The slots of keys with these ascending homes, when the slots below `free` are taken."""
+    rank = np.arange(len(home))
+    return np.maximum.accumulate(np.maximum(home * lanes - rank, free)) + rank
+
+
 def _survey(_: Store, mixed: Column, layout: Layout, first: int, end: int) -> tuple[int, ...]:
-    return len(mixed), *_queue(mixed.read(), layout, first, np.zeros(end - first + 1, np.int32))
+    keys, lanes = mixed.read(), layout.lanes
+    if _queue.pays(4e-8 * len(keys)):
+        return len(keys), *_queue(keys, layout, first, np.zeros(end - first + 1, np.int32))
+    home = np.sort(place.py_func(keys, layout.scale, layout.shift)[0])
+    slots, lead = _line_up(home, lanes, 0), np.arange(1, len(keys) + 1) - home * lanes
+    found = (slots + 1).max(initial=0), (slots // lanes - home).max(initial=-1)
+    return len(keys), *map(int, found), int(lead.max(initial=-(2**62)))
 
 
 @inline
@@ -121,6 +136,30 @@ def _write(
         lane = (lane + 1) * (not full)
 
 
+def _write_plainly(
+    mixed: Array,
+    order: Array,
+    values: Array,
+    layout: Layout,
+    first: int,
+    free: int,
+    data: Array,
+    slots: Array,
+) -> None:
+    def put(bit: Array, value: Array) -> None:
+        np.bitwise_or.at(data, bit >> 6, value << (bit & 63))
+        np.bitwise_or.at(data, (bit >> 6) + 1, (value >> 1) >> (63 - (bit & 63)))
+
+    home, stored = place.py_func(mixed, layout.scale, layout.shift)
+    slots[order] = found = _line_up(home, layout.lanes, free)
+    bucket, lane = np.divmod(found, layout.lanes)
+    line, both = (bucket - first) * 512, values[order].astype(np.int64)
+    put(line + lane * layout.key_bits, stored + ((bucket - home) << layout.shift))
+    bit = line + layout.lanes * layout.key_bits + lane * layout.values * layout.value_bits
+    for which in range(layout.values):
+        put(bit + which * layout.value_bits, (both >> 32 * which) & 0xFFFFFFFF)
+
+
 class _Filled(NamedTuple):
     """A part's buckets. Earlier parts reach into its `head`, and its `tail` into later ones."""
 
@@ -145,7 +184,8 @@ def _fill(
     shared, used = (max(-(-slot // layout.lanes) - homes[0], 0) * BUCKET_WORDS for slot in free)
     data = np.zeros(max(own, used) + 1, np.int64)
     slots = np.empty(len(keys), index_type(layout.slots))
-    _write(keys, order, values.read(), layout, homes[0], free[0], data, slots)
+    write = _write if _write.pays(2e-7 * len(keys)) else _write_plainly
+    write(keys, order, values.read(), layout, homes[0], free[0], data, slots)
     shared = min(shared, own)
     body = store(data[shared:own])
     return _Filled(

@@ -19,6 +19,7 @@ from torchkn.runtime.intrinsics import (
 )
 from torchkn.runtime.jit import inline, jit
 from torchkn.runtime.threads import run_ranges
+from torchkn.tables import plain_access
 from torchkn.tables.layout import MIX_FIRST, MIX_SECOND, UNMIX_FIRST, UNMIX_SECOND
 from torchkn.tables.table import PLAN_WIDTH, Table, host_address
 
@@ -268,6 +269,8 @@ def _write_backoffs(plan: int, slots: Array, backoffs: Array, data: Array) -> No
 def write_backoffs(table: Table[Array], slots: Array, backoffs: Array) -> None:
     """Change the float32 backoffs in some filled slots of a table that is still being made."""
     assert (table.layout.values, table.layout.value_bits) == (2, 32)
+    if not _write_backoffs.pays(2e-7 * len(slots)):
+        return plain_access.write_backoffs(table, slots, backoffs)
     plan = np.array(table.describe(host_address), np.int64)
     _write_backoffs(host_address(plan), slots, backoffs.view(np.uint32), table.data)
 
@@ -286,9 +289,19 @@ def _each(kernel: Callable[..., None], table: Table[Array], given: Array) -> tup
 
 def look_up(table: Table[Array], keys: Array) -> tuple[Array, Array]:
     """[M] keys -> ([M] slots, [M, 2] float32 values). Absent or negative keys give -1 and 0."""
+    if not _look_up.pays(5e-5 + 2e-7 * len(keys)):
+        mixed = mix.py_func(keys.astype(np.int64), table.layout.bits)
+        places = place.py_func(mixed, table.layout.scale, table.layout.shift)
+        slots = plain_access.search(table, np.flatnonzero(keys >= 0), *places)
+        return slots, plain_access.values_at(table, slots)
     return _each(_look_up, table, keys)
 
 
 def read_slots(table: Table[Array], slots: Array) -> tuple[Array, Array]:
     """[M] slots -> ([M] keys, [M, 2] float32 values). Empty slots give -1 and 0."""
+    if not _read.pays(5e-5 + 1e-7 * len(slots)):
+        mixed = plain_access.mixed_at(table, slots.astype(np.int64))
+        keys = mix.py_func(mixed, table.layout.bits, UNMIX_SECOND, UNMIX_FIRST)
+        values = plain_access.values_at(table, np.where(mixed < 0, -1, slots.astype(np.int64)))
+        return np.where(mixed < 0, -1, keys), values
     return _each(_read, table, slots)

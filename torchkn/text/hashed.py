@@ -60,6 +60,8 @@ class HashedLexicon:
 
     def find(self, hashes: Array) -> Array:
         """The place of each hash among the lexicon's, or -1."""
+        if len(self._ids) == 0:
+            return np.full(len(hashes), -1, np.int32)
         at = np.searchsorted(self._sorted, hashes).clip(None, len(self._ids) - 1)
         return np.where(self._sorted[at] == hashes, self._ids[at], np.int32(-1))
 

@@ -1,11 +1,12 @@
 """A compiled hash table from words to ids, which splits raw UTF-8 and looks it up."""
 
+import threading
 from typing import NamedTuple
 
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.arrays import Array, aligned_empty
+from torchkn.runtime.arrays import Array, aligned_empty, offsets_of
 from torchkn.runtime.intrinsics import (
     controls,
     count_ones,
@@ -17,12 +18,14 @@ from torchkn.runtime.intrinsics import (
     trailing_zeros,
 )
 from torchkn.runtime.jit import inline, jit
+from torchkn.text.hashed import HashedLexicon, murmur
 
 WORD_LIMIT = 2**31 - 2
 PADDING = bytes(64)  # text is read this many bytes at a time
 _INLINE = 11  # an entry holds this many bytes of its word, then its length, then its id
 _AHEAD = 16
 _ODD = 0x2545F4914F6CDD1D
+_indexing = threading.Lock()
 
 
 class Words(NamedTuple):
@@ -57,10 +60,19 @@ def find_edges(
     return found, lines
 
 
+def _split_plainly(text: Array, narrow: bool) -> tuple[Array, Array]:
+    space = (text == 32) | (text - np.uint8(9) <= (1 if narrow else 4))
+    edges = np.flatnonzero(np.diff(space, prepend=True, append=True))
+    line_ends = np.searchsorted(edges, np.flatnonzero(text == 10), "right") >> 1
+    return edges.astype(np.uint32), line_ends.astype(np.uint32)
+
+
 def split_words(data: bytes, narrow: bool = False) -> Words:
     """Split lines that each end in a line feed. With `narrow`, form feeds and vertical tabs are
     letters, as they are to lmplz."""
     text = np.frombuffer(data + PADDING, np.uint8)
+    if not find_edges.pays(1e-8 * len(data)):
+        return Words(text, *_split_plainly(text[: len(data)], narrow))
     edges, line_ends = np.empty((2, len(text)), np.uint32)
     found, lines = find_edges(text, len(data), narrow, edges, line_ends)
     return Words(text, edges[:found], line_ends[:lines])
@@ -174,11 +186,15 @@ def _look_up(
 
 
 class Lexicon:
-    """Words and their ids. Looking up is safe from several threads; growing is not."""
+    """Words and their ids. Looking up is safe from several threads; growing is not.
+
+    Until compiled code pays, there is no table, and words are found by their sorted hashes.
+    """
 
     def __init__(self, spelling: Array, offsets: Array) -> None:
         self.spelling, self.offsets, self.count = spelling, offsets, len(offsets) - 1
-        self._reserve(self.count, int(offsets[-1]))
+        self._entries: Array | None = None
+        self._hashed: HashedLexicon | None = None
 
     def _reserve(self, words: int, size: int) -> None:
         if self.count >= WORD_LIMIT:
@@ -188,21 +204,53 @@ class Lexicon:
         spelling[:used] = self.spelling[:used]
         offsets = np.zeros(min(words, WORD_LIMIT) + 1, np.int64)
         offsets[: self.count + 1] = self.offsets[: self.count + 1]
-        self.spelling, self.offsets = spelling, offsets
-        self.entries = aligned_empty(2 << (2 * words).bit_length(), np.int64).reshape(-1, 2)
-        self.entries[:] = 0
-        _index(self.entries, spelling, offsets, self.count)
+        entries = aligned_empty(2 << (2 * words).bit_length(), np.int64).reshape(-1, 2)
+        entries[:] = 0
+        _index(entries, spelling, offsets, self.count)
+        self.spelling, self.offsets, self._entries, self._hashed = spelling, offsets, entries, None
+
+    def table(self) -> tuple[Array, Array, Array]:
+        """(entries, spelling, offsets), as `locate` takes them."""
+        if self._entries is None:
+            with _indexing:
+                if self._entries is None:
+                    self._reserve(self.count, int(self.offsets[self.count]))
+        assert self._entries is not None
+        return self._entries, self.spelling, self.offsets
 
     @property
     def nbytes(self) -> int:
-        return self.entries.nbytes + self.spelling.nbytes + self.offsets.nbytes
+        entries = 16 * self.count if self._entries is None else self._entries.nbytes
+        return entries + self.spelling.nbytes + self.offsets.nbytes
+
+    def _look_up_plainly(self, text: Array, edges: Array, grow: bool) -> Array:
+        if (hashed := self._hashed) is None:
+            own = murmur(self.spelling, self.offsets[:-1], self.offsets[1:])
+            hashed = self._hashed = HashedLexicon(own)
+        starts, stops = edges[::2].astype(np.int64), edges[1::2]
+        ids = hashed.find(hashes := murmur(text, starts, stops))
+        if grow and len(new := np.flatnonzero(ids < 0)):
+            _, first, group = np.unique(hashes[new], return_index=True, return_inverse=True)
+            ids[new] = self.count + first.argsort().argsort()[group]
+            rows = new[np.sort(first)]
+            sizes = stops[rows] - starts[rows]
+            ends = offsets_of(sizes)
+            letters = text[np.repeat(starts[rows] - ends[:-1], sizes) + np.arange(ends[-1])]
+            self.spelling = np.append(self.spelling[: self.offsets[-1]], letters)
+            self.offsets = np.append(self.offsets, self.offsets[-1] + ends[1:])
+            self.count, self._hashed = self.count + len(rows), None
+        return ids
 
     def look_up(self, text: Array, edges: Array, grow: bool = False) -> Array:
         """[W] int32 ids of the words of `Words`. A new word is -1, or with `grow` the next id."""
+        if self._entries is None:
+            words = len(edges) // 2 + self.count * (self._hashed is None)
+            if not _look_up.pays(1e-4 + 2e-7 * words + 2e-8 * len(text)):
+                return self._look_up_plainly(text, edges, grow)
         ids = np.empty(len(edges) // 2, np.int32)
         done = 0
         while True:
-            table = (self.entries, self.spelling, self.offsets, self.count)
+            table = (*self.table(), self.count)
             more, self.count = _look_up(*table, text, edges[2 * done :], ids[done:], grow)
             done += more
             if done == len(ids):

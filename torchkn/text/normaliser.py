@@ -78,6 +78,11 @@ class Normaliser:
         if self.recipe not in (None, *RECIPES):
             raise TorchknError(f"the recipe must be {' or '.join(RECIPES)}, not {self.recipe!r}")
 
+    @property
+    def keeps_ascii(self) -> bool:
+        """Whether ASCII text always stays as it is."""
+        return not (self.lowercase or self.strip_punctuation or self.recipe)
+
     def __call__(self, data: bytes) -> bytes:
         """UTF-8 to UTF-8, keeping the lines."""
         if self.recipe is None:

@@ -50,6 +50,9 @@ def sort_keys(keys: Array) -> tuple[Array, Array]:
     packed, order = np.empty(len(keys), np.int64), np.empty(len(keys), np.uint32)
     if len(keys) == 0:
         return packed, order
+    if not _attach.pays(1e-7 * len(keys)):
+        order = np.argsort(keys, kind="stable").astype(np.uint32)
+        return keys[order].astype(np.int64), order
     least, shift = int(keys.min()), (len(keys) - 1).bit_length()
     kept = _PACKED_BITS - shift
     parts = ((int(keys.max()) - least) >> kept) + 1
@@ -88,10 +91,22 @@ def _group(
     return group + 1
 
 
+def _group_plainly(keys: Array, order: Array, weights: Array) -> Groups:
+    fresh = np.diff(keys, prepend=-1) != 0
+    firsts, inverse = np.flatnonzero(fresh), np.empty(len(keys), np.int32)
+    inverse[order] = np.cumsum(fresh) - 1
+    each = weights[order] if len(weights) else np.ones(len(keys), weights.dtype)
+    lasts = np.append(firsts, len(keys))[1:] - 1
+    totals = np.add.reduceat(each, firsts, dtype=weights.dtype)
+    return Groups(keys[firsts], totals, order[lasts], inverse)
+
+
 def group_keys(keys: Array, weights: Array | None = None) -> Groups:
     """Gather equal keys. Each row weighs 1 unless `weights` says otherwise."""
     ordered, order = sort_keys(keys)
     weights = np.empty(0, np.int32) if weights is None else weights
+    if not _group.pays(3e-8 * len(keys)):
+        return _group_plainly(ordered, order, weights)
     totals, inverse = np.empty(len(keys), weights.dtype), np.empty(len(keys), np.int32)
     size = _group(ordered, order, weights, totals, order, inverse)
     for array in (ordered, totals, order):
