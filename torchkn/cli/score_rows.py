@@ -8,7 +8,7 @@ import numpy as np
 from torchkn.models.engine import Scored
 from torchkn.runtime.arrays import LN10, Array, segment_sums
 from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_decimal, put_integer
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.jit import inline, in_place
 from torchkn.text.vocabulary import Vocabulary, vocabulary_of
 
 _PLACES = 6
@@ -37,7 +37,7 @@ def _put_score(out: Array, at: int, pieces: tuple[Array, Array], logprob: float)
     return int(_put(out, at, pieces, _NOT_FINITE))
 
 
-@jit
+@in_place
 def _format(
     scored: Scored,
     sums: Array,

@@ -13,7 +13,7 @@ from torchkn.runtime.columns.column import Column, Piece
 from torchkn.runtime.columns.shuffle import Shuffle, bincount
 from torchkn.runtime.columns.sort import group_keys
 from torchkn.runtime.columns.workspace import Store, Workspace
-from torchkn.runtime.jit import jit
+from torchkn.runtime.jit import in_place
 from torchkn.runtime.progress import progress
 from torchkn.text.vocabulary import Vocabulary
 
@@ -42,7 +42,7 @@ class Level:
         return len(self.count)
 
 
-@jit
+@in_place
 def _extend(words: Array, rows: Array, size: int, opening: int, eos: int, keys: Array) -> None:
     """The key of the n-gram that ends at each position after the first, or -1 if there is none."""
     for at in range(len(keys)):

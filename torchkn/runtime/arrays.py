@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from torchkn.runtime.jit import jit
+from torchkn.runtime.jit import in_place
 
 Array = NDArray[Any]
 
@@ -44,7 +44,7 @@ def offsets_of(lengths: Any) -> Array:
     return offsets
 
 
-@jit
+@in_place
 def _add_segments(values: Array, offsets: Array, sums: Array) -> None:
     for segment in range(len(sums)):
         total = sums[segment]

@@ -14,6 +14,7 @@ from numba.core.runtime import rtsys
 
 from torchkn.runtime.code_cache import Entry
 from torchkn.runtime.progress import notice
+from torchkn.runtime.shortcuts import Helper, Pipeline
 
 unsaved: list[str] = []  # the functions whose machine code no folder would take
 
@@ -56,7 +57,9 @@ class _Cache(caching.NullCache):
 
 
 def make_dispatcher(function: Any, options: dict[str, Any], entry: Entry | None) -> Any:
-    dispatcher = numba.njit(function, **options)
+    if options.get("no_cpython_wrapper") and not numba.config.DISABLE_JIT:
+        return Helper(function, {}, options | {"nopython": True}, pipeline_class=Pipeline)
+    dispatcher = numba.njit(function, pipeline_class=Pipeline, **options)
     if entry is not None and not numba.config.DISABLE_JIT:
         dispatcher._cache = _Cache(function.__name__, entry, dispatcher.targetctx)
     return dispatcher

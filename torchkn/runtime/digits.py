@@ -46,7 +46,9 @@ def put_decimal(out: Array, at: int, value: float, places: int) -> int:
     if size > _LARGEST:
         out[at], out[at + 1], out[at + 2] = 105, 110, 102
         return at + 3
-    scale = 10**places
+    scale = 1
+    for _ in range(places):  # numba takes long to compile a power
+        scale *= 10
     whole = int(size)
     part = int((size - whole) * scale + 0.5)
     at = put_integer(out, at, whole + (part == scale))

@@ -144,11 +144,13 @@ def jit(function: Callable[..., Any]) -> Any:
     return Compiled(function, True, nogil=True)
 
 
-def brief(function: Callable[..., Any]) -> Any:
-    """`jit` for a call so short that releasing the GIL would cost more than the work.
+def in_place(function: Callable[..., Any]) -> Any:
+    """`jit` for a function that makes no arrays. It counts no references, so it compiles sooner."""
+    return Compiled(function, True, nogil=True, _nrt=False)
 
-    Like `inline`, it cannot allocate.
-    """
+
+def brief(function: Callable[..., Any]) -> Any:
+    """`in_place` for a call so short that releasing the GIL would cost more than the work."""
     return Compiled(function, True, _nrt=False)
 
 
@@ -159,6 +161,11 @@ def inline(function: Callable[..., Any], fastmath: bool = False) -> Any:
     """
     options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
     return Compiled(function, False, fastmath=fastmath, **options)
+
+
+def allocating(function: Callable[..., Any]) -> Any:
+    """A `subroutine` that may allocate."""
+    return Compiled(function, False, no_cpython_wrapper=True)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:

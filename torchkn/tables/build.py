@@ -13,7 +13,7 @@ from torchkn.runtime.columns.column import Column, Piece
 from torchkn.runtime.columns.shuffle import Shuffle
 from torchkn.runtime.columns.sort import sort_keys
 from torchkn.runtime.columns.workspace import Store, Workspace
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.jit import inline, in_place
 from torchkn.tables.layout import (
     BUCKET_WORDS,
     FLOAT_BITS,
@@ -44,7 +44,7 @@ def _refuse_duplicates(mixed: Array, bits: int) -> None:
         raise DuplicateKey(mix.py_func(int(mixed[twice[0]]), bits, UNMIX_SECOND, UNMIX_FIRST))
 
 
-@jit
+@in_place
 def _mix_all(keys: Array, bits: int, mixed: Array) -> None:
     for row in range(len(keys)):
         mixed[row] = -1 if keys[row] < 0 else mix(keys[row], bits)
@@ -64,7 +64,7 @@ def _send(store: Store, rows: Rows, bits: int) -> tuple[Piece, ...]:
     return store(mixed[left_out:]), store(together.take(order[left_out:])), store(order)
 
 
-@jit
+@in_place
 def _queue(mixed: Array, layout: Layout, first: int, homes: Array) -> tuple[int, int, int]:
     """Place a part's keys as if nothing came before: (next free slot, reach, lead).
 
@@ -106,7 +106,7 @@ def _put(data: Array, bit: int, value: int) -> None:
     data[word + np.uint64(1)] |= (value >> 1) >> (63 - shift)
 
 
-@jit
+@in_place
 def _write(
     mixed: Array,
     order: Array,

@@ -17,7 +17,7 @@ from torchkn.runtime.intrinsics import (
     prefetch,
     trailing_zeros,
 )
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.jit import allocating, inline, jit
 from torchkn.runtime.threads import run_ranges
 from torchkn.tables import plain_access
 from torchkn.tables.layout import MIX_FIRST, MIX_SECOND, UNMIX_FIRST, UNMIX_SECOND
@@ -186,7 +186,7 @@ def _search_all(
     return going
 
 
-@jit
+@allocating
 def probe(spec: Spec, count: int, keys: Array, to: Array, slots: Array, values: Array) -> None:
     """`find` for many keys. Key k's results go to row `to[k]`; a miss is slot -1, any values.
 

@@ -8,16 +8,19 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array, aligned_empty, offsets_of
 from torchkn.runtime.intrinsics import (
+    address_of,
     controls,
     count_ones,
     line_feeds,
     load_i64,
     prefetch_near,
     spaces,
+    stack_words,
+    store_i64,
     tabs,
     trailing_zeros,
 )
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.jit import inline, in_place
 from torchkn.text.hashed import HashedLexicon, murmur
 
 WORD_LIMIT = 2**31 - 2
@@ -36,12 +39,12 @@ class Words(NamedTuple):
     line_ends: Array  # [L] the number of words up to the end of each line
 
 
-@jit
+@in_place
 def find_edges(
     text: Array, size: int, narrow: bool, edges: Array, line_ends: Array
 ) -> tuple[int, int]:
     """Split padded text, 64 bytes at a time. Returns how many edges and lines there are."""
-    found, lines, was_space, address = 0, 0, 1, np.int64(text.ctypes.data)
+    found, lines, was_space, address = 0, 0, 1, address_of(text)
     for at in range(0, size, 64):
         inside = -1 if size - at >= 64 else (1 << (size - at)) - 1
         space = spaces(address + at) | ~inside
@@ -118,7 +121,7 @@ def locate(
             word = rest >> 32
             if size <= _INLINE or (
                 offsets[word + 1] - offsets[word] == size
-                and _same(address, np.int64(spelling.ctypes.data) + offsets[word], size)
+                and _same(address, address_of(spelling) + offsets[word], size)
             ):
                 return word, entry, head, tail
         elif rest == 0:
@@ -126,17 +129,17 @@ def locate(
         entry = (entry + 1) & mask
 
 
-@jit
+@in_place
 def _index(entries: Array, spelling: Array, offsets: Array, count: int) -> None:
     for word in range(count):
-        address = np.int64(spelling.ctypes.data) + offsets[word]
+        address = address_of(spelling) + offsets[word]
         size = offsets[word + 1] - offsets[word]
         found, entry, head, tail = locate(entries, spelling, offsets, address, size)
         if found < 0:
             entries[entry, 0], entries[entry, 1] = head, tail | word << 32
 
 
-@jit
+@in_place
 def _look_up(
     entries: Array,
     spelling: Array,
@@ -148,19 +151,21 @@ def _look_up(
     grow: bool,
 ) -> tuple[int, int]:
     """Fill `ids`, stopping where a new word has no room. Returns (words done, new count)."""
-    ring = np.empty((_AHEAD, 3), np.int64)  # the homes of the next words, which are being fetched
+    ring = stack_words()  # the homes of the next words, which are being fetched
     for index in range(-_AHEAD if len(ids) else 0, len(ids)):
-        turn = index & (_AHEAD - 1)
-        entry, head, tail = ring[turn, 0], ring[turn, 1], ring[turn, 2]
+        turn = ring + 32 * (index & (_AHEAD - 1))
+        entry, head, tail = load_i64(turn), load_i64(turn + 8), load_i64(turn + 16)
         soon = np.uint64(2 * min(index + _AHEAD, len(ids) - 1))
         start = np.int64(edges[soon])
         found = _home(
             entries,
-            np.int64(text.ctypes.data) + start,
+            address_of(text) + start,
             np.int64(edges[soon + np.uint64(1)]) - start,
         )
-        ring[turn, 0], ring[turn, 1], ring[turn, 2] = found
-        prefetch_near(np.int64(entries.ctypes.data) + 16 * found[0])
+        store_i64(turn, found[0])
+        store_i64(turn + 8, found[1])
+        store_i64(turn + 16, found[2])
+        prefetch_near(address_of(entries) + 16 * found[0])
         if index < 0:
             continue
         rest = entries[np.uint64(entry), 1]
@@ -170,7 +175,7 @@ def _look_up(
             continue
         start = np.int64(edges[np.uint64(2 * index)])
         size = np.int64(edges[np.uint64(2 * index + 1)]) - start
-        address = np.int64(text.ctypes.data) + start
+        address = address_of(text) + start
         word, entry, head, tail = locate(entries, spelling, offsets, address, size)
         if grow and word < 0:
             end = offsets[count]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
-from torchkn.runtime.jit import jit
+from torchkn.runtime.jit import in_place
 
 
 class Packed(NamedTuple):
@@ -18,7 +18,7 @@ class Packed(NamedTuple):
     strays: int = 0  # markers in mid-sentence, which became <unk>
 
 
-@jit
+@in_place
 def _frame(
     words: Array,
     ends: Array,

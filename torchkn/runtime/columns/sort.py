@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.jit import jit
+from torchkn.runtime.jit import in_place
 
 # Bits that spell normal floats sort alike as floats, for which AVX2 has minimum and maximum.
 _PACKED_BITS, _LIFT = 62, 1 << 52
 _PART_ROWS = 256  # the least in an average part, for splitting to pay
 
 
-@jit
+@in_place
 def _attach(keys: Array, least: int, kept: int, shift: int, ends: Array, packed: Array) -> None:
     """Pack each key's low `kept` bits with its row, in the part that its other bits choose."""
     if len(ends) == 1:
@@ -33,7 +33,7 @@ def _attach(keys: Array, least: int, kept: int, shift: int, ends: Array, packed:
         ends[np.uint64(above >> kept)] = at + 1
 
 
-@jit
+@in_place
 def _detach(packed: Array, least: int, shift: int, order: Array) -> None:
     for row in range(len(packed)):
         order[row] = packed[row] & ((1 << shift) - 1)
@@ -74,7 +74,7 @@ class Groups(NamedTuple):
     inverse: Array  # [M] each row's group, or -1
 
 
-@jit
+@in_place
 def _group(
     keys: Array, order: Array, weights: Array, totals: Array, rows: Array, inverse: Array
 ) -> int:
