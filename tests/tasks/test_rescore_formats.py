@@ -282,6 +282,7 @@ def test_a_second_pass_replaces_json_fields(nested, score, model, tmp_path):
         (["H-0\t-1\ta", "H-0\tx\ta"], ":2: the score 'x'"),
         (["H-0\t-1\ta", "P-1\t-1"], ":2: P-1 does not follow"),
         (["a\t-1", "", "a\tb\t-2"], ":3: expected the text, a tab and the score"),
+        (["a b\tnan", "a\t-2"], ":1: the score 'nan'"),
         (["-1 -2 1 a", "a b c"], ":2: expected 'acoustic-score"),
         (["NBestList2.0", "(-1) a ( st: 0"], ":2: expected 'word ( st:"),
         (["id,text,score", 'u,"a', "", 'b",0', *[""] * 99, "u,c,1_0"], ":104: the score '1_0'"),

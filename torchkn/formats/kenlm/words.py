@@ -55,9 +55,13 @@ def read_words(
     once = np.sort(first[np.unique(hashes[first], return_index=True)[1]])
     found = HashedLexicon(hashes[once]).find(hash_words([m.encode() for m in MARKERS[1:]]))
     markers = np.append(0, np.where(found < 0, 0, once[found]))  # KenLM reads a missing one as unk
+    if found[-1] < 0:
+        warn("the KenLM binary has no </s>, so the end of a sentence is scored as <unk>")
     ids = np.append(markers, once[~np.isin(once, markers)]).astype(np.int32)
     if spelled:
         return _spelled(cursor, hashes, ids), ids
+    if cursor.at < len(cursor.data) and not is_scorer(cursor):
+        raise damaged("it is longer than its header says")
     rest = (placeholder(each).decode() for each in hashes[ids[len(MARKERS) :]].tolist())
     vocab = vocabulary_of([*MARKERS, *rest])
     if is_scorer(cursor):

@@ -54,7 +54,7 @@ class ProbingCore(Core):
         stored, values = self._sorted[n - 2]
         at = torch.searchsorted(stored, keys)
         found = wanted & (stored.take(at) == keys)
-        return found, values.take(2 * at), values.take(2 * at + 1).masked_fill(~found, 0)
+        return found, values.take(2 * at), torch.where(found, values.take(2 * at + 1), 0)
 
     def score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
         opening = self.vocab.bos_id

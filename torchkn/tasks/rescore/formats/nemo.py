@@ -20,7 +20,9 @@ _ENOUGH_RISES = 20  # that many fit a wrong beam size by chance once in a millio
 
 def _fits(source: Source) -> bool:
     cells = source.head[0][1].split("\t") if source.head else []
-    return len(cells) in (2, 3) and as_score(cells[-1]) is not None
+    if len(cells) not in (2, 3):
+        return False
+    return as_score(cells[-1]) is not None or cells[-1].strip().lower() in ("nan", "inf")
 
 
 def _groups(source: Source, scores: Array) -> Array:
