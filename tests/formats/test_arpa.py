@@ -30,6 +30,11 @@ ngram 2=3
 SENTENCES, SCORES = ["thé 7", "7 thé", "new"], [-0.5625, -3.0, -3.25]
 
 
+@pytest.fixture(params=["always", "never"])
+def compiled_or_not(request, monkeypatch):
+    monkeypatch.setenv("TORCHKN_COMPILE", request.param)
+
+
 def scores(tmp_path, data, **options):
     (tmp_path / "m.arpa").write_bytes(data.encode() if isinstance(data, str) else data)
     return torchkn.load(tmp_path / "m.arpa", **options).score(SENTENCES) / math.log(10)
@@ -56,10 +61,11 @@ def scores(tmp_path, data, **options):
         ARPA.replace("2=3\n", "2=3\nngram 3=0\n")
         .replace("\\end", "\\3-grams:\n\\end")
         .replace("7 </s>", "7 </s>\t-3"),
+        ARPA.replace("-99", "-Infinity").replace("\t7\t0", "\t7\t+1e-999"),
     ],
-    ids=range(13),
+    ids=range(14),
 )
-def test_forms_that_toolkits_write(tmp_path, data):
+def test_forms_that_toolkits_write(tmp_path, data, compiled_or_not):
     assert_close(scores(tmp_path, data), SCORES)
 
 
@@ -73,13 +79,15 @@ def test_forms_that_toolkits_write(tmp_path, data):
         ("thé 7\n", "thé 8\n", ":14: '8' is not among the 1-grams"),
         ("7 </s>", "thé 7", ":15: 'thé 7' is listed twice"),
         ("2=3", "2=999999999999999", ":12: the header counts 999,999,999,999,999 2-grams"),
+        ("-0.375", "-infinite", ":14: the log-probability '-infinite' is not"),
+        ("-0.375", "-1_0", ":14: the log-probability '-1_0' is not"),
         ("2=3", "3=3", ":3: expected 'ngram 2=COUNT'"),
         ("\\2-grams", "\\3-grams", ":12: expected \\2-grams:"),
         ("\\end\\", "", ": the file is cut short"),
         ("\\data\\", "", ": not a torchkn model"),
     ],
 )
-def test_faults_name_their_line(tmp_path, old, new, cause):
+def test_faults_name_their_line(tmp_path, old, new, cause, compiled_or_not):
     with pytest.raises(torchkn.TorchknError, match=re.escape(f"m.arpa{cause}")):
         scores(tmp_path, ARPA.replace(old, new))
 

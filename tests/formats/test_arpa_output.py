@@ -1,5 +1,6 @@
 """ARPA as training streams it, with words as they were written, and in NeMo's form."""
 
+import gzip
 import io
 import math
 import re
@@ -83,12 +84,27 @@ def test_the_habits_of_lmplz(cli, tmp_path):
     assert cli("train", *prune, *habits, stdin=corpus.read_bytes()).out == expected
     assert cli("train", *prune, corpus).out == expected
     assert cli("train", *prune, "-", stdin=corpus.read_bytes()).out == expected
-    assert "\n0.0000000\t<s>\t" in expected
+    assert "\n0\t<s>\t" in expected
     cli("train", corpus, "--prune", 0, 0.5, fails="'0.5' is not one")
     cli("train", corpus, "-S", "much", fails="not a size")
     cli("train", corpus, "-S", "1G", "--memory", "1G", fails="not both")
     cli("train", corpus, "-T", tmp_path / "no/such", fails="not a folder")
     cli("train", corpus, "--smoothing", "glm", fails="ARPA cannot hold")
+
+
+def test_the_long_flags_of_lmplz(cli, tmp_path):
+    corpus, out = write(tmp_path / "corpus", TRAIN), tmp_path / "lm.txt"
+    flags = ["--order", 3, "--text", corpus, "--memory", "80%", "--temp_prefix", tmp_path]
+    expected = cli("train", "-o", 3, corpus).out
+    for _ in range(2):  # the second run replaces a model that is not named like one
+        cli("train", *flags, "--arpa", out)
+        assert out.read_text() == expected
+    cli("train", *flags, "--arpa", packed := tmp_path / "lm.gz")
+    assert gzip.decompress(packed.read_bytes()).decode() == expected
+    cli("train", *flags, "--arpa", corpus, fails="also an input")
+    cli("train", *flags, "--arpa", write(tmp_path / "notes", ["a"]), fails="would be lost")
+    cli("train", *flags, "--arpa", out, "--out", out, fails="not both")
+    cli("train", corpus, "--arpa", out, "--smoothing", "glm", fails="ARPA cannot hold")
 
 
 def test_a_terminal_gets_no_model(cli, tmp_path, monkeypatch):
@@ -175,6 +191,8 @@ def test_nemo_form_of_bare_ids(cli, tmp_path, markers, order):
     assert_close(list(map(nemo_scorer(out, 70), IDS[:80])), lm.score(text), 1e-4)
     (lm := torchkn.prune(lm, 3e-4)).save(tmp_path / "pruned")  # which leaves suffixes unlisted
     cli("convert", tmp_path / "pruned", out, "--nemo")
+    lm.save(tmp_path / "saved.arpa", nemo=True)
+    assert (tmp_path / "saved.arpa").read_bytes() == out.read_bytes()
     assert_close(list(map(nemo_scorer(out, 70), IDS[:80])), lm.score(text), 1e-4)
 
 
@@ -206,6 +224,20 @@ def test_nemo_form_of_pieces_reads_back(cli, tmp_path, markers):
     assert "n-grams were left out" in said
     found = list(map(nemo_scorer(out, 150), splitter.encode(lines[:30])))
     assert_close(found, lm.score(spelled[1:31]), 1e-4)
+
+
+def test_convert_keeps_a_tokenizer(cli, tmp_path):
+    tokenizers = pytest.importorskip("tokenizers")
+    splitter = tokenizers.Tokenizer(tokenizers.models.BPE(unk_token="<unk>"))
+    splitter.pre_tokenizer = tokenizers.pre_tokenizers.Metaspace()
+    settings = {"vocab_size": 30, "special_tokens": ["<unk>", "<s>", "</s>"]}
+    splitter.train_from_iterator(TRAIN, tokenizers.trainers.BpeTrainer(**settings))
+    splitter.save(str(pieces := tmp_path / "bpe.json"))
+    spelled = [" ".join(each.tokens) for each in splitter.encode_batch(TRAIN + TEST)]
+    lm = torchkn.train(spelled[: len(TRAIN)], 3, out=tmp_path / "m.arpa")
+    cli("convert", tmp_path / "m.arpa", tmp_path / "m", "--tokenizer", pieces)
+    pieces.unlink()
+    assert_close(torchkn.load(tmp_path / "m").score(TEST), lm.score(spelled[len(TRAIN) :]), 1e-4)
 
 
 def test_what_nemo_cannot_read_is_refused(cli, model_path, tmp_path):

@@ -130,7 +130,7 @@ def test_the_checksum_is_that_of_the_whole_file(tmp_path, monkeypatch):
     assert len(data) > 3 * 4096 and data[-4:] == binascii.crc32(data[:-4]).to_bytes(4, "little")
 
 
-def test_commands_that_read_a_whole_checkpoint_check_it(cli, model_path, tmp_path):
+def test_commands_that_read_a_whole_checkpoint_check_it(cli, model_path, tmp_path, monkeypatch):
     data, bad, out = bytearray(model_path.read_bytes()), tmp_path / "bad", tmp_path / "out"
     data[len(data) // 2] ^= 1
     bad.write_bytes(data)
@@ -140,8 +140,13 @@ def test_commands_that_read_a_whole_checkpoint_check_it(cli, model_path, tmp_pat
         ["prune", bad, out, "--entropy", 0.1],
         ["mix", model_path, bad, "--weights", 1, 1, "--out", out],
         ["score", "-m", bad, "--no-mmap"],
+        ["next", "-m", bad, "w0"],
+        ["sample", "-m", bad],
     ):
         cli(*command, fails="bad: the file is damaged: its checksum is wrong")
+    with monkeypatch.context() as patch:
+        patch.setattr("torchkn.models.loader.choose_device", str)
+        cli("score", "-m", bad, "--device", "cuda", fails="checksum is wrong")
     for call in (torchkn.quantize, lambda path: torchkn.prune(path, 0.1)):
         with pytest.raises(torchkn.TorchknError, match="checksum is wrong"):
             call(bad)

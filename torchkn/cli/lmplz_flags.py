@@ -22,11 +22,14 @@ def add_flags(add: flags.Add) -> None:
     )
     add(
         "-T",
+        "--temp_prefix",
         dest="temp_prefix",
         metavar="PREFIX",
         help="--temp-dir as lmplz takes it: a folder, or the start of names in one (default: as "
         "for --temp-dir)",
     )
+    add("--text", metavar="FILE", help="lmplz's way to name the corpus (default: as for CORPUS)")
+    add("--arpa", metavar="FILE", help="--out, as ARPA whatever its name (default: as for --out)")
     add(
         "--discount_fallback",
         action="store_true",
@@ -56,6 +59,8 @@ def options(arguments: Namespace) -> dict[str, Any]:
         if arguments.memory is not None:
             raise TorchknError("give -S or --memory, not both")
         found["memory"] = _memory(size)
+    elif (arguments.memory or "").endswith("%"):  # lmplz's long name for -S
+        found["memory"] = _memory(arguments.memory)
     if (prefix := arguments.temp_prefix) is not None:
         if arguments.temp_dir is not None:
             raise TorchknError("give -T or --temp-dir, not both")

@@ -12,8 +12,8 @@ from torchkn.runtime.files import check_not_input, is_stream
 from torchkn.runtime.memory import format_size
 
 
-def check_out(path: str, inputs: list[str | None], nemo: bool = False) -> None:
-    check_destination(path, nemo=nemo)
+def check_out(path: str, inputs: list[str | None], nemo: bool = False, arpa: bool = False) -> None:
+    check_destination(path, nemo=nemo, arpa=arpa)
     check_not_input(path, filter(None, inputs))
     check_replaceable(path)
 

@@ -50,7 +50,7 @@ def write_container(
     columns += [t if isinstance(t, Column) else Column.of(t.ravel()) for _, t in ordered]
     # Whole, aligned writes let Linux cache the file in huge pages, which speeds up scoring.
     buffer, filled, checksum = np.empty(_WRITE_BYTES, np.uint8), 0, 0
-    with replacing(path) as file, progress("writing", end) as advance:
+    with replacing(path) as file, progress("writing", columns[0].nbytes + end) as advance:
         for column in columns:
             done = 0
             while len(
@@ -64,6 +64,7 @@ def write_container(
                     filled, checksum = 0, summing.result()
                     advance(_WRITE_BYTES)
         file.write(buffer[:filled].data)
+        advance(filled)
         file.write(zlib.crc32(buffer[:filled].data, checksum).to_bytes(4, "little"))
 
 

@@ -369,15 +369,16 @@ class LanguageModel(nn.Module):
             raise TorchknError(f"the model has orders 1 to {self.order}, not {n}")
         return spelled_ngrams(tables, list(self.vocab), n)
 
-    def save(self, path: PathLike) -> None:
+    def save(self, path: PathLike, *, nemo: bool = False) -> None:
         """Write the model. The file takes its name only when it is complete.
 
         Args:
             path: A name that ends in `.arpa`, compressed or not, gives an ARPA file. Any other
                 name gives a safetensors checkpoint.
+            nemo: Write ARPA as NeMo's decoders read it. This needs a model over tokens.
         """
         with progress_line():
-            write_model(path, self._core.checkpoint)
+            write_model(path, self._core.checkpoint, nemo)
 
 
 class _Replica(LanguageModel):

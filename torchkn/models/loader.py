@@ -77,7 +77,8 @@ def open_engine(model: Any, device: Any = "cpu", running: bool = True) -> Engine
     if isinstance(model, str | os.PathLike | ModelFile):
         file = ModelFile.of(model)
         device = device if is_automatic(device) else choose_device(device)
-        checkpoint = file.read()
+        copied = not is_automatic(device) and device != "cpu"  # which reads it all anyway
+        checkpoint = replace(file, verify=file.verify or copied).read()
         with naming(file.path):
             return _engine(checkpoint, device, running)
     from torchkn.models.language_model import core_of

@@ -110,13 +110,16 @@ def is_arpa(path: PathLike) -> bool:
     return path == "-" or plain_suffix(path) in (".arpa", ".lm")
 
 
-def check_destination(path: PathLike, kind: Kind | None = None, nemo: bool = False) -> None:
-    """Refuse before the work what `write_model` would refuse after it."""
+def check_destination(
+    path: PathLike, kind: Kind | None = None, nemo: bool = False, arpa: bool = False
+) -> None:
+    """Refuse before the work what would be refused after it. `arpa` overrules the file's name."""
+    arpa = arpa or is_arpa(path)
     if on_hub(path):
         raise TorchknError(f"{path}: files on the hub are only read; give a local name")
-    if nemo and not is_arpa(path):
+    if nemo and not arpa:
         raise TorchknError(f"{path}: --nemo is a form of ARPA; give a name that ends in .arpa")
-    if is_arpa(path):
+    if arpa:
         if kind is not None and kind.why_no_tables:
             raise TorchknError(f"{path}: ARPA cannot hold this model: {kind.why_no_tables}")
     elif Path(path).suffix.lower() in COMPRESSED:
@@ -129,9 +132,9 @@ def check_replaceable(path: PathLike) -> None:
     """Refuse a file that neither its name nor its bytes show to be a model: `--out *.txt`."""
     named = is_arpa(path) or plain_suffix(path) == ".safetensors"
     if os.path.isfile(path) and not named and not is_stream(path):
-        with open(path, "rb") as file:
+        with open_bytes(path) as file:
             head = file.read(9)
-        if head and not is_container(head):
+        if head and not is_container(head) and not head.lstrip().startswith(b"\\data\\"):
             raise TorchknError(
                 f"{path}: this is not a model, and would be lost; give another name, or remove it"
             )

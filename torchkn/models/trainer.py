@@ -45,7 +45,7 @@ def _workspace(options: Options) -> Iterator[Workspace]:
             yield space
 
 
-def _check(source: Source, options: Options, kind: Kind, out: PathLike | None) -> None:
+def _check(source: Source, options: Options, kind: Kind, out: PathLike | None, arpa: bool) -> None:
     """What can be refused before any work."""
     paths = source if isinstance(source, list | tuple) else []
     files: list[PathLike] = [each for each in paths[:10_000] if isinstance(each, os.PathLike)]
@@ -54,7 +54,7 @@ def _check(source: Source, options: Options, kind: Kind, out: PathLike | None) -
         if os.fspath(path) != "-":
             os.stat(path)
     if out is not None:
-        check_destination(out, kind, options.nemo)
+        check_destination(out, kind, options.nemo, arpa)
         check_not_input(out, files)
     elif options.nemo:
         raise TorchknError("nemo is a form of ARPA; give out= a name that ends in .arpa")
@@ -131,17 +131,17 @@ def _held(space: Workspace, checkpoint: Checkpoint, may_map: bool) -> Checkpoint
 
 @contextmanager
 def _training(
-    source: Source, options: Options, out: PathLike | None
+    source: Source, options: Options, out: PathLike | None, arpa: bool = False
 ) -> Iterator[tuple[Workspace, Kind]]:
     kind = _choose_kind(options)
-    _check(source, options, kind, out)
+    _check(source, options, kind, out, arpa)
     with progress_line(), _workspace(options) as space:
         yield space, kind
 
 
 def train_arpa(source: Source, options: Options, out: PathLike) -> list[int]:
     """Write an ARPA file, and build no tables. Returns how many n-grams each order has."""
-    with _training(source, options, out) as (space, _):
+    with _training(source, options, out, arpa=True) as (space, _):
         return _estimate_arpa(space, source, options, out, tables=False)[0]
 
 

@@ -44,7 +44,7 @@ def _open(arguments: Namespace) -> Any:
     if not _is_long(arguments):
         device = prefer_cpu(device, "it answers a few prefixes before a GPU can start")
     model = open_model(
-        flags.model_file(arguments, arguments.model), device := choose_device(device)
+        flags.model_file(arguments, arguments.model, verify=True), device := choose_device(device)
     )
 
     def indexed(where: str) -> Any:

@@ -56,7 +56,7 @@ def run(arguments: Namespace) -> None:
     from torchkn.runtime.devices import prefer_cpu
 
     device = prefer_cpu(arguments.device, SAMPLING)
-    model = core_of(open_model(flags.model_file(arguments, arguments.model), device))
+    model = core_of(open_model(flags.model_file(arguments, arguments.model, verify=True), device))
     settings = arguments.max_tokens, arguments.temperature, arguments.top_k, arguments.seed
     for sentences in sample_batches(model, arguments.count, arguments.prompt, *settings):
         print("\n".join(sentence.replace("\n", " ") for sentence in sentences))

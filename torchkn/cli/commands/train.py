@@ -101,7 +101,7 @@ def add_flags(add: flags.Add) -> None:
     add(
         "--memory",
         metavar="SIZE",
-        help="the most memory to use, such as 1G (default: three quarters of what is free)",
+        help="the most memory to use, such as 1G or 80%% (default: three quarters of what is free)",
     )
     add(
         "--temp-dir",
@@ -132,18 +132,23 @@ def run(arguments: Namespace) -> None:
     from torchkn.models.trainer import train_arpa, train_checkpoint
 
     thresholds, more = _split_prune(arguments.prune or [])
-    corpus, out = [*(arguments.corpus or []), *more], arguments.out or "-"
+    corpus = [*(arguments.corpus or []), *more, *filter(None, [arguments.text])]
+    if arguments.out is not None and arguments.arpa is not None:
+        raise TorchknError("give --out or --arpa, not both")
+    named = arguments.out if arguments.arpa is None else arguments.arpa
+    out = named or "-"
     if not corpus and sys.stdin.isatty():
         raise TorchknError("name the text to train on, or send it to standard input")
-    if arguments.out == "" or (arguments.out is None and sys.stdout.isatty()):
+    if named == "" or (named is None and sys.stdout.isatty()):
         raise TorchknError("name the model with --out, or redirect standard output for ARPA")
-    check_out(out, [*corpus, arguments.valid, arguments.vocab, arguments.tokenizer])
+    arpa = arguments.arpa is not None or is_arpa(out)
+    check_out(out, [*corpus, arguments.valid, arguments.vocab, arguments.tokenizer], arpa=arpa)
     given = vars(arguments) | lmplz_flags.options(arguments) | {"prune": thresholds or None}
     options = Options(
         **{each.name: given[each.name] for each in fields(Options) if each.name in given}
     )
     source = list(map(Path, corpus or ["-"]))
-    if is_arpa(out):
+    if arpa:
         counts = train_arpa(source, options, out)
         report_size(out, len(counts), counts)
     else:

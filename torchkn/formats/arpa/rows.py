@@ -1,6 +1,7 @@
 """The n-gram lines of an ARPA file, read and written in compiled code."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,8 +13,11 @@ from torchkn.text.reader import Block
 from torchkn.text.vocabulary import Vocabulary
 
 _POWERS = 10.0 ** np.arange(-300, 301)
+_INITY = tuple(b"inity")
 _PLACES = 7
 _FIELDS, _PROBABILITY, _BACKOFF = 1, 2, 3  # what can be wrong with a line
+_NUMBER = re.compile(rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.I)
+_LINE_SECONDS = 4e-6  # to read one without compiled code
 u = np.uint64
 
 
@@ -30,7 +34,10 @@ def _number(text: Array, at: int, stop: int) -> float:
     sign = -1.0 if text[at] == 45 else 1.0
     at += (text[at] == 45) | (text[at] == 43)
     if (text[at] | 32, text[at + 1] | 32, text[at + 2] | 32) == (105, 110, 102):
-        return sign * np.inf if stop - at == 3 or stop - at == 8 else np.nan
+        spelled = stop - at == 8
+        for k in range(5 * spelled):
+            spelled &= text[at + 3 + k] | 32 == _INITY[k]
+        return sign * np.inf if stop - at == 3 or spelled else np.nan
     point, value = _integer(text, at, stop, 0.0)
     end, digits, exponent = point, point - at, 0
     if end < stop and text[end] == 46:
@@ -74,12 +81,39 @@ def _parse(
     return rows, 0
 
 
+def _parse_plainly(
+    data: bytes, edges: Array, ends: Array, n: int, words: Array, values: Array, lines: Array
+) -> tuple[int, int]:
+    """`_parse` without compiled code."""
+    bounds, spans = [0, *ends.tolist()], edges.reshape(-1, 2)
+    fields = [data[start:stop] for start, stop in spans.tolist()]
+    found = []  # (line, its first field, log-probability, backoff)
+    for line, (first, end) in enumerate(pairwise(bounds)):
+        if first == end:
+            continue
+        if end - first not in (n + 1, n + 2):
+            return line, _FIELDS
+        numbers = fields[first], fields[end - 1] if end - first == n + 2 else b"0"
+        for number, fault in zip(numbers, (_PROBABILITY, _BACKOFF), strict=True):
+            if not (_NUMBER.fullmatch(number) and float(number) < 1e30):
+                return line, fault
+        found.append((line, first, *map(float, numbers)))
+    table, rows = np.array(found).reshape(-1, 4), len(found)
+    with np.errstate(over="ignore"):
+        lines[:rows], values[:rows] = table[:, 0], table[:, 2:] * LN10
+    words[: 2 * n * rows] = spans[table[:, 1:2].astype(np.intp) + np.arange(1, n + 1)].ravel()
+    return rows, 0
+
+
 def parse_rows(block: Block, n: int) -> tuple[Array, Array, Array, Array]:
     """(text, the edges of each row's n words, [M, 2] natural logs, each row's line)."""
     text, edges, ends = split_words(block.data, narrow=True)
     words, lines = np.empty_like(edges), np.empty_like(ends)
     values = np.empty((len(ends), 2), np.float32)
-    rows, fault = _parse(text, edges, ends, n, words, values, lines)
+    if _parse.pays(len(ends) * _LINE_SECONDS):
+        rows, fault = _parse(text, edges, ends, n, words, values, lines)
+    else:
+        rows, fault = _parse_plainly(block.data, edges, ends, n, words, values, lines)
     if fault:
         fields = re.findall(rb"[^ \t]+", block.data.split(b"\n")[rows])
         if fault == _FIELDS:
@@ -94,19 +128,25 @@ def parse_rows(block: Block, n: int) -> tuple[Array, Array, Array, Array]:
     return text, words[: 2 * n * rows], values[:rows], lines[:rows]
 
 
+@inline
+def _put_log10(out: Array, at: int, value: float) -> int:
+    out[at] = 48  # a bare 0, as lmplz writes it
+    return int(put_decimal(out, at, value / LN10, _PLACES)) if value else at + 1
+
+
 @jit
 def _format(
     spelling: Array, offsets: Array, ids: Array, logprob: Array, backoff: Array, out: Array
 ) -> int:
     at = 0
     for row in range(len(ids)):
-        at = put_decimal(out, at, logprob[row] / LN10, _PLACES)
+        at = _put_log10(out, at, logprob[row])
         for k in range(ids.shape[1]):
             out[at] = 32 if k else 9
             at = put_bytes(out, at + 1, spelling, offsets[ids[row, k]], offsets[ids[row, k] + 1])
         if len(backoff):
-            out[at], out[at + 1] = 9, 48
-            at = put_decimal(out, at + 1, backoff[row] / LN10, _PLACES) if backoff[row] else at + 2
+            out[at] = 9
+            at = _put_log10(out, at + 1, backoff[row])
         out[at] = 10
         at += 1
     return at
