@@ -13,6 +13,7 @@ from torchkn.errors import TorchknError
 TOPICS = {
     "training": "text to a saved model, and its size",
     "scoring": "ids and strings to scores, and the limit of memory",
+    "launches": "the PyTorch kernel's launches and bytes moved, as on a GPU",
     "losing": "small models, small batches and whole commands",
     "start": "the first run, later starts, and compiling",
     "binaries": "KenLM's binary files: querying, unpacking and recovering (needs --data)",

@@ -32,6 +32,7 @@ def test_long_batches_agree_across_blocks_threads_and_kernels(model, monkeypatch
         0,
     )
     tables = model._core.tables.map(torch.from_numpy)
+    monkeypatch.setattr(torch_kernel, "_CPU_TOKENS", 997)  # which cuts sentences in two
     for compact in (True, False):  # the CPU's way, and the fixed shapes of other devices
         monkeypatch.setattr(torch_kernel, "compacts", lambda _, compact=compact: compact)
         logprob, order = torch_kernel.score(tables, batch.ids, batch.offsets, model.vocab.bos_id)

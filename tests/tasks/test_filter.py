@@ -131,8 +131,8 @@ def test_workers_take_the_gpus_in_turn(monkeypatch):
     from torchkn.runtime import devices
     from torchkn.tasks.filter import executor
 
-    for module in (executor, devices):
-        monkeypatch.setattr(module, "gpu_count", lambda: 2)
+    monkeypatch.setattr(devices, "gpu_count", lambda: 2)
+    monkeypatch.setattr(devices, "_obstacle", lambda _: None)
     assert [executor.device_for("auto", place) for place in range(3)] == [
         "cuda:0",
         "cuda:1",

@@ -13,7 +13,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.dask import check_shared, connect
-from torchkn.runtime.devices import choose_device, gpu_count
+from torchkn.runtime.devices import choose_device
 from torchkn.runtime.extras import require
 from torchkn.runtime.files import plain_suffix
 from torchkn.runtime.progress import show_progress
@@ -93,8 +93,7 @@ def _nth(jobs: Sequence[Job], share: float, offset: int) -> float:
 
 def device_for(asked: str, place: int) -> str:
     """The workers of one machine take its GPUs in turn."""
-    device = choose_device(asked)
-    return f"cuda:{place % gpu_count()}" if device == "cuda" else device
+    return choose_device(asked, place)
 
 
 def _on_worker(stage: Callable[[str], Any], device: str, places: dict[Any, int]) -> Any:

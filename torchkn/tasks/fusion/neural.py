@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
+from torchkn.runtime.devices import with_fallback
 from torchkn.runtime.extras import require
 from torchkn.runtime.progress import show_progress
 from torchkn.text.encoder import Encoder
@@ -74,7 +75,7 @@ class Neural:
                 raise TorchknError(
                     f"{name}: cannot load a causal language model ({first_line(error)})"
                 ) from None
-            model = model.to(device)
+            model = with_fallback(device, model.to)
         subwords, vocab = open_tokenizer(model.name_or_path if tokenizer is None else tokenizer)
         self.model, self.encoder = model, Encoder(vocab, Normaliser(), subwords=subwords)
         check_width(vocab, model.config.get_text_config().vocab_size)
