@@ -26,7 +26,8 @@ def describe_labels(labels: Labels, splitting: bool) -> Array:
         for byte in (body := text.strip(b" ")):
             term = (term * search.HASH_BASE + byte + (byte != 32) * 256) % 2**64
         factor = pow(search.HASH_BASE, len(body), 2**64)
-        rows.append((factor, term, ord(text.decode(errors="ignore")[:1] or " ")))
+        first = (text[:4] + b"\xa0\xa0\xa0").decode(errors="replace")[0]  # it may be cut short
+        rows.append((factor, term, ord(first)))
     columns = np.array(rows, np.uint64)
     found["factor"], found["term"] = columns[:, :2].view(np.int64).T
     found["opens"] = [text.startswith(b" ") for text in labels.texts]
@@ -71,7 +72,9 @@ class Search:
         self._labels, self._fixed = labels, (language, kinds, pruning)
         self._beam = self._arrays(_FIRST_ROOM, _FIRST_TRACES)
         self._empty = np.zeros(1, search.HYPOTHESIS)
-        for name, value in (("blank", 1), ("spaced", 1), ("word", UNKNOWN), ("last", -1)):
+        # A space before the first word means nothing, except to a model over subwords.
+        spaced = not ((language.tokens[:-1] >= 0) & kinds["opens"] & kinds["writes"]).any()
+        for name, value in (("blank", 1), ("spaced", spaced), ("word", UNKNOWN), ("last", -1)):
             self._empty[name] = value
         self._empty["trace"] = self._empty["own_trace"] = -1
         self.reset()

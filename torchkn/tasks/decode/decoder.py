@@ -75,8 +75,8 @@ class CTCDecoder:
         self.alpha, self.beta, self.beam, self.oov_penalty = alpha, beta, beam, oov_penalty
         self.beam_threshold, self.label_threshold = beam_threshold, label_threshold
         self.hotword_weight, self._labels = hotword_weight, read_labels(labels, blank)
-        words = None if isinstance(lexicon, bool) else listed_words(lexicon)
-        self._source = lm, words, lexicon is not False
+        words = None if isinstance(lexicon, bool | None) else listed_words(lexicon)
+        self._source = lm, words, lexicon is True or words is not None
         self._build()
         self._search(None, 1)  # so that bad settings are refused now
 
@@ -84,8 +84,6 @@ class CTCDecoder:
         lm, words, closed = self._source
         model = open_word_model(lm, "cannot decode with this model", words or ())
         self._speller = Speller(self._labels, model, words, closed)
-        if closed and words is None and not self._speller.over_words:
-            raise TorchknError("lexicon=True needs a model over words; give a list of words")
         self._kinds = describe_labels(self._labels, self._speller.over_words or closed)
         self._recent: tuple[Any, Language] | None = None
 
@@ -123,8 +121,8 @@ class CTCDecoder:
         """Decode a batch of utterances, on all threads.
 
         Args:
-            logits: Logits or log-probabilities of any float type, on any device: a padded
-                `[B, T, V]` tensor or array, a list of `[T, V]` ones, or a single `[T, V]`.
+            logits: Logits, log-probabilities or probabilities of any float type, on any device: a
+                padded `[B, T, V]` tensor or array, a list of `[T, V]` ones, or a single `[T, V]`.
             lengths: The number of real frames in each utterance. By default all are real.
             hotwords: Phrases to favour in this call: a list, a mapping from each phrase to its
                 weight, or the `Path` of a file with one on each line. They match whole words in

@@ -10,15 +10,15 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.spelling.labels import Labels
 
+_TINY = 1e-30  # in place of a probability of 0
+
 
 class Frames(NamedTuple):
     values: Array  # float32 [..., T, K]: all the logits, or some log-probabilities
     ids: Array | None  # int32 [..., T, K]: the labels of those
 
-    def row(self, index: int, length: int) -> "Frames":
-        return Frames(
-            self.values[index, :length], None if self.ids is None else self.ids[index, :length]
-        )
+    def part(self, index: int | slice) -> "Frames":
+        return Frames(self.values[index], None if self.ids is None else self.ids[index])
 
 
 def _is_tensor(value: Any) -> bool:
@@ -38,53 +38,62 @@ def _check_width(width: int, labels: Labels) -> None:
 def select_on_device(logits: Any, least_logprob: float) -> tuple[Any, Any]:
     """The labels that the search could try. No more than e ** -least_logprob can be that likely."""
     most = math.ceil(math.exp(min(-least_logprob, 20)))
-    rows = logits.float().log_softmax(-1)
+    rows = logits.float()
+    rows = (rows.clamp(min=_TINY).log() if _are_probabilities(rows) else rows).log_softmax(-1)
     best = rows.topk(min(max(most, 1), rows.shape[-1]), -1, sorted=False)
     ids, order = best.indices.sort(-1)
     return best.values.gather(-1, order), ids.int()
 
 
+def _as_array(logits: Any) -> Any:
+    try:
+        return logits if _is_tensor(logits) else np.asarray(logits)
+    except ValueError:
+        raise TorchknError("the frames of the logits are not all of one width") from None
+
+
+def _are_probabilities(logits: Any) -> bool:
+    """Whether some utterance's first frame is a distribution, as logits never are."""
+    first = logits[..., :1, :]
+    if not (positive := (first >= 0).all(-1)).any():
+        return False
+    return bool((abs(first[positive].sum(-1) - 1) < 0.01).any())
+
+
 def to_frames(logits: Any, dimensions: int, labels: Labels, least_logprob: float) -> Frames:
-    if not _is_tensor(logits):
-        try:
-            logits = np.asarray(logits)
-        except ValueError:
-            raise TorchknError("the frames of the logits are not all of one width") from None
-    if logits.ndim != dimensions:
+    if (logits := _as_array(logits)).ndim != dimensions:
         shape = "[batch, frames, labels]" if dimensions == 3 else "[frames, labels]"
         raise TorchknError(f"the logits must have the shape {shape}, not {list(logits.shape)}")
     if not (logits.is_floating_point() if _is_tensor(logits) else logits.dtype.kind == "f"):
         raise TorchknError(f"the logits must be floats, not {logits.dtype}")
     _check_width(logits.shape[-1], labels)
-    if not _is_tensor(logits):
-        return Frames(np.require(logits, np.float32, ["C", "W"]), None)
-    logits = logits.detach()
-    if logits.device.type == "cpu" or math.log(logits.shape[-1] / 2) <= -least_logprob:
-        return Frames(logits.cpu().float().contiguous().numpy(), None)
-    values, ids = (
-        each.cpu().contiguous().numpy() for each in select_on_device(logits, least_logprob)
-    )
-    return Frames(values, ids)
+    if _is_tensor(logits):
+        logits = logits.detach()
+        if logits.device.type != "cpu" and math.log(logits.shape[-1] / 2) > -least_logprob:
+            values, ids = select_on_device(logits, least_logprob)
+            return Frames(values.cpu().contiguous().numpy(), ids.cpu().contiguous().numpy())
+        logits = logits.cpu().float().numpy()
+    with np.errstate(over="ignore"):  # a mask may be the lowest float64
+        logits = np.require(logits, np.float32, ["C", "W", "A"])
+    return Frames(np.log(logits.clip(_TINY, None)) if _are_probabilities(logits) else logits, None)
 
 
 def to_utterances(logits: Any, lengths: Any, labels: Labels, least_logprob: float) -> list[Frames]:
     """From a padded batch, from one utterance, or from a list of utterances."""
     if isinstance(logits, list | tuple) and all(hasattr(each, "ndim") for each in logits):
-        rows = [to_frames(each[None], 3, labels, least_logprob) for each in logits]
-        places = [(each, 0) for each in rows]
+        rows = [to_frames(each, 2, labels, least_logprob) for each in logits]
+    elif (logits := _as_array(logits)).ndim == 2:
+        rows = [to_frames(logits, 2, labels, least_logprob)]
     else:
-        logits = logits if hasattr(logits, "ndim") else np.asarray(logits)
-        whole = to_frames(logits[None] if logits.ndim == 2 else logits, 3, labels, least_logprob)
-        places = [(whole, index) for index in range(len(whole.values))]
-    most = [frames.values.shape[1] for frames, _ in places]
+        whole = to_frames(logits, 3, labels, least_logprob)
+        rows = [whole.part(index) for index in range(len(logits))]
     if lengths is None:
-        lengths = most
+        return rows
+    most = [len(each.values) for each in rows]
     lengths = np.atleast_1d(lengths.tolist() if hasattr(lengths, "tolist") else lengths)
     if lengths.shape != (len(most),) or (len(most) and lengths.dtype.kind not in "iu"):
         raise TorchknError(f"lengths must be {len(most):,} whole numbers, one for each utterance")
     if (wrong := (lengths < 0) | (lengths > most)).any():
         at = int(wrong.argmax())
         raise TorchknError(f"the length {lengths[at]:,} is outside 0 to {most[at]:,} frames")
-    return [
-        frames.row(at, size) for (frames, at), size in zip(places, lengths.tolist(), strict=True)
-    ]
+    return [each.part(slice(size)) for each, size in zip(rows, lengths.tolist(), strict=True)]

@@ -33,15 +33,16 @@ HYPOTHESIS = np.dtype(
         ("entering", "f8"),  # the largest part of `next_label` that has just written the label
         ("language", "f8"), ("done", "f8"), ("letters", "f8"),
         ("text", "i8"),  # a hash of the text, without any closing space
-        ("key", "i8"),  # of that, the closing space, the last label and any unwritten word ends
-        ("splits", "i8"),
+        ("key", "i8"),  # of that, the closing space, the last label and `splits`
+        ("splits", "i8"),  # of how the model cuts the text, where spaces do not show that
         ("future", "i8"),  # of all that later scores depend on
         ("node", "i4"), ("word", "i4"), ("phrase", "i4"), ("recent", "i4"),
         ("last", "i4"), ("spaced", "i4"),
         # The likeliest alignment: the trace of the earlier labels, and the last one's frames.
         ("trace", "i4"), ("entered_from", "i4"), ("own_trace", "i4"),
-        ("start", "i4"), ("end", "i4"), ("peak", "f4"), ("entered_at", "f4"), ("unused", "i4"),
-    ]
+        ("start", "i4"), ("end", "i4"), ("peak", "f4"), ("entered_at", "f4"),
+    ],
+    align=True,
 )  # fmt: skip
 TRACE = np.dtype(
     [("before", "i4"), ("label", "i4"), ("start", "i4"), ("end", "i4"), ("peak", "f4")]
@@ -233,6 +234,7 @@ def _extend(
                 text = (text * HASH_BASE + 32 if gap else text) * kind.factor + kind.term
             for split in range(1 + (kind.splits and old.node != ROOT)):
                 splits = _mixed(old.splits, old.text) if split else old.splits
+                splits = _mixed(splits + 1, label) if language.tokens[u(label)] >= 0 else splits
                 key = _mixed(_mixed(text, label), splits)
                 at = _place(beam, mask, key, False)
                 to = np.int64(beam.table[u(at)])
@@ -350,8 +352,10 @@ def _settle(language: Language, pruning: Pruning, beam: Beam, count: int) -> Non
         own = hypotheses[u(index)]
         weight = own.blank + own.label
         room -= weight == least
-        if index == finishing:
-            own.blank = max(own.blank, 1e-100 * best)
+        if index == finishing:  # it stays, however far behind, and must not round to zero
+            if weight < 1e-100 * best:
+                own.blank = own.blank / weight * 1e-100 * best
+                own.label = own.label / weight * 1e-100 * best
         elif weight == 0 or weight < least or (weight == least and room < 0):
             continue
         own.blank, own.label = own.blank * scale, own.label * scale
@@ -395,7 +399,7 @@ def finish(language: Language, beam: Beam, final: bool, scores: Array, spare: in
     """Each hypothesis's (total, language) log scores, or -inf for one that another has taken in.
 
     With `final` its last word and the text end. Hypotheses of one text are added up, or if they
-    cut it into different words, the best stands for them.
+    cut it into different words or tokens, the best stands for them.
     """
     hypotheses, progress = beam.hypotheses, beam.progress[0]
     mask, ending = _clear(beam.table, progress.count), len(language.tokens) - 1

@@ -11,6 +11,9 @@ from torchkn.runtime.arrays import Array
 from torchkn.tasks.spelling.labels import Labels
 from torchkn.text.normaliser import is_unspaced
 
+# Where a code point's length in UTF-8 changes. The surrogates here stand for single stray bytes.
+_UTF8_STEPS = (0x80, 0x800, 0xDC80, 0xDD00, 0x10000)
+
 
 @dataclass(frozen=True)
 class Word:
@@ -85,21 +88,31 @@ def final_state(transcript: Transcript) -> Array:
     return transcript._state
 
 
+def word_columns(
+    transcript: Transcript, split_unspaced: bool
+) -> tuple[list[str], Array, Array, Array]:
+    """Each word's text, first frame, end and confidence, with no loop over the labels."""
+    path, labels = transcript._path, transcript._labels
+    data = b"".join(map(labels.texts.__getitem__, path["label"].tolist()))
+    owner = np.repeat(np.arange(len(path)), labels.sizes[path["label"]])  # of each byte
+    solid = np.frombuffer(b" %s " % data, np.uint8) != 32
+    joined = solid[:-1] & solid[1:]  # [bytes + 1]: whether a word goes on before each
+    if split_unspaced and not data.isascii():
+        text = data.decode("utf-8", "surrogateescape").encode("utf-32-le", "surrogatepass")
+        codes = np.frombuffer(text, "<u4")
+        sizes = np.array([1, 2, 3, 1, 3, 4])[np.searchsorted(_UTF8_STEPS, codes, "right")]
+        alone = is_unspaced(codes)
+        gaps = np.cumsum(sizes)[:-1][alone[:-1] | alone[1:]]
+        joined[gaps[owner[gaps - 1] != owner[gaps]]] = False
+    firsts, stops = np.flatnonzero(solid[1:] & ~joined), np.flatnonzero(solid[:-1] & ~joined)
+    texts = transcript.text.split(" ")
+    if len(texts) != len(firsts) or not transcript.text:
+        spans = zip(firsts.tolist(), stops.tolist(), strict=True)
+        texts = [data[first:stop].decode("utf-8", "replace") for first, stop in spans]
+    peaks = np.minimum.reduceat(np.where(solid[1:-1], path["peak"][owner], 1), firsts)
+    return texts, path["start"][owner[firsts]], path["end"][owner[stops - 1]], peaks.clip(0, 1)
+
+
 def words_of(transcript: Transcript, split_unspaced: bool) -> list[Word]:
-    groups: list[list[tuple[bytes, int, int, float]]] = []
-    between = True
-    for _, label, start, end, peak in transcript._path.tolist():
-        for k, piece in enumerate(transcript._labels.texts[label].split(b" ")):
-            between |= k > 0
-            if piece:
-                first = (
-                    piece.decode(errors="ignore")[:1] if split_unspaced and piece[0] >= 0xE0 else ""
-                )
-                if between or (first and is_unspaced(np.array([ord(first)]))[0]):
-                    groups.append([])
-                groups[-1].append((piece, start, end, peak))
-                between = False
-    return [
-        Word(_text(pieces), starts[0], ends[-1], min(*peaks, 1.0))
-        for pieces, starts, ends, peaks in (zip(*group, strict=True) for group in groups)
-    ]
+    texts, *numbers = word_columns(transcript, split_unspaced)
+    return list(map(Word, texts, *(each.tolist() for each in numbers)))

@@ -100,7 +100,8 @@ def from_memory(lists: Mapping[Any, Iterable[Any]] | Iterable[Iterable[Any]]) ->
     utterances, texts, scores = list[Any](), list[str](), []
     for key, hypotheses in lists.items() if isinstance(lists, Mapping) else enumerate(lists):
         before = len(texts)
-        for pair in hypotheses:
+        for each in getattr(hypotheses, "nbest", hypotheses):  # a decoder's transcript has a list
+            pair = (each.text, each.score) if hasattr(each, "nbest") else each
             if not isinstance(pair, Sequence) or len(pair) != 2 or not isinstance(pair[0], str):
                 raise TorchknError(f"utterance {key}: a hypothesis must be a pair (text, score)")
             if (score := as_score(pair[1])) is None:

@@ -5,10 +5,14 @@ import os
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from torchkn.errors import TorchknError
+from torchkn.runtime.arrays import Array
 from torchkn.runtime.hub import local_path
 from torchkn.text.reader import read_text
 from torchkn.text.subwords import load_tokenizer
@@ -33,6 +37,10 @@ class Labels:
     names: Sequence[str]
     texts: Sequence[bytes]  # UTF-8, with a space for a word boundary; empty if it writes nothing
     blank: int
+
+    @cached_property
+    def sizes(self) -> Array:
+        return np.fromiter(map(len, self.texts), np.int64, len(self.texts))
 
 
 def texts_of(names: Sequence[str], silent: set[int], delimiter: str | None = None) -> list[bytes]:
@@ -65,25 +73,30 @@ def texts_of(names: Sequence[str], silent: set[int], delimiter: str | None = Non
     ]
 
 
+def _in_order(names: Mapping[int, str]) -> list[str]:
+    if (size := max(names, default=-1) + 1) > LABEL_LIMIT:
+        raise TorchknError(f"each label's id must be below {LABEL_LIMIT:,}")
+    return [names.get(index, f"<unused {index}>") for index in range(size)]
+
+
 def names_by_id(ids: Mapping[str, Any]) -> list[str]:
     if len(ids) == 1 and isinstance(inner := next(iter(ids.values())), Mapping):
         return names_by_id(inner)
     if any(isinstance(each, Mapping) for each in ids.values()):
         raise TorchknError("there are labels for several languages; give those of one")
-    if not all(type(each) is int and 0 <= each < LABEL_LIMIT for each in ids.values()):
-        raise TorchknError(f"each label's id must be a whole number below {LABEL_LIMIT:,}")
+    if not all(type(each) is int and each >= 0 for each in ids.values()):
+        raise TorchknError("each label's id must be a whole number")
     names = {index: name for name, index in ids.items()}
     if len(names) < len(ids):
         raise TorchknError("two labels have the same id")
-    return [names.get(index, f"<unused {index}>") for index in range(max(names, default=-1) + 1)]
+    return _in_order(names)
 
 
 def token_names(tokenizer: Any) -> list[str]:
     if hasattr(tokenizer, "id_to_piece"):
         return list(tokenizer.id_to_piece(list(range(len(tokenizer)))))
-    return names_by_id({name: id_ for id_, name in {
-        id_: name for name, id_ in tokenizer.get_vocab().items()
-    }.items()})  # fmt: skip
+    names = {index: name for name, index in sorted(tokenizer.get_vocab().items())}
+    return _in_order(names)  # two tokens may share an id
 
 
 def _from_file(path: Path) -> Any:

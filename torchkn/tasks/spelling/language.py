@@ -1,6 +1,7 @@
 """Fitting a model to a set of labels: whether it is over their tokens, and how it spells them."""
 
 import math
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -22,6 +23,9 @@ from torchkn.text.normaliser import Normaliser
 from torchkn.text.vocabulary import MARKERS, Vocabulary, as_lines, translate, vocabulary_of
 
 _NEMO_OFFSET = 100  # NeMo's models spell token i as chr(i + 100)
+_SPACE_NAMES = ("|", "<space>", "\N{LOWER ONE EIGHTH BLOCK}")
+_MOSTLY = 0.8  # at least this share of a token model's text is labels
+_JAMO = re.compile("[\u1100-\u11ff]")  # the letters of which Korean syllables are composed
 _WORD_LIMIT = 200  # bytes; longer words stay out of the tree
 _SENTENCE_ENDS = ".?!\N{IDEOGRAPHIC FULL STOP}"
 _APOSTROPHES = "'\N{RIGHT SINGLE QUOTATION MARK}"
@@ -42,23 +46,41 @@ def _packed(texts: Sequence[bytes]) -> tuple[Array, Array]:
     return np.frombuffer(b"".join([*texts, b" "]), np.uint8).copy(), offsets
 
 
-def token_ids(labels: Labels, encoder: Encoder) -> Array | None:
+def _ids_of(names: Iterable[str], vocab: Vocabulary) -> Array:
+    return translate(
+        vocabulary_of(name.encode("utf-8", "replace").decode() for name in names), vocab
+    )
+
+
+def token_ids(labels: Labels, encoder: Encoder, unigrams: Array) -> Array | None:
     """Each label's id in a model over the labels' own tokens, or -1; None for one over words."""
-    vocab, names = encoder.vocab, labels.names
-    written = np.array([bool(text) for text in labels.texts])
+    vocab, names, texts = encoder.vocab, labels.names, labels.texts
+    written, share = np.array(list(map(bool, texts))), np.exp(unigrams, dtype=np.float64)
+    share[[vocab.bos_id, vocab.eos_id, vocab.bos_id if vocab.unk_id is None else vocab.unk_id]] = 0
+
+    def covered(ids: Array) -> float:
+        """The share of the model's text that is these labels."""
+        return float(share[np.unique(ids[ids >= 0])].sum() / max(share.sum(), 1e-300))
+
+    by_name = _ids_of(names, vocab)
+    if encoder.over_words:  # text that the user cut up may differ in case, and in its space
+        others = (_ids_of(map(case, names), vocab) for case in (str.lower, str.upper))
+        by_name = max(by_name, *others, key=covered)
+        space = next((vocab.index(each) for each in _SPACE_NAMES if each in vocab), -1)
+        by_name[(by_name < 0) & [text == b" " for text in texts]] = space
+    # Words may be labels too, but a model over words lacks such labels as "|", "▁the" and "##s".
+    marked = [text.strip() != _bytes(name) for name, text in zip(names, texts, strict=True)]
+    if any(b" " in text for text in texts):
+        fits = covered(by_name) > _MOSTLY and (by_name[written & marked] >= 0).any()
+    else:
+        fits = (by_name >= 0).sum() > 0.9 * (len(vocab) - len(MARKERS))
+    if fits:
+        return by_name
     bare = (
         not encoder.over_words and encoder.subwords is None and vocab[len(vocab) // 2].isdecimal()
     )
-    codes = [str(k) if bare else chr(k + _NEMO_OFFSET) for k in range(len(names))]
-    by_name, by_code = (
-        translate(vocabulary_of(word.encode("utf-8", "replace").decode() for word in each), vocab)
-        for each in (names, codes)
-    )
-    words, marks = max(len(vocab) - len(MARKERS), 1), np.array([b" " in t for t in labels.texts])
-    # A model over tokens knows the labels that mark words, such as "|", or else little but labels.
-    if (by_name[marks] >= 0).any() if marks.any() else (by_name >= 0).sum() > 0.9 * words:
-        return by_name
-    if (by_code[written] >= 0).sum() > (0 if bare else max(0.98 * words, 27)):
+    by_code = _ids_of((str(k) if bare else chr(k + _NEMO_OFFSET) for k in range(len(names))), vocab)
+    if covered(by_code) > (_MOSTLY if bare else 0.98):
         return by_code
     if encoder.over_words:
         return None
@@ -86,11 +108,13 @@ class Speller:
     ) -> None:
         self.labels, self.model, self.closed, self._prose = labels, model, closed, prose
         self.unspaced = not any(b" " in text for text in labels.texts)
-        tokens = token_ids(labels, model.encoder) if model.tables else None
+        unigrams, unk_id = model.unigrams(), model.vocab.unk_id
+        tokens = token_ids(labels, model.encoder, unigrams) if model.tables else None
         self.over_words = tokens is None and bool(model.tables)
         self.normaliser = model.encoder.normaliser if self.over_words else Normaliser(nfc=False)
-        unigrams, unk_id = model.unigrams(), model.vocab.unk_id
         self.unk_logprob = 0.0 if unk_id is None else float(unigrams[unk_id])
+        if closed and lexicon is None and not self.over_words:
+            raise TorchknError("lexicon=True needs a model over words; give a list of words")
         if not self.over_words:
             listed = vocabulary_of([*MARKERS, *(lexicon or ())])
             self._plant(listed, np.zeros(len(listed), np.float32), None)
@@ -118,8 +142,8 @@ class Speller:
             capital, small = (np.array(list(map(f, initials))) for f in (str.isupper, str.islower))
         cased = min(share[capital].sum(), share[small].sum()) > _RARE * share.sum()
         self._lowercase = self._prose or not cased or own.islower() or own.isupper()
-        self._form: Any = "NFD" if any(map(unicodedata.combining, set(own))) else "NFC"
-        self._form = "NFC" if self._prose else self._form
+        decomposed = any(map(unicodedata.combining, set(own))) or _JAMO.search(own)
+        self._form: Any = "NFD" if decomposed and not self._prose else "NFC"
 
     def _simplify(self, text: str) -> str:
         text = (
@@ -135,7 +159,9 @@ class Speller:
 
     def _plant(self, vocab: Vocabulary, unigrams: Array, lexicon: Iterable[str] | None) -> None:
         """Of words that are spelled alike, the tree keeps the likeliest."""
-        self._choose_form(words := as_lines(vocab), unigrams)
+        # A listed word that the model lacks scores as <unk>, which may be likelier than a real word.
+        real = self.model.parts.ids.any(0) if self.over_words else np.ones(len(vocab), np.bool_)
+        self._choose_form(words := as_lines(vocab), np.where(real, unigrams, -np.inf))
         self._words = _bytes(self._simplify(_text(words)))
         self._lines, self._unigrams = Lines.of(self._words), unigrams
         chosen = (np.arange(len(vocab)) >= len(MARKERS)) & (self._lines.sizes <= _WORD_LIMIT)
@@ -146,7 +172,7 @@ class Speller:
         self._best = np.full(len(self._tree.letter), -np.inf, np.float32)
         for _, rows, nodes in paths.steps():
             np.maximum.at(self._best, nodes, unigrams[rows])
-        rising = np.flatnonzero(chosen)[np.argsort(unigrams[chosen], kind="stable")]
+        rising = np.flatnonzero(chosen)[np.lexsort((unigrams[chosen], real[chosen]))]
         self._word = np.full(len(self._best), UNKNOWN, np.int32)
         self._word[paths.ends[rising]], self._word[0] = rising, UNKNOWN
         self._letters = fit_letters(self._lines) if self.over_words else no_letters()
@@ -217,8 +243,10 @@ class Speller:
     def weights(self, alpha: float, beta: float, oov_logprob: float, **more: float) -> Weights:
         """An unknown word gets the probability `oov_logprob` in place of that of `<unk>`, which is
         one unseen word's in most models; and then pays for its letters."""
-        if not (0 <= alpha <= 100 and abs(beta) <= 100 and abs(oov_logprob) <= 1000):
+        if not (0 <= alpha <= 100 and abs(beta) <= 100):
             raise TorchknError("alpha must be from 0 to 100, and beta from -100 to 100")
+        if not abs(oov_logprob) <= 1000:
+            raise TorchknError("the penalty for an unknown word must be from -1000 to 1000")
         limits = {"letters_kept": 1.0, "ceiling": math.inf, "floor": -math.inf} | more
         unknown = oov_logprob - self.unk_logprob
         return Weights(*map(float, (alpha, beta, unknown, oov_logprob, *limits.values())))

@@ -115,15 +115,17 @@ def listed_words(words: Any) -> list[str]:
     return [word for each in words for word in each.split()]
 
 
-def checkpoint_of(model: Any) -> Checkpoint:
+def checkpoint_of(model: Any, action: str = "cannot use this model") -> Checkpoint:
     """From a loaded model, a path or a `ModelFile`."""
     if isinstance(model, Checkpoint):
         return model
     if isinstance(model, str | os.PathLike | ModelFile):
         with progress_line():
             return ModelFile.of(model).read()
-    from torchkn.models.language_model import core_of
+    from torchkn.models.language_model import LanguageModel, core_of
 
+    if not isinstance(model, LanguageModel):
+        raise TorchknError(f"{action}: give a torchkn model or a path, not {type(model).__name__}")
     return core_of(model).checkpoint
 
 
@@ -137,6 +139,22 @@ def _spelled(checkpoint: Checkpoint, words: Sequence[str], action: str) -> Check
     return replace(checkpoint, encoder=replace(encoder, vocab=vocab))
 
 
+def _linear_parts(checkpoint: Checkpoint, action: str) -> tuple[list[Checkpoint], Array]:
+    """`Kind.linear_parts`, with any mixture inside a mixture taken apart too."""
+    models, weights = kind_named(checkpoint.kind).linear_parts(checkpoint, action)
+    if models[0] is checkpoint:
+        return models, weights
+    found, columns = list[Checkpoint](), list[Array]()
+    for model, outer in zip(models, weights.T, strict=True):
+        parts, inner = _linear_parts(model, action)
+        if len(inner) > 1:
+            previous = translate(checkpoint.encoder.vocab, model.encoder.vocab).clip(0, None)
+            inner = inner[np.append(previous, -1)]
+        found += parts
+        columns += list(outer * inner.T)
+    return found, np.ascontiguousarray(np.stack(np.broadcast_arrays(*columns), 1))
+
+
 def open_word_model(model: Any, action: str, words: Sequence[str] = ()) -> WordModel:
     """For None, or a model of any kind that can be stepped through. Errors start with `action`.
 
@@ -146,8 +164,8 @@ def open_word_model(model: Any, action: str, words: Sequence[str] = ()) -> WordM
         return WordModel(
             Encoder(vocabulary_of(MARKERS), Normaliser()), [], np.ones((1, 0)), False, ""
         )
-    checkpoint = _spelled(checkpoint_of(model), words, action)
-    models, weights = kind_named(checkpoint.kind).linear_parts(checkpoint, action)
+    checkpoint = _spelled(checkpoint_of(model, action), words, action)
+    models, weights = _linear_parts(checkpoint, action)
     encoder, size = checkpoint.encoder, len(checkpoint.encoder.vocab)
     if words and encoder.over_words:
         spelled = encoder.normaliser(" ".join(words).encode("utf-8", "replace") + b"\n")
