@@ -71,7 +71,8 @@ class FusedModel:
             ngram = lm.next_logprobs(states_at(core_of(lm), ids, at, at - starts[at])).to(
                 rows.device
             )
-            fused = (rows[:, : len(lm.vocab)] + self.weight * ngram).log_softmax(1)
+            size = min(len(lm.vocab), rows.shape[1])
+            fused = (rows[:, :size] + self.weight * ngram[:, :size]).log_softmax(1)
             logprob[at] = fused.gather(1, ids[at, None].to(rows.device)).squeeze(1).cpu()
         return logprob.numpy()
 

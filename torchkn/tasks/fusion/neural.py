@@ -18,7 +18,9 @@ from torchkn.text.normaliser import Normaliser
 from torchkn.text.subwords import first_line, open_tokenizer
 from torchkn.text.vocabulary import Vocabulary
 
-_SURPLUS = 1024  # models pad their output layer by at most this many tokens
+# Models pad their output layer (gpt-oss by 1,069), and tokenizers add tokens that only the input
+# holds (Gemma 3 1B has one). Widths further apart show that the two do not belong together.
+_SURPLUS, _SURPLUS_SHARE, _SHORTAGE = 1536, 0.02, 64
 _BATCH_LOGITS = {"cpu": 1 << 25, "cuda": 1 << 28}
 
 
@@ -35,7 +37,7 @@ def check_same_tokens(vocab: Vocabulary, other: Vocabulary) -> None:
 
 
 def check_width(vocab: Sized, width: int) -> None:
-    if not len(vocab) <= width <= len(vocab) + _SURPLUS:
+    if not -_SHORTAGE <= width - len(vocab) <= max(_SURPLUS, _SURPLUS_SHARE * len(vocab)):
         raise TorchknError(
             f"the neural model has {width:,} logits, but the tokenizer has {len(vocab):,} tokens; "
             "they do not belong together"
@@ -83,6 +85,8 @@ class Neural:
     def rows(self, ids: Array, offsets: Array) -> Iterator[tuple[Tensor, Tensor]]:
         """Batches of (positions in `ids`, on the CPU; their [M, width] log-probabilities)."""
         model, vocab, config = self.model, self.encoder.vocab, self.model.config.get_text_config()
+        if len(ids) and (highest := int(ids.max())) >= config.vocab_size:
+            raise TorchknError(f"the neural model cannot score the token {vocab[highest]!r}")
         windows = _windows(
             offsets, max(getattr(config, "max_position_embeddings", None) or 2048, 2)
         )

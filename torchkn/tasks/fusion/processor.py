@@ -1,9 +1,38 @@
-"""The base of the logits processors, which can be imported without transformers."""
+"""What the logits processors share. It can be imported without transformers.
 
+They keep nothing between steps, but read each row's last tokens again, which takes microseconds.
+So beams may be reordered, and drafts rejected, freely.
+"""
+
+import inspect
+from collections.abc import Sized
 from importlib import import_module
 from typing import Any
+
+from torchkn.errors import TorchknError
+from torchkn.tasks.fusion.neural import check_width
 
 try:
     Processor: Any = import_module("transformers").LogitsProcessor
 except ImportError:  # `generate` only calls a processor, so another decoding loop can use it too
     Processor = object
+
+_DRAFTING = "transformers.generation.candidate_generator"
+
+
+def is_foreign_draft(vocab: Sized, width: int) -> bool:
+    """Whether the logits are an assistant model's, over other tokens. Other misfits are errors.
+
+    `generate` hands its processors to the assistant too, and only the caller shows which model is
+    asking. A draft can be left as it is, because the main model checks it with the processors.
+    """
+    try:
+        check_width(vocab, width)
+    except TorchknError:
+        frame = inspect.currentframe()
+        while frame is not None and frame.f_globals.get("__name__") != _DRAFTING:
+            frame = frame.f_back
+        if frame is None:
+            raise
+        return True
+    return False

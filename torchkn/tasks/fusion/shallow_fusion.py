@@ -8,33 +8,55 @@ from torch import Tensor
 
 from torchkn.errors import TorchknError
 from torchkn.models.generate import context_size
-from torchkn.models.language_model import LanguageModel, core_of
-from torchkn.tasks.fusion.guide import OPENING, SKIPPED, TEXT, token_roles, tokenizer_of
-from torchkn.tasks.fusion.neural import check_same_tokens, check_width
-from torchkn.tasks.fusion.processor import Processor
+from torchkn.models.language_model import LanguageModel, core_of, from_checkpoint
+from torchkn.tasks.fusion.neural import check_same_tokens
+from torchkn.tasks.fusion.processor import Processor, is_foreign_draft
+from torchkn.tasks.fusion.tokens import OPENING, SKIPPED, TEXT, token_roles, tokenizer_of, tokens_of
 from torchkn.tasks.fusion.words import WordFusion
+from torchkn.tasks.spelling.word_model import checkpoint_of
 from torchkn.text.subwords import open_tokenizer
 
 
 class ShallowFusion(Processor):
-    """A `LogitsProcessor` that adds weight * log p_ngram to each token, and `length_bonus` to
-    each but the end. It keeps no state, so beams may be reordered freely.
+    """A logits processor that adds an n-gram model's opinion to each step of `generate`.
 
-    Padding and markers start a new sentence. Control tokens, such as Whisper's prompt and
-    timestamps, are not context, and together keep the probability that the neural model gave them.
+    With a model over the neural model's own tokens, each token gains `weight` times its
+    log-probability. With a model over words, each word gains SCALE `weight` times the amount by
+    which its log-probability is above a typical word's; case, punctuation and digits are not
+    judged. It works with greedy search, sampling and beams.
+
+    Padding and markers start a new sentence. Control tokens, such as Whisper's timestamps, are
+    not context, and neither is Whisper's prompt.
+
+    Args:
+        lm: A model over words or over the tokenizer's tokens, or the path of one.
+        tokenizer: The neural model's tokenizer or processor, or its name or folder.
+        weight: How much the n-gram model counts.
+        length_bonus: What is added for each token but the end, or for each word.
+
+    Raises:
+        TorchknError: The model is over another tokenizer's tokens, or the weight is negative.
+
+    Example:
+        ```python
+        fusion = torchkn.ShallowFusion("words.arpa", processor)
+        ids = model.generate(features, logits_processor=[fusion], num_beams=3)
+        ```
     """
 
     _words: WordFusion | None = None
 
     def __init__(
-        self, lm: LanguageModel, tokenizer: Any, weight: float = 0.3, length_bonus: float = 0.0
+        self, lm: Any, tokenizer: Any, weight: float = 0.3, length_bonus: float = 0.0
     ) -> None:
         if not (0 <= weight < math.inf and math.isfinite(length_bonus)):
             raise TorchknError("the weight must be 0 or more, and the length bonus a number")
+        if not isinstance(lm, LanguageModel):
+            lm = from_checkpoint(checkpoint_of(lm))
         tokenizer, encoder, vocab = tokenizer_of(tokenizer), core_of(lm).encoder, lm.vocab
         self.weight, self.length_bonus, self._lm = weight, length_bonus, lm
         if encoder.over_words or encoder.token_ids is not None:
-            self._words = WordFusion(lm, tokenizer)
+            self._words = WordFusion(lm, tokens_of(tokenizer))
             return
         check_same_tokens(vocab, open_tokenizer(tokenizer)[1])
         markers = [vocab.bos_id, vocab.eos_id]
@@ -56,13 +78,30 @@ class ShallowFusion(Processor):
         return state
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
-        if self._words is not None:
-            check_width(self._words.roles[:-1], scores.shape[1])
-            return self._words(input_ids, scores, self.weight, self.length_bonus)
-        lm, size = core_of(self._lm), len(self._lm.vocab)
-        check_width(lm.vocab, scores.shape[1])
+        """Add the n-gram model's part to the scores of the next token.
+
+        Args:
+            input_ids: [B, T] the tokens so far.
+            scores: [B, V] logits or log-probabilities, which are not changed.
+
+        Returns:
+            The new scores, of the same type and on the same device.
+        """
+        tokens = self._lm.vocab if self._words is None else self._words.tokens
+        if is_foreign_draft(tokens, width := scores.shape[1]):
+            return scores
         if self.weight == 0 and self.length_bonus == 0:
             return scores
+        if self._words is not None:
+            return self._words(input_ids, scores, self.weight, self.length_bonus)
+        if width < len(tokens):
+            scores = torch.nn.functional.pad(scores, (0, len(tokens) - width), value=-torch.inf)
+            return self._over_tokens(input_ids, scores)[:, :width].contiguous()
+        return self._over_tokens(input_ids, scores)
+
+    def _over_tokens(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        """Control tokens together keep the probability that the neural model gave them."""
+        lm, size = core_of(self._lm), len(self._lm.vocab)
         if self._roles.device != lm.device:
             self._roles, self._controls = self._roles.to(lm.device), self._controls.to(lm.device)
         added = lm.next_logprobs(self._states(input_ids.to(lm.device))).to(scores.device)

@@ -1,31 +1,165 @@
-"""Fusing a model over words with a neural model that writes tokens."""
+"""Fusing a model over words with a neural model that writes tokens.
+
+A text's score is that of its finished words, plus the best that its last word can still come to.
+Each of the likeliest next tokens gains what it would change that score by.
+"""
 
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchkn.tasks.fusion.guide import guided, labels_of
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.intrinsics import load_i64, store_i64
+from torchkn.runtime.jit import brief, inline, subroutine
+from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens, known_token
 from torchkn.tasks.spelling.language import Speller
+from torchkn.tasks.spelling.reader import UNKNOWN, Language, Reading, read_label, score_of
+from torchkn.tasks.spelling.tree import ROOT
 from torchkn.tasks.spelling.word_model import open_word_model
 
-_TRIED = 16  # the likeliest tokens that the model judges
+_TRIED = 16  # the likeliest tokens, which the model judges
+_MEMORY = 128  # the most tokens of a row that are read
+_SCALE = 0.5  # of the weight, whose default is that of a model over tokens
 # A word is judged against a typical one, so that neither longer nor shorter texts gain.
 _TYPICAL = -6.0
 _OOV_LOGPROB = -8.0
-_CEILING, _FLOOR = 2.0, -8.0  # of a word's log-probability above the typical one's
+_LETTERS = 1.0
+_CEILING, _FLOOR = 6.0, -12.0  # of a word's log-probability above the typical one's
+_LOOP = 6.0  # what a token loses, in the same units, for each time that it has been repeated
+_PERIOD = 32  # the longest loop, in tokens
+_BLOCK = 64  # logits
+u = np.uint64
+
+
+@brief
+def _likeliest(scores: Array, ids: Array) -> None:
+    """Fill each row of `ids` with those of the highest scores, in no order."""
+    count, width = ids.shape[1], scores.shape[1]
+    for row in range(len(scores)):
+        own, best, weakest = scores[row], ids[row], 0
+        for slot in range(count):
+            best[slot] = slot
+            weakest = slot if own[slot] < own[weakest] else weakest
+        least = own[weakest]
+        for start in range(count, width, _BLOCK):
+            if start + _BLOCK <= width:  # most blocks hold nothing, which vectors find quickly
+                higher = False
+                for at in range(_BLOCK):
+                    higher |= own[u(start + at)] > least
+                if not higher:
+                    continue
+            for at in range(start, min(start + _BLOCK, width)):
+                if own[at] > least:
+                    best[weakest], least = at, own[at]
+                    for slot in range(count):
+                        if own[best[slot]] < least:
+                            weakest, least = slot, own[best[slot]]
+
+
+@inline
+def _loop(text: Array, size: int) -> tuple[int, int]:
+    """(the token that would carry on a loop at the end of a text, the repeats so far)."""
+    token, most = -1, 0
+    for period in range(1, min(size // 2, _PERIOD) + 1):
+        run = 0
+        while run + period < size and text[size - 1 - run] == text[size - 1 - run - period]:
+            run += 1
+        if run // period > most:
+            token, most = text[size - period], run // period
+    return token, most
+
+
+@subroutine
+def _read(language: Language, reading: Reading, label: int, state: int) -> Reading:
+    return read_label(language, reading, label, state, False)
+
+
+@subroutine
+def _value(language: Language, reading: Reading, label: int, state: int, trial: int) -> float:
+    """The score after one more label. Its word may end there, or may go on."""
+    for column in range(len(language.start)):
+        store_i64(trial + 8 * column, load_i64(state + 8 * column))
+    after = _read(language, reading, label, trial)
+    ended = _read(language, after, len(language.tokens) - 1, trial)
+    return max(score_of(language, after), score_of(language, ended))
+
+
+@brief
+def _judge(
+    language: Language, roles: Array, rows: Array, nexts: Array, loop: float, changes: Array
+) -> None:
+    """`changes` gets the least change in each row, and then how far each of `nexts` is above it.
+
+    A control token only ends a word.
+    """
+    width, ending, tried = len(language.start), len(roles) - 1, nexts.shape[1]
+    scratch = np.empty(2 * width + rows.shape[1], np.int64)
+    state, text = np.int64(scratch.ctypes.data), scratch[2 * width :]
+    trial = state + 8 * width
+    for row in range(len(rows)):
+        first, size, before = rows.shape[1], 0, 0.0
+        while first > 0 and roles[known_token(roles, rows[row, first - 1])] != OPENING:
+            first -= 1
+        reading = Reading(np.int64(ROOT), np.int64(UNKNOWN), np.int64(ROOT), np.int64(0), 0.0, 0.0)
+        for column in range(width):
+            scratch[column] = language.start[column]
+        for at in range(first, rows.shape[1]):
+            token = known_token(roles, rows[row, at])
+            label = token if roles[token] == TEXT else ending
+            if at == rows.shape[1] - 1:
+                before = _value(language, reading, label, state, trial)
+            reading = _read(language, reading, label, state)
+            text[size], size = token, size + (roles[token] == TEXT)
+        (looping, repeats), least = _loop(text, size), 0.0
+        for at in range(tried):
+            token = known_token(roles, nexts[row, at])
+            label = token if roles[token] == TEXT else ending
+            change = _value(language, reading, label, state, trial) - before
+            least = min(least, change)
+            changes[row, 1 + at] = min(change, 0) - loop * repeats if token == looping else change
+        changes[row, 0] = least
+        for at in range(tried):
+            changes[row, 1 + at] -= least
 
 
 class WordFusion:
-    def __init__(self, lm: Any, tokenizer: Any) -> None:
-        labels, self.roles = labels_of(tokenizer)
-        self._speller = Speller(labels, open_word_model(lm, "cannot fuse this model"), prose=True)
+    """The tables stay on the CPU. A GPU gives one small tensor for each step, and gets one back."""
+
+    def __init__(self, lm: Any, tokens: Tokens) -> None:
+        self._lm, self.tokens = lm, tokens
+        model = open_word_model(lm, "cannot fuse this model")
+        self._speller = Speller(tokens.labels, model, prose=True)
         self._recent: Any = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The tables' addresses mean nothing to another process."""
+        return WordFusion, (self._lm, self.tokens)
+
+    def _prepared(self, weight: float, bonus: float) -> tuple[Language, Any]:
+        if (recent := self._recent) is None or recent[0] != (weight, bonus):
+            alpha = _SCALE * weight
+            limits = {"ceiling": alpha * _CEILING + bonus, "floor": alpha * _FLOOR + bonus}
+            weights = self._speller.weights(alpha, 0, _OOV_LOGPROB, letters_kept=_LETTERS, **limits)
+            language = self._speller.language(weights._replace(beta=bonus - alpha * _TYPICAL), {})
+            ids, changes = np.empty((1, 1), np.int64), np.empty((1, 1), np.float32)
+            judge = _judge.direct(language, self.tokens.roles, ids, ids, 0.0, changes)
+            recent = self._recent = (weight, bonus), language, judge
+        return recent[1], recent[2]
+
     def __call__(self, ids: Tensor, scores: Tensor, weight: float, bonus: float) -> Tensor:
-        if self._recent is None or self._recent[0] != (weight, bonus):
-            limits = {"ceiling": weight * _CEILING + bonus, "floor": weight * _FLOOR + bonus}
-            weights = self._speller.weights(
-                weight, bonus - weight * _TYPICAL, _OOV_LOGPROB, **limits
-            )
-            self._recent = (weight, bonus), self._speller.language(weights, {})
-        return guided(self._recent[1], self.roles, ids, scores, _TRIED)
+        language, judge = self._prepared(weight, bonus)
+        ids, tried = ids[:, -_MEMORY:], min(_TRIED, scores.shape[1])
+        if scores.is_cpu and scores.dtype == torch.float32:
+            rows, nexts = ids.cpu().numpy(), np.empty((len(scores), tried), np.int64)
+            _likeliest(np.ascontiguousarray(scores.detach().numpy()), nexts)
+            chosen = torch.from_numpy(nexts)
+        else:
+            chosen = scores.topk(tried, sorted=False).indices
+            both = torch.cat([chosen, ids.to(chosen)], 1).cpu().numpy()
+            rows, nexts = both[:, tried:], np.ascontiguousarray(both[:, :tried])
+        rows, changes = np.ascontiguousarray(rows, np.int64), np.empty((len(rows), tried + 1), "f")
+        judge(language, self.tokens.roles, rows, nexts, _SCALE * weight * _LOOP, changes)
+        least, above = torch.from_numpy(changes).to(scores).split([1, tried], 1)
+        return (scores + least).scatter_add_(1, chosen, above)

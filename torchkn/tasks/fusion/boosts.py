@@ -1,0 +1,149 @@
+"""How much each token of a vocabulary changes what a text has earned and been lent by phrases.
+
+Most tokens change it as they would anywhere: they end the word or spoil it, and may begin a
+phrase. That part is a weighted sum of a few fixed vectors. Only the few tokens that carry on a
+phrase differ, and they are found by walking the tree of tokens beside the tree of phrases.
+"""
+
+import re
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.jit import brief, jit, subroutine
+from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens
+from torchkn.tasks.spelling.phrases import ASTRAY, Phrases, fold, read_phrase_byte
+from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree
+
+# The fixed vectors: 1 for every token, for those that end the word before them, and for those
+# that do nothing else; a token's gain inside a word, and what it gains besides between words.
+EVERY, ENDING, SPACING, INSIDE, BETWEEN = range(5)
+VECTORS = 5
+_STOP = b" \x01 "  # a word that no phrase holds, so nothing matches across it
+_SPACE = 32
+_REPEATS, _WINDOW = 3, 32  # boosting pauses while one phrase has come so often in so many tokens
+
+
+class Spellings(NamedTuple):
+    """Each token as phrases are spelled. One more stands for the ids past the tokenizer's."""
+
+    text: Array
+    starts: Array
+    sizes: Array
+    tree: Tree  # without the tokens that are only a space
+    first: Array  # [nodes + 1]: the tokens that end at node i are tokens[first[i] : first[i + 1]]
+    tokens: Array
+
+
+def fold_prose(text: bytes) -> bytes:
+    """An apostrophe ends a word too, so that a name is found in quotes and in its possessive."""
+    return re.sub(rb"[ ']+", b" ", fold(text))
+
+
+_known: WeakKeyDictionary[Tokens, Spellings] = WeakKeyDictionary()
+
+
+def spellings_of(tokens: Tokens) -> Spellings:
+    if tokens not in _known:
+        texts = [
+            text if role == TEXT else _STOP if role == OPENING else b" "
+            for text, role in zip(tokens.labels.texts, tokens.roles.tolist(), strict=False)
+        ]
+        lines = Lines.of(fold_prose(b"\n".join([*texts, _STOP, b""])))
+        chosen = (lines.sizes > 1) | (lines.text[lines.starts] != _SPACE)
+        chosen[-1] = False
+        tree, paths = build_tree(lines, chosen)
+        ids = np.flatnonzero(chosen)
+        ends = paths.ends[ids]
+        first = offsets_of(np.bincount(ends, minlength=len(tree.letter)))
+        _known[tokens] = Spellings(
+            lines.text.copy(), *lines[1:], tree, first, ids[np.argsort(ends, kind="stable")]
+        )
+    return _known[tokens]
+
+
+@subroutine
+def _read(phrases: Phrases, node: int, letter: int) -> tuple[int, float]:
+    return read_phrase_byte(phrases, node, letter)
+
+
+@jit
+def fill_vectors(phrases: Phrases, spellings: Spellings, vectors: Array) -> None:
+    """`vectors` is [VECTORS, tokens + 1]."""
+    for token in range(vectors.shape[1]):
+        start, size = spellings.starts[token], spellings.sizes[token]
+        first = spellings.text[start]
+        vectors[EVERY, token] = 1
+        vectors[ENDING, token] = first == _SPACE or phrases.breaks[first]
+        vectors[SPACING, token] = first == _SPACE and size == 1
+        for vector in range(INSIDE, BETWEEN + 1):
+            node, gain = np.int64(ASTRAY if vector == INSIDE else ROOT), 0.0
+            for at in range(start, start + size):
+                node, earned = _read(phrases, node, np.int64(spellings.text[at]))
+                gain += earned
+            vectors[vector, token] = gain + phrases.lent[node]
+        vectors[BETWEEN, token] -= vectors[INSIDE, token]
+
+
+@subroutine
+def _stand(phrases: Phrases, spellings: Spellings, row: Array, ended: Array) -> tuple[int, bool]:
+    """(the node after a row's tokens, whether the row keeps repeating a phrase)."""
+    node, count, last, looping = np.int64(ROOT), 0, len(spellings.starts) - 1, False
+    for place in range(len(row)):
+        token = row[place] if 0 <= row[place] < last else last
+        start = spellings.starts[token]
+        for at in range(start, start + spellings.sizes[token]):
+            before, letter = node, np.int64(spellings.text[at])
+            node, earned = _read(phrases, node, letter)
+            if letter == 1:
+                count, looping = 0, False
+            elif earned > 0 and place >= len(row) - _WINDOW and count < len(ended):
+                same = 1
+                for earlier in range(count):
+                    same += ended[earlier] == before
+                ended[count], count, looping = before, count + 1, looping or same >= _REPEATS
+    return node, looping
+
+
+@brief
+def find_boosts(
+    phrases: Phrases, spellings: Spellings, rows: Array, width: int, found: Array
+) -> int:
+    """Write each row's weights for the vectors, then (a place in [rows, width], what it gains
+    besides) pairs, to the float64 `found`. Return the size that they need."""
+    tree, lent, size = spellings.tree, phrases.lent, len(rows) * VECTORS
+    ended = np.empty(4 * _WINDOW, np.int64)
+    for row in range(len(rows)):
+        node, looping = _stand(phrases, spellings, rows[row], ended)
+        weights = found[row * VECTORS :]
+        if looping:
+            for vector in range(VECTORS):
+                weights[vector] = 0
+            continue
+        spaced, ending = _read(phrases, node, np.int64(_SPACE))
+        between = node == ROOT or (node > ROOT and phrases.tree.letter[node] == _SPACE)
+        weights[EVERY], weights[ENDING], weights[SPACING] = -lent[node], ending, lent[spaced]
+        weights[INSIDE], weights[BETWEEN] = 1, between
+        # Each entry is a node of the tokens' tree; where its letters lead among the phrases, from
+        # the text and from where the vectors assume; and how much more the text earns on the way.
+        waiting = [(np.int64(ROOT), node, np.int64(ROOT if between else ASTRAY), 0.0)]
+        while waiting:
+            parent, real, assumed, more = waiting.pop()
+            if real == assumed and more == 0:
+                continue
+            extra = more + lent[real] - lent[assumed]
+            for at in range(spellings.first[parent], spellings.first[parent + 1] * (extra != 0)):
+                if spellings.tokens[at] < width:
+                    if size + 2 <= len(found):
+                        found[size], found[size + 1] = row * width + spellings.tokens[at], extra
+                    size += 2
+            for after in range(tree.first[parent], tree.first[parent + 1]):
+                letter = np.int64(tree.letter[after])
+                one, earned = _read(phrases, real, letter)
+                other, counted = _read(phrases, assumed, letter)
+                if parent == ROOT and (letter == _SPACE or phrases.breaks[letter]):
+                    counted += ending
+                waiting.append((np.int64(after), one, other, more + (earned - counted)))
+    return size
