@@ -20,6 +20,7 @@ TOPICS = {
     "filtering": "CCNet's filter, from shard to shard (needs --data)",
     "decoding": "CTC beam search beside its peers (needs --data)",
     "boosting": "phrase boosting and a model over words in Whisper (needs --data)",
+    "boosting-time": "what those two add to Whisper's decoding time (needs --data)",
     "arpa": "converting, quantising and one-at-a-time calls",
     "fusion": "next-token distributions, and distilgpt2 with an n-gram model",
     "memory": "training within 1G",
