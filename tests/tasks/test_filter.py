@@ -1,9 +1,17 @@
 import gzip
 import json
+import subprocess
+import sys
+from contextlib import contextmanager
 from itertools import pairwise
+from types import SimpleNamespace
 
 import pytest
-from support import TEST, write
+from support import ROOT, TEST, write
+
+import torchkn
+from torchkn.tasks.filter import executor
+from torchkn.tasks.filter.job import Job
 
 DOCUMENTS = [f"{a}\n\n{b}" for a, b in pairwise(TEST[:21])]
 
@@ -127,18 +135,19 @@ def test_inputs_are_never_replaced(cli, model_path, tmp_path):
     )
 
 
-def test_workers_take_the_gpus_in_turn(monkeypatch):
-    from torchkn.runtime import devices
-    from torchkn.tasks.filter import executor
-
-    monkeypatch.setattr(devices, "gpu_count", lambda: 2)
-    monkeypatch.setattr(devices, "_obstacle", lambda _: None)
-    assert [executor.device_for("auto", place) for place in range(3)] == [
-        "cuda:0",
-        "cuda:1",
-        "cuda:0",
-    ]
-    assert executor.device_for("cpu", 1) == "cpu"
+def test_each_worker_asks_for_the_gpu_of_its_place(monkeypatch):
+    worker = SimpleNamespace(get_worker=lambda: SimpleNamespace(name="c"))
+    monkeypatch.setattr(executor, "require", lambda *_: worker)
+    monkeypatch.setattr(executor, "choose_device", lambda asked, place: (asked, place))
+    hosts = {"a": "one", "b": "two", "c": "one"}
+    listed = {"workers": {name: {"name": name, "host": host} for name, host in hosts.items()}}
+    client = SimpleNamespace(scheduler_info=lambda **_: listed)
+    places = executor._Runner([], "auto", client)._places()
+    assert places == {"a": 0, "b": 0, "c": 1}
+    assert executor._on_worker(None, lambda _, device, advance: device, "auto", places) == (
+        "auto",
+        1,
+    )
 
 
 def test_nothing_else_is_replaced_or_taken_for_a_shard(run, cli, model_path, tmp_path):
@@ -150,3 +159,162 @@ def test_nothing_else_is_replaced_or_taken_for_a_shard(run, cli, model_path, tmp
     assert records(tmp_path / "out/a.jsonl")[0]["perplexity"] == 3
     other = write(tmp_path / "a.jsonl", ['{"text": "w1"}'])
     cli("filter", "-m", model_path, other, "--out", tmp_path / "out", fails="was not filtered from")
+
+
+def shard(path, texts=DOCUMENTS, **more):
+    path.parent.mkdir(exist_ok=True)
+    return write(path, [json.dumps({"text": text, **more}) for text in texts])
+
+
+def test_a_field_is_never_added_twice_even_from_stored_scores(run, tmp_path):
+    write(tmp_path / "in/a.jsonl", ['{"text": "w0 \\"bucket\\""}', '{"text": "w1", "bucket": 1}'])
+    run()
+    run("--cutoffs", 1, 2, fails="a.jsonl:2: there is already a field 'bucket'")
+    run("--score-field", "bucket", fails="give --score-field another name")
+    found = run("--cutoffs", 1, 2, "--skip-bad")
+    assert (found["kept"], found["bad"]) == (1, 1) and "a.jsonl:2" in found["err"]
+    assert run("--cutoffs", 1, 2, "--bucket-field", "part")["tail"] == 2
+    run("--cutoffs", 1, 2, "--bucket-field", "text", fails="must all differ")
+
+
+def test_buckets(run, expected, tmp_path):
+    shard(tmp_path / "in/a.jsonl", [*DOCUMENTS[:9], ""])
+    shard(tmp_path / "in/b.jsonl", DOCUMENTS[9:])
+
+    def labels():
+        found = records(tmp_path / "out/a.jsonl") + records(tmp_path / "out/b.jsonl")
+        assert found.pop(9) == {"text": "", "perplexity": None, "bucket": None}
+        return [found[k]["bucket"] for k in sorted(range(20), key=expected.__getitem__)]
+
+    found = run("--buckets", 30, 60)
+    assert labels() == ["head"] * 6 + ["middle"] * 6 + ["tail"] * 8
+    assert found["cutoffs"] == pytest.approx(sorted(expected)[6:13:6], rel=1e-5)
+    assert [found[name] for name in ("head", "middle", "tail")] == [6, 6, 8]
+    run("--cutoffs", 0, found["cutoffs"][0])  # a document at a cut-off is in the later bucket
+    assert labels() == ["middle"] * 6 + ["tail"] * 14
+    run("--buckets", 60, 30, fails="the lower first")
+    run("--buckets", 30, 60, "--cutoffs", 1, 2, fails="either")
+
+
+def test_the_text_alone_can_be_trained_on(run, expected, tmp_path):
+    (tmp_path / "in/a.jsonl.gz").write_bytes(gzip.compress(shard(tmp_path / "x").read_bytes()))
+    run("--text-only", "--percentile", 0, 50)
+    kept = [each for each, x in zip(DOCUMENTS, expected, strict=True) if x < sorted(expected)[10]]
+    assert gzip.open(tmp_path / "out/a.txt.gz", "rt").read() == "\n".join([*kept, ""])
+    write(tmp_path / "in/a.txt.gz", TEST)
+    run("--text-only", fails="would be written here")
+
+
+def test_standard_output(cli, model_path, expected, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    command = ["filter", "-m", model_path, shard(tmp_path / "a.jsonl", DOCUMENTS[:7])]
+    command += [shard(tmp_path / "b.jsonl", DOCUMENTS[7:])]
+    for out in ("-", "/dev/stdout"):
+        done = cli(*command, "--out", out)
+        found = [json.loads(line)["perplexity"] for line in done.out.splitlines()]
+        assert found == pytest.approx(expected, rel=1e-5)
+        assert done.err == "kept 20 of 20 documents\n"
+    assert cli(*command, "--out", "-", "--percentile", 0, 25).out.count("\n") == 5
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["a.jsonl", "b.jsonl"]
+    cli(*command, write(tmp_path / "c.txt", TEST), "--out", "-", fails="different formats")
+    cli(*command, "--out", "-", "--json", fails="both write to standard output")
+    cli(*command, "-", "--out", "-", fails="not a pipe")
+
+
+@pytest.mark.parametrize(
+    ("flags", "ending"),
+    [
+        ([], "20 documents"),
+        (["--max-perplexity", 9e9], "with perplexity of at most 9e+09"),
+        (["--min-perplexity", 1], "with perplexity of at least 1"),
+        (["--min-perplexity", 1, "--max-perplexity", 2], "with perplexity from 1 to 2"),
+    ],
+)
+def test_the_summary_names_only_the_limits_in_use(flags, ending, cli, model_path, tmp_path):
+    done = cli("filter", "-m", model_path, shard(tmp_path / "a"), "--out", tmp_path / "o", *flags)
+    assert done.out.endswith(f"{ending}\n")
+
+
+HOLD = """
+import sys, pathlib
+from torchkn.tasks.filter.claims import claiming
+with claiming(pathlib.Path(sys.argv[1]), {sys.argv[1] + "/a.jsonl": sys.argv[2]}):
+    print(flush=True)
+    sys.stdin.read()
+"""
+
+
+@pytest.mark.parametrize("same", [False, True])
+def test_a_second_run_on_the_same_name_is_refused(same, run, cli, model_path, tmp_path):
+    own = shard(tmp_path / "in/a.jsonl")
+    command = [sys.executable, "-c", HOLD, tmp_path / "out", own if same else "/else/a.jsonl"]
+    with subprocess.Popen(command, stdin=-1, stdout=-1, cwd=ROOT) as first:
+        assert first.stdout.readline()
+        run(fails="a.jsonl: another run is writing this")
+        cli("filter", "-m", model_path, shard(tmp_path / "b.jsonl"), "--out", tmp_path / "out")
+        first.kill()
+    assert run()["kept"] == 20  # a run that died holds nothing
+
+
+def test_a_run_that_loses_its_claim_writes_nothing(run, tmp_path, monkeypatch):
+    shard(tmp_path / "in/a.jsonl")
+    copy_to = Job.copy_to
+
+    def overtaken(*arguments):
+        write(tmp_path / "out/.torchkn/a.jsonl.source", ['"/else/a.jsonl"'])
+        return copy_to(*arguments)
+
+    monkeypatch.setattr(Job, "copy_to", overtaken)
+    run(fails="another run has begun to write this")
+    assert not (tmp_path / "out/a.jsonl").exists()
+
+
+def test_unknown_words_get_a_warning(run, cli, tmp_path):
+    shard(tmp_path / "in/a.jsonl")
+    assert run()["err"] == ""
+    shard(tmp_path / "in/b.jsonl", ["zq xv w0"])
+    for _ in range(2):  # also when the scores are stored
+        assert "b.jsonl: 67% of the words are OOV; check" in run()["err"]
+    torchkn.train(["▁call ▁my ▁a unt", "▁set ▁a ▁time r"], 2).save(pieces := tmp_path / "p.arpa")
+    text = write(tmp_path / "a.txt", ["call unt r"])
+    assert "--tokenizer" in cli("filter", "-m", pieces, text, "--out", "-").err
+    assert "--tokenizer" in cli("perplexity", "-m", pieces, text).err
+    assert cli("perplexity", "-m", pieces, write(text, ["▁call ▁my"])).err == ""
+
+
+@pytest.mark.parametrize("flags", [[], ["--percentile", 0, 50]])
+def test_each_bar_counts_every_stored_byte(flags, run, tmp_path, monkeypatch):
+    bars = []
+
+    @contextmanager
+    def progress(what, total):
+        bars.append((total, steps := []))
+        yield steps.append
+
+    monkeypatch.setattr(executor, "progress", progress)
+    size = sum(shard(tmp_path / "in" / name).stat().st_size for name in ("a.jsonl", "b.jsonl"))
+    run(*flags)
+    assert len(bars[0][1]) > 2  # not only when a shard ends
+    run(*flags)
+    assert [(total, sum(steps)) for total, steps in bars] == [(size, size)] * (4 if flags else 2)
+
+
+def test_document_perplexities(model, model_path, expected, tmp_path):
+    for given in (model, model_path):
+        *found, blank, null = torchkn.document_perplexities(given, iter([*DOCUMENTS, " \n", None]))
+        assert found == pytest.approx(expected, rel=1e-5) and blank != blank and null != null
+    assert torchkn.document_perplexities(model, []).shape == (0,)
+    many = torchkn.document_perplexities(model, DOCUMENTS * 2000)  # several blocks
+    assert many == pytest.approx(expected * 2000, rel=1e-5)
+    for given, options, message in [
+        ("w0", {}, "put a single one in a list"),
+        (["w0", 3], {}, "document 2 must be a string"),
+        (["w0"], {"recipe": "c4"}, "ccnet or datatrove"),
+        (["w0"], {"tokenizer": "x"}, "already open"),
+    ]:
+        with pytest.raises(torchkn.TorchknError, match=message):
+            torchkn.document_perplexities(model, given, **options)
+    for order in (1, 2):  # a file that changes is opened again
+        (lm := torchkn.train(TEST, order)).save(path := tmp_path / "m.safetensors")
+        found = torchkn.document_perplexities(path, TEST[:1])
+        assert found == pytest.approx([lm.perplexity(TEST[:1]).perplexity], rel=1e-5)

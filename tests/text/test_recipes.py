@@ -1,28 +1,14 @@
 import random
-import re
 import sys
 import unicodedata
 
 import pytest
 
+from benchmarks.plain_filter import normalise
 from torchkn import TorchknError
 from torchkn.text.normaliser import Normaliser
 
-MARKS = "，。、„”“«»」「《》´∶：？！（）；–～’━\u3008\u3009【】％►"
-PLAIN = ",.," + '"' * 9 + "'::?!();-~'-<>[]%-"
-PUNCTUATION = dict(zip(MARKS, PLAIN, strict=True)) | {"—": " - ", "．": ". ", "…": "..."}
-
-
-def by_the_steps(text, recipe):
-    """One step at a time, in each tool's own order."""
-    if recipe == "ccnet":
-        text = text.strip().lower()
-    else:
-        text = re.sub(r"\d+([.,\u060c\u066b\u2396-\u2398]\d+)?", "0", text.lower())
-    text = "".join(c for c in unicodedata.normalize("NFD", text) if unicodedata.category(c) != "Mn")
-    text = re.sub(r"\d", "0", text) if recipe == "ccnet" else text.strip()
-    text = "".join(PUNCTUATION.get(c, c) for c in text)
-    return "".join(c for c in text if not (ord(c) < 32 or 127 <= ord(c) < 160))
+MARKS = "，。、„”“«»」「《》´∶：？！（）；–～’━\u3008\u3009\u2329【】％►—．…"
 
 
 @pytest.fixture(params=["always", "never"])
@@ -53,18 +39,18 @@ def test_random_lines(prepare, recipe):
     rng = random.Random(0)
     parts = [
         *" \t\x1f\x01\x85\xa0\u2003\u0301\u0323.,\u066b19٣１Σİ한\u302e\u1b44😀\udcff\udce2",
-        *PUNCTUATION,
+        *MARKS,
     ]
     parts += ["Plain TEXT, @AZ[`az{~", "seven ch", "   ", "12", "3.4", "0.", "\x7f"] * 5
     lines = ["".join(rng.choices(parts, k=rng.randint(0, 9))) for _ in range(6000)]
-    assert prepare(lines, recipe) == [by_the_steps(line, recipe) for line in lines]
+    assert prepare(lines, recipe) == [normalise(line, recipe) for line in lines]
 
 
 def test_every_character(prepare):
     codes = range(11, sys.maxunicode + 1)
     chars = [c for c in map(chr, codes) if unicodedata.category(c) not in ("Cs", "Cn", "Co")]
     lines = ["".join(chars[at : at + 8]) for at in range(0, len(chars), 8)]
-    assert prepare(lines, "ccnet") == [by_the_steps(line, "ccnet") for line in lines]
+    assert prepare(lines, "ccnet") == [normalise(line, "ccnet") for line in lines]
 
 
 def test_unspaced_scripts_are_split_into_characters():

@@ -9,16 +9,44 @@ import numpy as np
 from torchkn.errors import TorchknError, warn
 from torchkn.models.engine import Engine
 from torchkn.runtime.arrays import LN10, Array
+from torchkn.text.encoder import Encoder
 from torchkn.text.reader import Block
+from torchkn.text.token_map import looks_like_pieces
 
 
 @dataclass(frozen=True)
 class Perplexity:
-    perplexity: float  # over words and </s>, with OOV words scored as <unk>
-    perplexity_no_oov: float  # with OOV words left out, as SRILM's ppl
-    ppl1: float  # with OOV words left out, divided by words alone, as SRILM's ppl1
-    log10: float  # of the whole text, OOV words included
-    tokens: int  # words and </s>
+    """The perplexity of a text, with the counts that it was computed from.
+
+    `LanguageModel.perplexity` returns this. Toolkits differ in how they treat unknown (OOV) words
+    and the end of a sentence, so it holds three figures. Compare two models only if they have the
+    same vocabulary. `float()` gives the first figure, and `print()` shows all the fields.
+
+    Attributes:
+        perplexity: The perplexity over all words and `</s>`, with each OOV word scored as `<unk>`.
+            This is KenLM's "perplexity including OOVs".
+        perplexity_no_oov: The same with the OOV words left out, which is SRILM's `ppl`.
+        ppl1: The same again, but `</s>` is not counted in the divisor, which is SRILM's `ppl1`.
+            It is NaN if every word is OOV.
+        log10: The log10 probability of the whole text, including its OOV words.
+        tokens: The number of words, plus one `</s>` for each sentence.
+        oov: The number of words that are not in the model's vocabulary.
+        sentences: The number of sentences. Blank lines are not counted.
+
+    Example:
+        >>> lm = torchkn.train(["set a timer", "set an alarm"], order=2)
+        >>> result = lm.perplexity(["set a clock"])
+        >>> result.tokens, result.oov
+        (4, 1)
+        >>> result.perplexity > result.perplexity_no_oov
+        True
+    """
+
+    perplexity: float
+    perplexity_no_oov: float
+    ppl1: float
+    log10: float
+    tokens: int
     oov: int
     sentences: int
 
@@ -63,6 +91,19 @@ def from_totals(summed: Array) -> Perplexity:
     )
 
 
+def oov_doubt(encoder: Encoder, oov: int, words: int) -> str | None:
+    """Advice, if so many words are unknown that the text cannot be what the model expects."""
+    share = oov / max(words, 1)
+    # Many short words are pieces too, so a missing tokenizer may leave half of them known.
+    if share > 0.2 and encoder.subwords is None and looks_like_pieces(encoder.vocab):
+        advice = "the model's words look like a tokenizer's pieces, so name it with --tokenizer"
+    elif share > 0.5:
+        advice = "check the text's case and language"
+    else:
+        return None
+    return f"{share:.0%} of the words are OOV; {advice}"
+
+
 def measure(engine: Engine, blocks: Iterable[Block], name: str) -> Perplexity:
     """Blank lines are skipped."""
     if not engine.normalised:
@@ -73,6 +114,6 @@ def measure(engine: Engine, blocks: Iterable[Block], name: str) -> Perplexity:
     result = from_totals(sum(parts, np.zeros(5)))
     if result.tokens == 0:
         raise TorchknError(f"{name}: there are no words to score")
-    if (share := result.oov / max(result.tokens - result.sentences, 1)) > 0.5:
-        warn(f"{name}: {share:.0%} of the words are OOV; check the text's case and language")
+    if doubt := oov_doubt(engine.encoder, result.oov, result.tokens - result.sentences):
+        warn(f"{name}: {doubt}")
     return result

@@ -89,6 +89,14 @@ def _hold(stack: ExitStack, descriptor: int) -> None:
 
 
 @contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait until no other run holds this file, and hold it. The file is made if need be."""
+    with ExitStack() as stack:
+        _hold(stack, os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
+        yield
+
+
+@contextmanager
 def scratch_file(folder: Path, prefix: str) -> Iterator[tuple[Path, IO[bytes]]]:
     """A new file, open for writing. It is removed at the end unless it was renamed."""
     remove_dead(folder)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Any
@@ -64,29 +64,62 @@ def json_texts(blocks: Iterable[Block], name: str) -> Iterator[bytes]:
                 yield field_text(parse_record(line, where), name, where)
 
 
-def parquet_texts(path: PathLike, name: str, advance: Advance | None = None) -> Iterator[bytes]:
-    """One column of a Parquet file, read about a block at a time."""
+@contextmanager
+def open_parquet(path: PathLike, metadata: Any = None) -> Iterator[Any]:
+    """A `ParquetFile` that streams. Arrow's errors become ours for as long as it is open."""
     arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
     try:
-        with parquet.ParquetFile(path, buffer_size=BLOCK_BYTES, pre_buffer=False) as file:
-            field_text(dict.fromkeys(file.schema_arrow.names), name, os.fspath(path))
-            about, first = file.metadata, 1
-            size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
-            rows = min(BLOCK_BYTES * about.num_rows // max(size, 1) + 1, _PARQUET_ROWS)
-            for batch in file.iter_batches(rows, columns=[name], use_threads=False):
-                column = batch.column(0)
-                if str(column.type) in ("string", "large_string"):  # to name a row that is bad
-                    column = column.cast("large_binary")
-                for number, text in enumerate(column.to_pylist(), first):
-                    yield field_text({name: text}, name, f"{path}:{number}")
-                first += len(batch)
-                if advance is not None:
-                    advance(os.path.getsize(path) * len(batch) / about.num_rows)
+        with parquet.ParquetFile(
+            path, metadata=metadata, buffer_size=BLOCK_BYTES, pre_buffer=False
+        ) as file:
+            yield file
     except (arrow.ArrowException, OSError, UnicodeDecodeError) as error:
-        if getattr(error, "errno", None):
+        if getattr(error, "errno", None) or isinstance(error, MemoryError):
             raise
+        fault = "the Parquet file is cut short or damaged"
+        if isinstance(error, NotImplementedError):
+            fault = f"pyarrow {arrow.__version__} cannot handle this Parquet file"
         cause = (str(error) or type(error).__name__).splitlines()[0]
-        raise TorchknError(f"{path}: the Parquet file is cut short or damaged ({cause})") from None
+        raise TorchknError(f"{path}: {fault} ({cause})") from None
+
+
+def parquet_batches(
+    file: Any, size: int, columns: list[str] | None, advance: Advance | None
+) -> Iterator[Any]:
+    """Batches of about `size` bytes. `advance` takes shares of the file, which add up to 1."""
+    about = file.metadata
+    for index in range(about.num_row_groups):  # Arrow cannot join some types across row groups
+        group = about.row_group(index)
+        rows = min(size * group.num_rows // max(group.total_byte_size, 1) + 1, _PARQUET_ROWS)
+        for batch in file.iter_batches(rows, [index], columns, use_threads=False):
+            yield batch
+            if advance is not None:
+                advance(len(batch) / max(about.num_rows, 1))
+
+
+def column_values(column: Any) -> list[Any]:
+    """Strings are given as bytes, so that bad UTF-8 spoils only its own row."""
+    if str(column.type) == "string_view":
+        column = column.view("binary_view")
+    elif str(getattr(column.type, "value_type", column.type)) in ("string", "large_string"):
+        with suppress(NotImplementedError):  # a list of strings, which is no text
+            column = column.cast("large_binary")
+    return list(column.to_pylist())
+
+
+def parquet_texts(path: PathLike, name: str, advance: Advance | None = None) -> Iterator[bytes]:
+    """One column of a Parquet file, read about a block at a time."""
+    with open_parquet(path) as file:
+        field_text(dict.fromkeys(file.schema_arrow.names), name, os.fspath(path))
+        batches = parquet_batches(file, BLOCK_BYTES, [name], scaled(advance, os.path.getsize(path)))
+        texts = chain.from_iterable(column_values(batch.column(0)) for batch in batches)
+        for number, text in enumerate(texts, 1):
+            yield field_text({name: text}, name, f"{path}:{number}")
+
+
+def scaled(advance: Advance | None, factor: float) -> Advance:
+    """What reports progress in other units."""
+    return lambda amount: advance and advance(amount * factor)
 
 
 @dataclass

@@ -85,6 +85,13 @@ class Encoder:
         token_ids, spelled = match_tokens(tokens, self.vocab)
         return replace(self, subwords=subwords, token_ids=token_ids, spelled=spelled)
 
+    def with_recipe(self, recipe: str) -> "Encoder":
+        """The encoder that prepares text by a recipe. It shares this one's cache of pieces."""
+        other = replace(self, normaliser=replace(self.normaliser, recipe=recipe))
+        if self.subwords is not None:
+            vars(other)["_splitter"] = self._splitter
+        return other
+
     def predicted(self) -> Array:
         """[V] mask of the words that get probability."""
         vocab, mask = self.vocab, np.ones(len(self.vocab), np.bool_)

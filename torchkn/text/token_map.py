@@ -32,6 +32,12 @@ def _no_markers(vocab: Vocabulary, words: Vocabulary) -> Array:
     return np.where(np.isin(ids, markers), -1, ids).astype(np.int32)
 
 
+def looks_like_pieces(vocab: Vocabulary) -> bool:
+    """Whether many of a model's words start as a tokenizer spells the start of a word."""
+    sample = [vocab[index] for index in range(0, len(vocab), len(vocab) // 500 + 1)]
+    return sum(word.startswith((*WORD_STARTS, "##")) for word in sample) > len(sample) / 10
+
+
 def match_tokens(tokens: Vocabulary, vocab: Vocabulary) -> tuple[Array, bool]:
     """(the model's id for each token, whether its words are the pieces rather than their ids)."""
     size, words = len(tokens), max(len(vocab) - len(MARKERS), 1)

@@ -1,9 +1,14 @@
 """The command `filter`."""
 
+import math
+import sys
 from argparse import Namespace
+from dataclasses import fields
+from typing import Any
 
 from torchkn.cli import flags
 from torchkn.cli.output import print_json
+from torchkn.errors import TorchknError
 
 SUMMARY = "keep the documents of a corpus by their perplexity"
 EXAMPLE = "torchkn filter -m model.safetensors shards/ --out kept --percentile 0 30"
@@ -21,7 +26,14 @@ def add_flags(add: flags.Add) -> None:
         "--out",
         required=True,
         metavar="FOLDER",
-        help="where to write shards of the same names; those that are already done are skipped",
+        help="where to write shards of the same names, skipping those that are already done; "
+        "- is standard output",
+    )
+    add(
+        "--recipe",
+        choices=("ccnet", "datatrove"),
+        help="prepare and score each document exactly as that corpus filter does (default: the "
+        "recipe that the model was trained with, if any)",
     )
     add(
         "--min-perplexity",
@@ -44,6 +56,22 @@ def add_flags(add: flags.Add) -> None:
         "keep all)",
     )
     add(
+        "--buckets",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="label each document head, middle or tail, divided at these percentiles; CCNet's "
+        "are 30 60 (default: no labels)",
+    )
+    add(
+        "--cutoffs",
+        type=float,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="label each document head, middle or tail, divided at these perplexities (default: "
+        "no labels)",
+    )
+    add(
         "--text-field",
         default="text",
         metavar="NAME",
@@ -55,6 +83,12 @@ def add_flags(add: flags.Add) -> None:
         metavar="NAME",
         help="the field to add for its perplexity",
     )
+    add("--bucket-field", default="bucket", metavar="NAME", help="the field to add for its label")
+    add(
+        "--text-only",
+        action="store_true",
+        help="write only the text of the documents that stay, as .txt files that train can read",
+    )
     add("--skip-bad", action="store_true", help="report bad records and go on without them")
     flags.cluster(add)
     flags.device(add)
@@ -62,31 +96,54 @@ def add_flags(add: flags.Add) -> None:
     flags.json(add)
 
 
-def run(arguments: Namespace) -> None:
-    from torchkn.runtime.progress import progress_line
-    from torchkn.tasks.filter.executor import plan_jobs, run_jobs
+def _summary(found: dict[str, Any]) -> str:
+    low, high = found["min_perplexity"], found["max_perplexity"]
+    parts = [f"kept {found['kept']:,} of {found['documents']:,} documents"]
+    if low > 0 and high < math.inf:
+        parts[0] += f", with perplexity from {low:.6g} to {high:.6g}" * (low <= high)
+    elif 0 < low < math.inf:
+        parts[0] += f", with perplexity of at least {low:.6g}"
+    elif high < math.inf:
+        parts[0] += f", with perplexity of at most {high:.6g}"
+    if "cutoffs" in found:
+        sizes = f"{found['head']:,} head, {found['middle']:,} middle and {found['tail']:,} tail"
+        edges = [f"{each:.6g}" for each in found["cutoffs"] if each < math.inf]
+        parts.append(f"{sizes}, divided at {' and '.join(edges)}" if edges else sizes)
+    if found["bad"]:
+        parts.append(f"{found['bad']:,} bad records")
+    if found["resumed"]:
+        parts.append(f"{found['resumed']:,} of {found['shards']:,} shards were already done")
+    return "; ".join(parts)
 
-    settings = {
-        name: getattr(arguments, name)
-        for name in ("encoding", "text_field", "score_field", "skip_bad")
-    }
-    jobs = plan_jobs(arguments.shards, arguments.out, arguments.model, **settings)
-    limits = arguments.min_perplexity, arguments.max_perplexity
+
+def run(arguments: Namespace) -> None:
+    from torchkn.runtime.files import is_standard_output
+    from torchkn.runtime.progress import progress_line
+    from torchkn.tasks.filter.documents import Scorer
+    from torchkn.tasks.filter.executor import filter_shards
+    from torchkn.tasks.filter.job import Settings
+    from torchkn.tasks.filter.selection import Criteria
+    from torchkn.tasks.filter.shards import Fields
+
+    criteria = Criteria(**{each.name: getattr(arguments, each.name) for each in fields(Criteria)})
+    labelled, piped = criteria.buckets or criteria.cutoffs, is_standard_output(arguments.out)
+    if arguments.text_only and labelled:
+        raise TorchknError("--text-only writes no labels; choose with --percentile or a limit")
+    if arguments.json and piped:
+        raise TorchknError("--json and --out - would both write to standard output")
+    names = Fields(
+        arguments.text_field,
+        None if arguments.text_only else arguments.score_field,
+        arguments.bucket_field if labelled else None,
+    )
+    scorer = Scorer.of(flags.model_file(arguments, arguments.model))
+    settings = Settings(scorer, arguments.recipe, arguments.encoding, names, arguments.skip_bad)
+    cluster = arguments.workers, arguments.scheduler
     with progress_line():
-        found = run_jobs(
-            jobs,
-            limits,
-            arguments.percentile,
-            arguments.device,
-            arguments.workers,
-            arguments.scheduler,
+        found = filter_shards(
+            arguments.shards, arguments.out, settings, criteria, arguments.device, cluster
         )
     if arguments.json:
         print_json(found)
-        return
-    print(
-        f"kept {found['kept']:,} of {found['documents']:,} documents, with perplexity from "
-        f"{found['min_perplexity']:.6g} to {found['max_perplexity']:.6g}; "
-        f"{found['bad']:,} bad records; "
-        f"{found['resumed']:,} of {found['shards']:,} shards were already done"
-    )
+    else:
+        print(_summary(found), file=sys.stderr if piped else sys.stdout)

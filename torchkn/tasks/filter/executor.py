@@ -2,152 +2,144 @@
 
 import math
 import os
+import sys
+import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.dask import check_shared, connect
 from torchkn.runtime.devices import choose_device
 from torchkn.runtime.extras import require
-from torchkn.runtime.files import plain_suffix
-from torchkn.runtime.progress import show_progress
-from torchkn.tasks.filter.job import Job
-from torchkn.tasks.filter.shards import SUFFIXES
+from torchkn.runtime.files import is_standard_output, is_stream, replacing
+from torchkn.runtime.progress import progress, show_progress
+from torchkn.runtime.scratch import scratch_folder
+from torchkn.tasks.filter.claims import STATE, claiming
+from torchkn.tasks.filter.job import Job, Settings
+from torchkn.tasks.filter.plan import find_shards, plan_jobs
+from torchkn.tasks.filter.selection import Criteria
+from torchkn.tasks.filter.shards import Parquet, shard_format
+from torchkn.text.reader import Advance
+
+Stage = Callable[..., dict[str, Any]]  # a method of `Job`, which takes `device` and `advance`
 
 
-def _shards_in(folder: Path) -> list[Path]:
-    files = [p for p in sorted(folder.rglob("*")) if p.is_file()]
-    files = [p for p in files if not any(part[0] == "." for part in p.relative_to(folder).parts)]
-    if others := [p for p in files if plain_suffix(p) not in SUFFIXES]:
-        warn(
-            f"{len(others):,} files such as {others[0]} are skipped; shards end in "
-            f"{', '.join(SUFFIXES)}"
-        )
-    return [p for p in files if plain_suffix(p) in SUFFIXES]
+def _on_worker(job: Job, stage: Stage, device: str, places: dict[Any, int]) -> dict[str, Any]:
+    place = places.get(require("distributed", "dask").get_worker().name, 0)
+    return stage(job, device=choose_device(device, place), advance=lambda _: None)
 
 
-def plan_jobs(shards: Sequence[str], out: str, model: str, **settings: Any) -> list[Job]:
-    """Each shard keeps its name, and its place below the folder that holds them all."""
-    files = []
-    for shard in map(Path, shards):
-        files += _shards_in(shard) if shard.is_dir() else [shard]
-    paths = list(dict.fromkeys(map(os.path.abspath, files)))
-    for path in [model, *paths]:
-        if not Path(path).is_file():
-            raise TorchknError(f"{path}: no such file")
-    if not paths:
-        raise TorchknError(f"{shards[0]}: there are no shards in this folder")
-    if settings["text_field"] == settings["score_field"]:
-        raise TorchknError("--score-field would replace the text; give it another name")
-    root, target = (
-        os.path.commonpath([os.path.dirname(path) for path in paths]),
-        os.path.abspath(out),
-    )
-    if os.path.exists(target) and not os.path.isdir(target):
-        raise TorchknError(f"{out}: --out must be a folder")
-    if any(Path(target).is_relative_to(os.path.abspath(shard)) for shard in shards):
-        raise TorchknError(f"{out}: --out lies inside a folder of shards; give another")
-    jobs = [
-        Job(
-            path,
-            os.path.join(target, os.path.relpath(path, root)),
-            os.path.abspath(model),
-            **settings,
-        )
-        for path in paths
-    ]
-    inputs = set(map(os.path.realpath, [model, *paths]))
-    for job in jobs:
-        if os.path.realpath(job.out) in inputs:
-            raise TorchknError(f"{job.out}: this is also an input; give another --out")
-    for job in jobs:
-        job.claim()
-    return jobs
+@dataclass
+class _Runner:
+    jobs: Sequence[Job]
+    device: str
+    client: Any = None  # of Dask
+    _doubted: bool = False
 
-
-def _nth(jobs: Sequence[Job], share: float, offset: int) -> float:
-    """The perplexity at a share of all documents, exactly, by two histograms of its bits."""
-
-    def histogram(high: int | None) -> Any:
-        counts = np.zeros(1 << 16, np.int64)
-        for bits in (block.view(np.int32) for job in jobs for block in job.scores()):
-            counts += np.bincount(
-                bits >> 16 if high is None else bits[bits >> 16 == high] & 0xFFFF, minlength=1 << 16
-            )
-        return np.append(0, counts.cumsum())
-
-    coarse = histogram(None)
-    rank = math.ceil(round(share * int(coarse[-1]), 6)) + offset
-    if not 0 <= rank < coarse[-1]:
-        return 0.0 if rank < 0 else math.inf
-    high = int(np.searchsorted(coarse, rank, "right")) - 1
-    low = int(np.searchsorted(histogram(high), rank - coarse[high], "right")) - 1
-    return float(np.int32(high << 16 | low).view(np.float32))
-
-
-def device_for(asked: str, place: int) -> str:
-    """The workers of one machine take its GPUs in turn."""
-    return choose_device(asked, place)
-
-
-def _on_worker(stage: Callable[[str], Any], device: str, places: dict[Any, int]) -> Any:
-    return stage(
-        device_for(device, places.get(require("distributed", "dask").get_worker().name, 0))
-    )
-
-
-def _each(client: Any, stages: list[Callable[[str], Any]], device: str) -> Iterator[Any]:
-    if client is None:
-        results = (stage(choose_device(device)) for stage in stages)
-    else:
+    def _places(self) -> dict[Any, int]:
+        """Each worker's number on its machine, by which it takes a GPU."""
         hosts, places = Counter[str](), {}
-        for _, worker in sorted(client.scheduler_info(n_workers=-1)["workers"].items()):
+        for _, worker in sorted(self.client.scheduler_info(n_workers=-1)["workers"].items()):
             places[worker["name"]] = hosts[worker["host"]]
             hosts[worker["host"]] += 1
-        futures = client.map(partial(_on_worker, device=device, places=places), stages, pure=False)
-        results = (future.result() for future in futures)
-    for done, result in enumerate(results, 1):
-        show_progress(f"{done:,} of {len(stages):,} shards")
-        yield result
+        return places
 
+    def _results(self, stage: Stage, advance: Advance) -> Iterator[dict[str, Any]]:
+        if self.client is None:
+            return (stage(job, device=self.device, advance=advance) for job in self.jobs)
+        work = partial(_on_worker, stage=stage, device=self.device, places=self._places())
+        tasks = [partial(work, job) for job in self.jobs]  # Dask would take a dataclass apart
+        return (future.result() for future in self.client.map(_call, tasks, pure=False))
 
-def run_jobs(
-    jobs: Sequence[Job],
-    limits: tuple[float | None, float | None],
-    percentiles: tuple[float, float] | None,
-    device: str,
-    workers: int | None,
-    scheduler: str | None,
-) -> dict[str, Any]:
-    low, high = (
-        0.0 if limits[0] is None else limits[0],
-        math.inf if limits[1] is None else limits[1],
-    )
-    if not low <= high or (percentiles and not 0 <= percentiles[0] < percentiles[1] <= 100):
-        raise TorchknError("the lower limit must be below the upper, and percentiles from 0 to 100")
-    local = workers is None and scheduler is None
-    with ExitStack() as stack:
-        for job in () if local else jobs:
-            stack.callback(job.tidy)  # after the workers have stopped
-        client = None if local else stack.enter_context(connect(workers, scheduler))
-        for path in () if local else (jobs[0].model, jobs[0].path, Path(jobs[0].out).parent):
-            check_shared(client, path, "the model, the shards and --out must be on shared storage")
-        if percentiles:
-            list(_each(client, [job.score for job in jobs], device))
-            low, high = (
-                max(low, _nth(jobs, percentiles[0] / 100, 0)),
-                min(high, _nth(jobs, percentiles[1] / 100, -1)),
-            )
-        bounds = (low, high) if percentiles or limits != (None, None) else None
-        totals = Counter[str]()
-        for counts in _each(client, [partial(job.copy, limits=bounds) for job in jobs], device):
-            for fault in counts.pop("faults"):
+    def each(self, what: str, stage: Stage) -> Iterator[dict[str, Any]]:
+        """The stage's result for each shard in order, under one bar for all their bytes."""
+        sizes, shown, due = [os.path.getsize(job.path) for job in self.jobs], 0.0, 0
+        with progress(what, sum(sizes)) as bar:
+
+            def advance(amount: float) -> None:
+                nonlocal shown
+                bar(int(shown + amount) - int(shown))
+                shown += amount
+
+            for done, result in enumerate(self._results(stage, advance)):
+                due += sizes[done]
+                advance(max(due - shown, 0))  # a shard that was skipped, or done elsewhere
+                show_progress(f"{done + 1:,} of {len(sizes):,} shards")
+                if result["doubt"] and not self._doubted:
+                    self._doubted = True
+                    warn(result["doubt"])
+                yield result
+
+    def run(self, criteria: Criteria, copy: Stage) -> dict[str, Any]:
+        if criteria.needs_all_scores:
+            list(self.each("scoring", Job.score))
+        bounds = criteria.bounds(lambda: (block for job in self.jobs for block in job.scores()))
+        totals, what = Counter[str](), "writing" if criteria.needs_all_scores else "filtering"
+        for result in self.each(what, partial(copy, bounds=bounds)):
+            for fault in result["faults"]:
                 warn(f"{fault}; the record is left out")
-            totals.update(counts)
-    return {"shards": len(jobs), **totals, "min_perplexity": low, "max_perplexity": high}
+            totals.update(result["counts"])
+        low, high = bounds.limits or (0.0, math.inf)
+        summary = {
+            "shards": len(self.jobs),
+            **totals,
+            "min_perplexity": low,
+            "max_perplexity": high,
+        }
+        return summary | ({"cutoffs": list(bounds.cutoffs)} if bounds.cutoffs else {})
+
+
+def _call(task: Callable[[], Any]) -> Any:
+    return task()
+
+
+def _check_joinable(paths: Sequence[str], out: str) -> None:
+    formats = set(map(shard_format, paths))
+    if len(formats) > 1 or (Parquet in formats and len(paths) > 1):
+        raise TorchknError(
+            f"--out {out} cannot join Parquet files, or shards of different formats; "
+            "give a folder, or --text-only"
+        )
+    if Parquet in formats and is_standard_output(out) and sys.stdout.isatty():
+        raise TorchknError("Parquet is not written to a terminal; redirect standard output")
+
+
+def filter_shards(
+    shards: Sequence[str],
+    out: str,
+    settings: Settings,
+    criteria: Criteria,
+    device: str,
+    cluster: tuple[int | None, str | None],
+) -> dict[str, Any]:
+    """Filter into a folder or a stream. `cluster` is (workers, scheduler). Returns a summary."""
+    names, local = [name for name in settings.fields if name is not None], cluster == (None, None)
+    if len(set(names)) < len(names):
+        raise TorchknError("--text-field, --score-field and --bucket-field must all differ")
+    with ExitStack() as stack:
+        if is_stream(out):
+            if not local:
+                raise TorchknError(f"workers cannot write to --out {out}; give a folder")
+            paths = find_shards(shards)
+            if settings.fields.score is not None:
+                _check_joinable(paths, out)
+            folder = stack.enter_context(scratch_folder(Path(tempfile.gettempdir())))
+            (folder / STATE).mkdir()
+            jobs = [Job(path, os.fspath(folder / "out"), settings) for path in paths]
+            copy: Stage = partial(Job.copy_to, out=stack.enter_context(replacing(out)))
+            return _Runner(jobs, device).run(criteria, copy)
+        runner = _Runner(jobs := plan_jobs(shards, out, settings), device)
+        stack.enter_context(claiming(Path(os.path.abspath(out)), {j.out: j.path for j in jobs}))
+        if not local:
+            for job in jobs:
+                stack.callback(job.tidy)  # after the workers have stopped
+            runner.client = stack.enter_context(connect(*cluster))
+            advice = "the model, its tokenizer, the shards and --out must be on shared storage"
+            for path in (*settings.scorer.paths, jobs[0].path, Path(jobs[0].out).parent):
+                check_shared(runner.client, path, advice)
+        return runner.run(criteria, Job.copy)

@@ -11,69 +11,67 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.models.engine import Engine
-from torchkn.models.loader import open_engine
+from torchkn.models.perplexity import oov_doubt
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.files import remove_partial, replacing, write_lines
+from torchkn.runtime.files import remove_partial, replacing, write_lines, writing
 from torchkn.runtime.threads import ordered_map, thread_count
-from torchkn.tasks.filter.documents import perplexities
-from torchkn.tasks.filter.shards import Document, Plain, open_shard
+from torchkn.tasks.filter.claims import STATE, check_claim
+from torchkn.tasks.filter.documents import (
+    Measured,
+    Scorer,
+    file_stamp,
+    measure_documents,
+    with_recipe,
+)
+from torchkn.tasks.filter.selection import BAD, BLANK, Bounds, Selection
+from torchkn.tasks.filter.shards import Document, Fields, Plain, shard_format
+from torchkn.text.documents import scaled
+from torchkn.text.reader import Advance
 
-_STATE = ".torchkn"  # the folder, inside the output, that holds those files
-_BAD, _BLANK = -1.0, -2.0  # in place of a perplexity; a document without words has NaN
 _LISTED = 1000  # bad records of a shard that are named
+_SCORING_SHARE = 0.75  # of a shard's progress, when it is scored and copied in one go
+
+_opened = lru_cache(maxsize=1)(Scorer.open)
 
 
-def _identity(path: str) -> tuple[str, int, int]:
-    found = os.stat(path)
-    return path, found.st_size, found.st_mtime_ns
+@dataclass(frozen=True)
+class Settings:
+    """What the shards of a run have in common."""
 
-
-@lru_cache(maxsize=1)
-def _engine(model: tuple[str, int, int], device: str) -> Engine:
-    return open_engine(model[0], device, running=False)
+    scorer: Scorer
+    recipe: str | None
+    encoding: str | None
+    fields: Fields  # without a field for the score, the text is written alone
+    skip_bad: bool
 
 
 @dataclass(frozen=True)
 class Job:
+    """Each stage reports its progress in the shard's stored bytes."""
+
     path: str
     out: str
-    model: str
-    encoding: str | None
-    text_field: str
-    score_field: str
-    skip_bad: bool
+    settings: Settings
 
-    def _shard(self) -> Plain:
-        return open_shard(self.path, self.encoding, self.text_field, self.score_field)
+    def _shard(self, fields: Fields, advance: Advance) -> Plain:
+        return shard_format(self.path)(self.path, self.settings.encoding, fields, advance)
 
     def _state(self, suffix: str) -> Path:
-        inputs = (
-            _identity(self.path),
-            _identity(self.model),
-            self.encoding,
-            self.text_field,
-            self.skip_bad,
-        )
-        name = hashlib.sha256(repr(inputs).encode()).hexdigest()[:32]
-        return Path(self.out).parent / _STATE / f"{name}.{suffix}"
+        given = self.settings
+        reading = (given.recipe, given.encoding, given.fields.text, given.skip_bad)
+        name = hashlib.sha256(repr((file_stamp(self.path), given.scorer.stamps, reading)).encode())
+        return Path(self.out).parent / STATE / f"{name.hexdigest()[:32]}.{suffix}"
 
-    def claim(self) -> None:
-        """Refuse to replace a file that did not come from this shard."""
-        out = Path(self.out)
-        record, source = out.parent / _STATE / f"{out.name[:200]}.source", json.dumps(self.path)
-        if out.exists() and not (record.exists() and record.read_text().strip() == source):
-            raise TorchknError(
-                f"{out}: exists, and was not filtered from {self.path}; give another --out"
-            )
-        record.parent.mkdir(parents=True, exist_ok=True)
-        if not out.exists():
-            write_lines(record, [source])
+    def _report(self, error: TorchknError, faults: list[str]) -> None:
+        if not self.settings.skip_bad:
+            raise TorchknError(f"{error} (--skip-bad leaves such records out)")
+        if len(faults) < _LISTED:
+            faults.append(str(error))
 
     def tidy(self) -> None:
         """Remove what a worker was writing when it was stopped."""
@@ -81,33 +79,46 @@ class Job:
             for path in (Path(self.out), self._state("scores")):
                 remove_partial(path)
 
-    def score(self, device: str) -> None:
-        if self._state("scores").exists():
-            return
-        engine, faults = _engine(_identity(self.model), device), list[str]()
+    def score(self, device: Any, advance: Advance) -> dict[str, Any]:
+        """Returns the bad records' messages, any doubt, and whether the scores are rounded."""
+        given, stored, noted = self.settings, self._state("scores"), self._state("notes")
+        if stored.exists() and noted.exists():
+            return dict(json.loads(noted.read_bytes()))
+        engine = with_recipe(_opened(given.scorer, device), given.recipe)
         if engine.encoder.closed:
             raise TorchknError(
-                f"{self.model}: a closed vocabulary cannot score any text; train an open one"
+                f"{given.scorer.file.path}: a closed vocabulary cannot score any text; "
+                "train an open one"
             )
 
-        def work(documents: list[Document]) -> tuple[Array, list[str]]:
-            scores = np.array([_BLANK if each is None else _BAD for each in documents], np.float32)
-            good = [row for row, each in enumerate(documents) if isinstance(each, bytes)]
-            scores[good] = perplexities(
-                engine, [each for each in documents if isinstance(each, bytes)]
-            )
-            return scores, [str(each) for each in documents if isinstance(each, TorchknError)]
+        def work(batch: list[Document]) -> tuple[Array, Measured, list[TorchknError]]:
+            scores = np.array([BLANK if each is None else BAD for each in batch], np.float32)
+            good = {row: each for row, each in enumerate(batch) if isinstance(each, bytes)}
+            found = measure_documents(engine, list(good.values()))
+            with np.errstate(over="ignore"):
+                scores[list(good)] = found.perplexities
+            return scores, found, [each for each in batch if isinstance(each, TorchknError)]
 
-        with replacing(self._state("scores")) as file:
-            batches = self._shard().documents(engine.block_bytes)
-            for scores, bad in ordered_map(
-                work, batches, max(thread_count(), engine.least_threads)
+        # A field that is in the way can stop the run now, but must not decide what is stored.
+        shard = self._shard(Fields(given.fields.text) if given.skip_bad else given.fields, advance)
+        faults, oov, words = list[str](), 0, 0
+        with replacing(stored) as file:
+            threads = max(thread_count(), engine.least_threads)
+            for scores, found, bad in ordered_map(
+                work, shard.documents(engine.block_bytes), threads
             ):
-                if bad and not self.skip_bad:
-                    raise TorchknError(f"{bad[0]} (--skip-bad leaves such records out)")
-                faults += bad[: _LISTED - len(faults)]
+                for error in bad:
+                    self._report(error, faults)
+                oov, words = oov + found.oov, words + found.words
                 file.write(scores.data)
-            write_lines(self._state("bad"), faults)
+            doubt = oov_doubt(engine.encoder, oov, words)
+            notes = {
+                "faults": faults,
+                "doubt": doubt and f"{self.path}: {doubt}",
+                "rounded": engine.encoder.normaliser.recipe is not None,
+            }
+            write_lines(noted, [json.dumps(notes)])
+        return notes
 
     def scores(self) -> Iterator[Array]:
         """The perplexities that `score` found, in blocks."""
@@ -115,33 +126,32 @@ class Job:
             while len(block := np.frombuffer(file.read(1 << 24), np.float32)):
                 yield block[block > 0]
 
-    def copy(self, device: str, limits: tuple[float, float] | None) -> dict[str, Any]:
-        """Returns counts of records, and the bad ones' messages."""
-        self.score(device)
-        settings, done = repr((self.out, self.score_field, limits)), self._state("done")
-        if done.exists() and os.path.exists(self.out):
-            stamp, counts = json.loads(done.read_text())
-            if stamp == settings + repr(_identity(self.out)):
-                return counts | {"resumed": 1, "faults": []}
-        counts = {"documents": 0, "kept": 0, "bad": 0}
+    def copy_to(
+        self, out: IO[bytes], bounds: Bounds, device: Any, advance: Advance
+    ) -> dict[str, Any]:
+        """Returns counts of the records, beside the notes of `score`."""
+        share = 0 if self._state("scores").exists() else _SCORING_SHARE
+        notes, fields = self.score(device, scaled(advance, share)), self.settings.fields
+        shard = self._shard(fields, scaled(advance, 1 - share))
         with open(self._state("scores"), "rb") as file:
+            selection = Selection(self.path, file, bounds, notes["rounded"])
+            if fields.score is None:
+                shard.copy_text(out, selection)
+            else:
+                shard.copy(out, selection, lambda error: self._report(error, notes["faults"]))
+            selection.finish()
+        return notes | {"counts": selection.counts | {"resumed": 0}}
 
-            def choose(size: int) -> tuple[Array, Array]:
-                if len(scores := np.frombuffer(file.read(4 * size), np.float32)) != size:
-                    raise TorchknError(
-                        f"{self.path}: the shard changed while it was being filtered"
-                    )
-                real = ~(scores < 0)
-                keep = (
-                    real if limits is None else real & (scores >= limits[0]) & (scores <= limits[1])
-                )
-                for name, mask in (("documents", real), ("kept", keep), ("bad", scores == _BAD)):
-                    counts[name] += int(np.count_nonzero(mask))
-                return scores, keep
-
-            self._shard().copy(self.out, choose)
-        write_lines(done, [json.dumps([settings + repr(_identity(self.out)), counts])])
-        return counts | {
-            "resumed": 0,
-            "faults": self._state("bad").read_text("utf-8").split("\n")[:-1],
-        }
+    def copy(self, bounds: Bounds, device: Any, advance: Advance) -> dict[str, Any]:
+        """`copy_to` the shard's own output, unless that is already as it should be."""
+        wanted, done = repr((self.settings.fields, bounds)), self._state("done")
+        if done.exists() and os.path.exists(self.out):
+            stamp, found = json.loads(done.read_bytes())
+            if stamp == wanted + repr(file_stamp(self.out)):
+                return dict(found, counts=found["counts"] | {"resumed": 1})
+        with writing(self.out) as file:
+            found = self.copy_to(file, bounds, device, advance)
+            check_claim(self.out, self.path)
+        record = [wanted + repr(file_stamp(self.out)), found | {"faults": []}]
+        write_lines(done, [json.dumps(record)])
+        return found

@@ -1,29 +1,62 @@
 """The formats of a shard: reading its documents, and copying some with their perplexity."""
 
 import json
+import math
+import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from itertools import islice
+from typing import IO, Any, NamedTuple
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.arrays import Array
-from torchkn.runtime.extras import require
-from torchkn.runtime.files import plain_suffix, replacing, writing
-from torchkn.text.reader import open_bytes, read_blocks
+from torchkn.runtime.files import plain_suffix
+from torchkn.tasks.filter.parquet import copy_rows
+from torchkn.tasks.filter.selection import Selection
+from torchkn.text.documents import (
+    JSON_SUFFIXES,
+    column_values,
+    open_parquet,
+    parquet_batches,
+    scaled,
+)
+from torchkn.text.reader import BLOCK_BYTES, Advance, Block, open_bytes, read_blocks
 from torchkn.text.records import parse_record
 
-SUFFIXES = (".jsonl", ".json", ".ndjson", ".parquet", ".txt")
-_PARQUET_ROWS = 2048
+SUFFIXES = (*JSON_SUFFIXES, ".parquet", ".txt")
 # A document's UTF-8, the error that a bad record gives, or None for a blank line in JSON Lines.
 Document = bytes | TorchknError | None
-Choice = Callable[[int], tuple[Array, Array]]  # the next n documents' perplexities, and which stay
+Report = Callable[[TorchknError], None]  # takes a bad record's error, and may raise it
 
 
-def _number(perplexity: float, otherwise: bytes) -> bytes:
-    return b"%.7g" % perplexity if np.isfinite(perplexity) else otherwise
+class Fields(NamedTuple):
+    """The names of a record's fields. One that is not to be added is None."""
+
+    text: str
+    score: str | None = None
+    bucket: str | None = None
+
+    def check_free(self, record: Any, where: str) -> None:
+        for name, flag in ((self.score, "--score-field"), (self.bucket, "--bucket-field")):
+            if name is not None and name in record:
+                raise TorchknError(
+                    f"{where}: there is already a field {name!r}; give {flag} another name"
+                )
+
+
+def _checked_text(data: bytes, where: str) -> bytes:
+    if 0 in data:
+        raise TorchknError(f"{where}: a NUL byte: this is not text")
+    try:
+        data.decode()
+    except UnicodeDecodeError as error:
+        raise TorchknError(
+            f"{where}: byte 0x{data[error.start]:02x} is not UTF-8; name the file's --encoding"
+        ) from None
+    return data
+
+
+def _lines_of(block: Block) -> list[bytes]:
+    return block.data.split(b"\n")[:-1]
 
 
 @dataclass(frozen=True)
@@ -32,130 +65,139 @@ class Plain:
 
     path: str
     encoding: str | None
-    text_field: str
-    score_field: str
+    fields: Fields
+    advance: Advance  # takes the stored bytes that have been read
 
-    def _lines(self, size: int = 1 << 20) -> Iterator[tuple[int, list[bytes]]]:
-        for block in read_blocks(self.path, self.encoding, size, raw=True):
-            yield block.line, block.data.split(b"\n")[:-1]
+    def _blocks(self, size: int) -> Iterator[Block]:
+        return read_blocks(self.path, self.encoding, size, raw=True, advance=self.advance)
 
-    def _document(self, line: bytes, where: str) -> bytes | None:
-        if 0 in line:
-            raise TorchknError(f"{where}: a NUL byte: this is not text")
-        try:
-            line.decode()
-        except UnicodeDecodeError as error:
-            raise TorchknError(
-                f"{where}: byte 0x{line[error.start]:02x} is not UTF-8; name the file's --encoding"
-            ) from None
-        return line
+    def _records(self, size: int) -> Iterator[list[Any]]:
+        return map(_lines_of, self._blocks(size))
 
-    def _with_score(self, line: bytes, perplexity: float) -> bytes:
-        return b"%s\t%s\n" % (_number(perplexity, b""), line)
-
-    def _tried(self, line: Any, number: int) -> Document:
-        try:
-            return self._document(line, f"{self.path}:{number}")
-        except TorchknError as error:
-            return error
+    def _document(self, record: Any, where: str) -> bytes | None:
+        return _checked_text(record, where)
 
     def documents(self, size: int) -> Iterator[list[Document]]:
         """Batches of about `size` bytes."""
-        for first, lines in self._lines(size):
-            yield [self._tried(line, number) for number, line in enumerate(lines, first)]
+        number = 0
+        for records in self._records(size):
+            batch: list[Document] = []
+            for record in records:
+                number += 1
+                try:
+                    batch.append(self._document(record, f"{self.path}:{number}"))
+                except TorchknError as error:
+                    batch.append(error)
+            yield batch
 
-    def copy(self, out: str, choose: Choice) -> None:
-        with writing(out) as file:
-            for _, lines in self._lines():
-                scores, keep = choose(len(lines))
-                file.write(
-                    b"".join(
-                        self._with_score(lines[row], scores[row]) for row in np.flatnonzero(keep)
-                    )
-                )
+    def _clashes(self, block: Block, lines: list[bytes]) -> Iterator[tuple[int, TorchknError]]:
+        """The lines that already have a field that is to be added."""
+        return iter(())
+
+    def _writer(self, number: bytes) -> Callable[[bytes, float, str | None], bytes]:
+        """What writes a line with its perplexity, in the format `number`, and its bucket."""
+
+        def write(line: bytes, score: float, bucket: str | None) -> bytes:
+            label = b"" if self.fields.bucket is None else b"%s\t" % (bucket or "").encode()
+            return b"%s\t%s%s\n" % (number % score if math.isfinite(score) else b"", label, line)
+
+        return write
+
+    def copy(self, out: IO[bytes], selection: Selection, report: Report) -> None:
+        write = self._writer(b"%.1f" if selection.rounded else b"%.7g")
+        for block in self._blocks(BLOCK_BYTES):
+            clashes = dict(self._clashes(block, lines := _lines_of(block)))
+            for error in clashes.values():
+                report(error)
+            rows, scores, buckets = selection.take(len(lines), clashes)
+            kept = map(lines.__getitem__, rows.tolist())
+            out.write(b"".join(map(write, kept, scores.tolist(), buckets)))
+
+    def copy_text(self, out: IO[bytes], selection: Selection) -> None:
+        """Write the lines of each document that stays, and nothing else."""
+        for batch in self.documents(BLOCK_BYTES):
+            kept = map(batch.__getitem__, selection.take(len(batch)).rows.tolist())
+            texts = [text.removesuffix(b"\n") for text in kept if isinstance(text, bytes)]
+            out.write(b"\n".join([*texts, b""]).replace(b"\0", b" "))
 
 
 class JsonLines(Plain):
     """The other fields keep their bytes."""
 
     def _text(self, record: dict[str, Any], where: str) -> bytes:
-        if self.text_field not in record:
-            names = ", ".join(map(repr, list(record)[:8]))
-            raise TorchknError(
-                f"{where}: there is no field {self.text_field!r} among {names}; name it "
-                "with --text-field"
-            )
-        if self.score_field in record:
-            raise TorchknError(
-                f"{where}: there is already a field {self.score_field!r}; give "
-                "--score-field another name"
-            )
-        if not isinstance(text := record[self.text_field], str):
-            raise TorchknError(f"{where}: the field {self.text_field!r} is not a string")
-        return text.encode("utf-8", "replace")
+        if isinstance(text := record.get(name := self.fields.text), str):
+            return text.encode("utf-8", "replace")
+        if name in record:
+            raise TorchknError(f"{where}: the field {name!r} is not a string")
+        names = ", ".join(map(repr, islice(record, 8)))
+        raise TorchknError(
+            f"{where}: there is no field {name!r} among {names}; name it with --text-field"
+        )
 
-    def _document(self, line: bytes, where: str) -> bytes | None:
-        return self._text(parse_record(line, where), where) if line.strip() else None
+    def _document(self, record: Any, where: str) -> bytes | None:
+        if not record or record.isspace():
+            return None
+        text = self._text(parsed := parse_record(record, where), where)
+        self.fields.check_free(parsed, where)
+        return text
 
-    def _with_score(self, line: bytes, perplexity: float) -> bytes:
-        name = json.dumps(self.score_field, ensure_ascii=False).encode()
-        return b"%s, %s: %s}\n" % (line.rstrip()[:-1], name, _number(perplexity, b"null"))
+    def _clashes(self, block: Block, lines: list[bytes]) -> Iterator[tuple[int, TorchknError]]:
+        names = [name for name in self.fields[1:] if name is not None]
+        keys = {
+            json.dumps(name, ensure_ascii=way).encode() for name in names for way in (False, True)
+        }
+        for key in (key for key in keys if key in block.data):
+            for row in (row for row, line in enumerate(lines) if key in line):
+                where, record = f"{self.path}:{block.line + row}", None
+                try:
+                    self._text(record := parse_record(lines[row], where), where)
+                except TorchknError:  # scoring found this one
+                    continue
+                try:
+                    self.fields.check_free(record, where)
+                except TorchknError as error:
+                    yield row, error
+
+    def _writer(self, number: bytes) -> Callable[[bytes, float, str | None], bytes]:
+        def pair(name: str | None) -> bytes:
+            return b", %s: " % json.dumps(name, ensure_ascii=False).encode()
+
+        score_key, bucket_key = pair(self.fields.score), pair(self.fields.bucket)
+
+        def write(line: bytes, score: float, bucket: str | None) -> bytes:
+            added = number % score if math.isfinite(score) else b"null"
+            if self.fields.bucket is not None:
+                added += bucket_key + (b'"%s"' % bucket.encode() if bucket else b"null")
+            return b"".join((line.rstrip()[:-1], score_key, added, b"}\n"))
+
+        return write
 
 
 class Parquet(JsonLines):
     """Records are numbered by row."""
 
-    @contextmanager
-    def _opened(self) -> Iterator[Any]:
-        arrow = require("pyarrow", "parquet")
-        try:
-            with require("pyarrow.parquet", "parquet").ParquetFile(self.path) as file:
-                yield file
-        except (arrow.ArrowException, OSError) as error:
-            if getattr(error, "errno", None):
-                raise
-            raise TorchknError(
-                f"{self.path}: the Parquet file is cut short or damaged "
-                f"({str(error).splitlines()[0]})"
-            ) from None
+    def _shares(self) -> Advance:
+        return scaled(self.advance, os.path.getsize(self.path))
 
-    def _document(self, line: Any, where: str) -> bytes | None:
-        return (
-            Plain._document(self, line, where)
-            if isinstance(line, bytes)
-            else self._text({self.text_field: line}, where)
-        )
+    def _records(self, size: int) -> Iterator[list[Any]]:
+        with open_parquet(self.path) as file:
+            self._text(names := dict.fromkeys(file.schema_arrow.names, ""), self.path)
+            self.fields.check_free(names, self.path)
+            for batch in parquet_batches(file, size, [self.fields.text], self._shares()):
+                yield column_values(batch.column(0))
 
-    def documents(self, size: int) -> Iterator[list[Document]]:
-        with self._opened() as file:
-            self._text(dict.fromkeys(file.schema_arrow.names, ""), self.path)
-            first = 1
-            for batch in file.iter_batches(_PARQUET_ROWS, columns=[self.text_field]):
-                column = batch.column(0)  # as bytes, so that bad UTF-8 spoils only its own row
-                texts = (
-                    column.cast("large_binary")
-                    if "string" in str(column.type).split("<")[0]
-                    else column
-                ).to_pylist()
-                yield [self._tried(text, number) for number, text in enumerate(texts, first)]
-                first += len(texts)
+    def _document(self, record: Any, where: str) -> bytes | None:
+        if isinstance(record, bytes):
+            return _checked_text(record, where)
+        return self._text({self.fields.text: record}, where)
 
-    def copy(self, out: str, choose: Choice) -> None:
-        arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
-        with self._opened() as file, replacing(out) as sink:
-            old = file.schema_arrow
-            schema = old.append(arrow.field(self.score_field, arrow.float32()))
-            with parquet.ParquetWriter(sink, schema) as writer:
-                for batch in file.iter_batches(8 * _PARQUET_ROWS):
-                    scores, keep = choose(len(batch))
-                    columns = [
-                        *batch.columns,
-                        arrow.array(scores, mask=np.isnan(scores)),
-                    ]
-                    writer.write_batch(arrow.record_batch(columns, schema=schema).filter(keep))
+    def copy(self, out: IO[bytes], selection: Selection, report: Report) -> None:
+        with open_parquet(self.path) as file:
+            self.fields.check_free(file.schema_arrow.names, self.path)
+        copy_rows(self.path, out, selection, self.fields[1:], self._shares())
 
 
-def open_shard(path: str, encoding: str | None, text_field: str, score_field: str) -> Plain:
+def shard_format(path: str) -> type[Plain]:
     """Parquet by its first bytes; JSON Lines by its suffix, or by its first line unless `.txt`."""
     with open_bytes(path) as file:
         head = file.read(64)
@@ -163,7 +205,7 @@ def open_shard(path: str, encoding: str | None, text_field: str, score_field: st
     if suffix in (".csv", ".tsv"):
         raise TorchknError(f"{path}: tables are not filtered; save it as JSON Lines or Parquet")
     if head.startswith(b"PAR1") or suffix == ".parquet":
-        return Parquet(path, encoding, text_field, score_field)
-    if suffix in (".jsonl", ".json", ".ndjson") or (suffix != ".txt" and opening.startswith(b'{"')):
-        return JsonLines(path, encoding, text_field, score_field)
-    return Plain(path, encoding, text_field, score_field)
+        return Parquet
+    if suffix in JSON_SUFFIXES or (suffix != ".txt" and opening.startswith(b'{"')):
+        return JsonLines
+    return Plain
