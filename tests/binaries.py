@@ -55,7 +55,9 @@ def scorer_bytes(name, paths, in_bytes=False):
     states, arcs, count = b"", b"", 0
     for prefix in prefixes:
         own = [(each[-1], at) for at, each in enumerate(prefixes) if each and each[:-1] == prefix]
-        states += struct.pack("<fIIII", 0 if list(prefix) in paths else math.inf, count, len(own), 0, 0)
+        states += struct.pack(
+            "<fIIII", 0 if list(prefix) in paths else math.inf, count, len(own), 0, 0
+        )
         arcs += b"".join(struct.pack("<iifi", label, label, 0, at) for label, at in own)
         count += len(own)
     data = binary(name).read_bytes() + struct.pack("<4si?dd", b"EIRT", 6, in_bytes, 0.75, 1.85)

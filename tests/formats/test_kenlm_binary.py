@@ -124,7 +124,9 @@ def test_a_wrong_ngram_that_shares_a_hash_is_left_out(order, monkeypatch, tmp_pa
         found = matches(tables, n, below)
         if n != order:
             return found
-        other = next(row for row in found[::-1] if below.values[row[0], 1] and (row != found[0]).all())
+        other = next(
+            row for row in found[::-1] if below.values[row[0], 1] and (row != found[0]).all()
+        )
         return np.vstack([[other[0], found[0, 1], found[0, 2]], found])
 
     monkeypatch.setattr(recover, "_matches", with_impostor)
@@ -183,7 +185,9 @@ def build(arpa, options, folder):
 def assert_like_query(path, sentences, folder):
     """Both as it is, and after converting."""
     text = write(folder / "text", sentences).read_bytes()
-    done = subprocess.run(["query", "-v", "word", path], input=text, capture_output=True, check=True)
+    done = subprocess.run(
+        ["query", "-v", "word", path], input=text, capture_output=True, check=True
+    )
     cells = done.stdout.decode().split("\t")[:-1]
     expected, lm = parse_query(cell.rpartition("=")[2] for cell in cells), torchkn.load(path)
     ends = lm.encode(sentences).offsets[1:] - 1  # KenLM calls a </s> that the model lacks OOV
@@ -218,7 +222,13 @@ def test_pruned_models(how, options, tmp_path):
 @pytest.mark.parametrize("options", ["-p 3 probing", "trie", "-q 6 -a 8 trie"])
 @pytest.mark.parametrize(
     "change",
-    [("<unk>", "<UNK>"), ("<unk>", "other"), ("<s>", "start"), ("</s>", "end"), ("book", "bé\xa0k")],
+    [
+        ("<unk>", "<UNK>"),
+        ("<unk>", "other"),
+        ("<s>", "start"),
+        ("</s>", "end"),
+        ("book", "bé\xa0k"),
+    ],
     ids=str,
 )
 def test_missing_markers_and_odd_words(change, options, tmp_path):

@@ -8,7 +8,7 @@ import numpy as np
 from torchkn.models.engine import Scored
 from torchkn.runtime.arrays import LN10, Array, segment_sums
 from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_decimal, put_integer
-from torchkn.runtime.jit import inline, in_place
+from torchkn.runtime.jit import in_place, inline
 from torchkn.text.vocabulary import Vocabulary, vocabulary_of
 
 _PLACES = 6

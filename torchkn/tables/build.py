@@ -13,7 +13,7 @@ from torchkn.runtime.columns.column import Column, Piece
 from torchkn.runtime.columns.shuffle import Shuffle
 from torchkn.runtime.columns.sort import sort_keys
 from torchkn.runtime.columns.workspace import Store, Workspace
-from torchkn.runtime.jit import inline, in_place
+from torchkn.runtime.jit import in_place, inline
 from torchkn.tables.layout import (
     BUCKET_WORDS,
     FLOAT_BITS,

@@ -20,7 +20,7 @@ from torchkn.runtime.intrinsics import (
     tabs,
     trailing_zeros,
 )
-from torchkn.runtime.jit import inline, in_place
+from torchkn.runtime.jit import in_place, inline
 from torchkn.text.hashed import HashedLexicon, murmur
 
 WORD_LIMIT = 2**31 - 2

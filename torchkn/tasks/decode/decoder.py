@@ -4,7 +4,6 @@ import threading
 from collections.abc import Iterable
 from typing import Any
 
-from torchkn.errors import TorchknError
 from torchkn.runtime.files import PathLike
 from torchkn.tasks.decode.batch import search_batch
 from torchkn.tasks.decode.beam import Search, describe_labels
