@@ -62,7 +62,7 @@ class Vocabulary:
         return sorted(own.union(random.Random(clip.name).sample(self._rare, distractors)))
 
     def errors(self, clip: Clip, text: str) -> list[int]:
-        """[errors on rare words, on others, rare words, others]. An insertion counts by its word."""
+        """[errors on rare words, on others, rare words, others]. Insertions count by their word."""
         written, wrong = words_of(text), []
         for part in jiwer.process_words(" ".join(clip.words), " ".join(written)).alignments[0]:
             if part.type == "insert":

@@ -152,7 +152,7 @@ class Model:
         except TorchknError as error:
             raise OSError(str(error)) from None
         self.path, self.order = os.fsencode(file.path), tables.order
-        self._encoder, self._ids = encoder, _Ids(encoder)
+        self._checkpoint, self._encoder, self._ids = checkpoint, encoder, _Ids(encoder)
         self._scalar, self._batch = (
             ScalarScorer(tables, encoder.vocab),
             kind.host_kernel(checkpoint),

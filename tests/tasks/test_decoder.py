@@ -228,7 +228,8 @@ def test_a_model_over_a_tokenizers_tokens(pieces, form, tmp_path):
     if form == "nemo":
         torchkn.train(CORPUS, 3, tokenizer=path, out=(given := tmp_path / "m.arpa"), nemo=True)
     names, text = tokenizer.id_to_piece(list(range(30))), "we sat on the log"
-    assert (said := tokenizer.encode(text, out_type=str))[0] == "▁"
+    said = tokenizer.encode(text, out_type=str)
+    assert said[0] == "▁"
     (found,) = CTCDecoder(path, given, alpha=1)(spoken(names, said, blank=30))
     assert (found.text, found.score) == (text, approx(float(lm.score([text]))))
 

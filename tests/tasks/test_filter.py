@@ -200,7 +200,9 @@ def test_the_text_alone_can_be_trained_on(run, expected, tmp_path):
     (tmp_path / "in/a.jsonl.gz").write_bytes(gzip.compress(shard(tmp_path / "x").read_bytes()))
     run("--text-only", "--percentile", 0, 50)
     kept = [each for each, x in zip(DOCUMENTS, expected, strict=True) if x < sorted(expected)[10]]
-    assert gzip.open(tmp_path / "out/a.txt.gz", "rt").read() == "\n".join([*kept, ""])
+    assert gzip.decompress((tmp_path / "out/a.txt.gz").read_bytes()).decode() == "\n".join(
+        [*kept, ""]
+    )
     write(tmp_path / "in/a.txt.gz", TEST)
     run("--text-only", fails="would be written here")
 

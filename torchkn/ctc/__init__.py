@@ -1,21 +1,53 @@
-"""Language models for pyctcdecode."""
+"""The interface of pyctcdecode 0.5.0, on the compiled search: `import torchkn.ctc as pyctcdecode`.
+
+It needs neither that package nor `kenlm`, and nothing here uses PyTorch.
+"""
 
 from collections.abc import Collection
 from importlib import import_module
 from typing import Any
 
+from torchkn.ctc.alphabet import Alphabet
+from torchkn.ctc.decoder import BeamSearchDecoderCTC, build_ctcdecoder
+from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel
 from torchkn.runtime.files import PathLike
+
+__all__ = [
+    "Alphabet",
+    "BeamSearchDecoderCTC",
+    "LanguageModel",
+    "MultiLanguageModel",
+    "build_ctcdecoder",
+    "ctc_language_model",
+]
 
 
 def ctc_language_model(
     path: PathLike, unigrams: Collection[str] | None = None, **weights: Any
 ) -> Any:
-    """For `pyctcdecode.BeamSearchDecoderCTC(alphabet, ctc_language_model(path))`.
+    """Make a language model for pyctcdecode's own beam search, without `kenlm`.
 
-    `unigrams` are the model's own words unless given. `weights` are pyctcdecode's: `alpha`,
-    `beta`, `unk_score_offset` and `score_boundary`.
+    `torchkn.ctc.build_ctcdecoder` is much faster, and does not need pyctcdecode.
+
+    Args:
+        path: A checkpoint, an ARPA file or a KenLM binary.
+        unigrams: The words that count as known. By default all of the model's words do.
+        **weights: pyctcdecode's `alpha`, `beta`, `unk_score_offset` and `score_boundary`.
+
+    Returns:
+        A `pyctcdecode.LanguageModel`.
+
+    Raises:
+        ImportError: If pyctcdecode is not installed.
+        OSError: If the model cannot be opened.
+
+    Example:
+        ```python
+        model = torchkn.ctc_language_model("model.safetensors", alpha=0.5)
+        decoder = pyctcdecode.BeamSearchDecoderCTC(alphabet, model)
+        ```
     """
-    return import_module("torchkn.ctc.adapter").adapt(path, unigrams, **weights)
+    return import_module("torchkn.ctc.adapter")._Adapter(path, unigrams, **weights)
 
 
 def __getattr__(name: str) -> Any:

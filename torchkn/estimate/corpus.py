@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from contextlib import closing, nullcontext
 from dataclasses import dataclass
 from itertools import chain, groupby, islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -118,7 +118,7 @@ def _batches(
                 for path in paths:
                     yield from file(path, shared)
         elif issubclass(kind, Mapping) and reader is not None:
-            yield from reader.records(items)
+            yield from reader.records(cast(Any, items))
         elif issubclass(kind, bytes | Mapping) or not hasattr(kind, "__len__"):
             raise TorchknError(
                 f"a corpus holds strings, Path objects or id sequences, not {kind.__name__}"

@@ -7,7 +7,7 @@ from torchkn.kernels import numpy_kernel
 from torchkn.kernels.block import MARKS, STAGGER, Block, merge, open_block
 from torchkn.kernels.step import prefetch_step, step
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import load_i64, ones, prefetch, stack_words, trailing_zeros
+from torchkn.runtime.intrinsics import i64, load_i64, ones, prefetch, stack_words, trailing_zeros
 from torchkn.runtime.jit import inline, jit
 from torchkn.runtime.threads import run_ranges
 from torchkn.tables.probe import THREAD_ROWS, Spec, spec_of
@@ -33,7 +33,7 @@ def _list_probes(
     spec: Spec, size: int, block: Block, keys: Array, to: Array, homes: Array, firsts: Array
 ) -> int:
     """`block.slots` holds the first word of each token's match, which starts its successor's."""
-    count, wanted = 0, np.int64(block.wanted.ctypes.data)
+    count, wanted = 0, i64(block.wanted.ctypes.data)
     for base in range(0, size, MARKS):
         marks = ones(wanted + base)
         while marks:
@@ -69,10 +69,10 @@ def _probe(
             else:
                 for lane in range(_WINDOW):
                     stored = load_i64(spec.address + (slot + lane) * stride)
-                    equal, empty = equal | np.int64(stored == key) << lane, empty | (stored == 0)
+                    equal, empty = equal | i64(stored == key) << lane, empty | (stored == 0)
                 equal *= key != 0
             block.values[i] = stored_values(spec, slot + (trailing_zeros(equal | 16) & 3))
-            block.slots[i] = firsts[i] | np.int64(equal != 0) - 1
+            block.slots[i] = firsts[i] | i64(equal != 0) - 1
             to[u(going)], homes[u(going)] = i, slot + _WINDOW
             going += (equal == 0) & (not empty)
         count = going
@@ -137,7 +137,7 @@ def score(tables: ProbingTables, ids: Array, offsets: Array, bos: int) -> tuple[
 def _advance(plan: int, state: Array, ids: Array, after: Array) -> None:
     for row in range(len(state)):
         word = min(max(ids[row], 0), spec_of(plan, 1).slots - 1)
-        step(plan, np.int64(state[row].ctypes.data), word, np.int64(after[row].ctypes.data))
+        step(plan, i64(state[row].ctypes.data), word, i64(after[row].ctypes.data))
 
 
 def advance(tables: ProbingTables, state: Array, ids: Array) -> Array:
@@ -149,7 +149,7 @@ def advance(tables: ProbingTables, state: Array, ids: Array) -> Array:
 def _fill_rows(plan: int, state: Array, rows: Array) -> None:
     words, unused = rows.shape[1], stack_words()
     for row in range(len(state)):
-        own = np.int64(state[row].ctypes.data)
+        own = i64(state[row].ctypes.data)
         for word in range(words):
             prefetch_step(plan, own, min(word + 8, words - 1))
             rows[row, word] = step(plan, own, word, unused)[0]

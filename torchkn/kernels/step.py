@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchkn.runtime.intrinsics import as_float, load_i64, prefetch_near, store_i64
+from torchkn.runtime.intrinsics import as_float, f32, load_i64, prefetch_near, store_i64
 from torchkn.runtime.jit import inline, subroutine
 from torchkn.tables.probe import find, home_line, spec_of, values_at
 from torchkn.tables.probing import (
@@ -77,4 +77,4 @@ def step(plan: int, state: int, word: int, after: int) -> tuple[float, int]:
         elif context >= 0:
             going = False
             total += as_float(context if probing else values_at(plan, k + 1, context) >> 32)
-    return np.float32(total), matched
+    return f32(total), matched

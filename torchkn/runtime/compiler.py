@@ -16,6 +16,7 @@ from torchkn.runtime.code_cache import Entry
 from torchkn.runtime.progress import notice
 from torchkn.runtime.shortcuts import Helper, Pipeline
 
+_config: Any = numba.config  # its settings are made when it is imported
 unsaved: list[str] = []  # the functions whose machine code no folder would take
 
 
@@ -38,7 +39,7 @@ class _Cache(caching.NullCache):
     def _variant(self, signature: Any) -> str:
         versions = numba.__version__, llvmlite.__version__, np.__version__
         processor = self._context.codegen().magic_tuple()
-        checked = numba.config.BOUNDSCHECK
+        checked = _config.BOUNDSCHECK
         return repr((list(map(_type_name, signature)), versions, processor, checked))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
@@ -57,9 +58,9 @@ class _Cache(caching.NullCache):
 
 
 def make_dispatcher(function: Any, options: dict[str, Any], entry: Entry | None) -> Any:
-    if options.get("no_cpython_wrapper") and not numba.config.DISABLE_JIT:
+    if options.get("no_cpython_wrapper") and not _config.DISABLE_JIT:
         return Helper(function, {}, options | {"nopython": True}, pipeline_class=Pipeline)
     dispatcher = numba.njit(function, pipeline_class=Pipeline, **options)
-    if entry is not None and not numba.config.DISABLE_JIT:
+    if entry is not None and not _config.DISABLE_JIT:
         dispatcher._cache = _Cache(function.__name__, entry, dispatcher.targetctx)
     return dispatcher

@@ -2,7 +2,8 @@
 
 import os
 import re
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 from urllib.parse import unquote
 
 from torchkn.errors import TorchknError
@@ -17,9 +18,15 @@ _copies: dict[str, str] = {}  # so that the hub is asked once, and a name keeps 
 def _download(name: str) -> str:
     if not (match := _NAME.fullmatch(name)):
         raise TorchknError(f"{name}: a file on the hub is named hf://OWNER/NAME[@REVISION]/PATH")
+    revision = match[2] and unquote(match[2])
+    return from_hub(name, lambda hub: hub.hf_hub_download(match[1], match[3], revision=revision))
+
+
+def from_hub(name: str, download: Callable[[Any], Any]) -> str:
+    """The path that `download` gets through `huggingface_hub`."""
     hub = require("huggingface_hub", "hub")
     try:
-        return str(hub.hf_hub_download(match[1], match[3], revision=match[2] and unquote(match[2])))
+        return str(download(hub))
     except Exception as error:  # the hub, the network and the cache each have their own errors
         cause = next((line for line in str(error).splitlines() if line), type(error).__name__)
         raise TorchknError(f"{name}: cannot get this from the hub ({cause})") from None

@@ -3,7 +3,15 @@
 Addresses are plain int64 values.
 """
 
+from typing import Any
+
+import numpy as np
+
 from torchkn.runtime.jit import instruction
+
+# Casts. In compiled code they give plain numbers, which a type checker would take for NumPy's.
+i64: Any = np.int64
+f32: Any = np.float32
 
 address_of = instruction("address_of")
 as_float = instruction("as_float")

@@ -52,7 +52,7 @@ class Pipeline(compiler.Compiler):
 
 
 class Helper(registry.CPUDispatcher):
-    """A function that only compiled code calls. numba would compile it for each constant argument."""
+    """A function that only compiled code calls, compiled once whatever constants it is given."""
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
         return super().get_call_template(tuple(map(types.unliteral, args)), kws)

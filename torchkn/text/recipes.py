@@ -10,7 +10,7 @@ import unicodedata
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import load_i64
+from torchkn.runtime.intrinsics import i64, load_i64
 from torchkn.runtime.jit import inline, jit
 
 RECIPES = ("ccnet", "datatrove")
@@ -102,7 +102,7 @@ def _learn(code: int) -> None:
 @inline
 def _decode(text: Array, at: int) -> tuple[int, int]:
     """(code point, bytes) of the character at `at`. What is not UTF-8 gives a surrogate."""
-    code = np.int64(text[at])
+    code = i64(text[at])
     if code < 0x80:
         return code, 1
     if code < 0xC2 or code > 0xF4:
@@ -136,7 +136,7 @@ def _prepare_lines(
 
     Returns (where that line starts, the size of the output before it, the character or -1).
     """
-    address = np.int64(text.ctypes.data)
+    address = i64(text.ctypes.data)
     while at < len(text):
         start, opening = at, size
         solid = -1  # the output's size without white space at its end; -1 while it is all space

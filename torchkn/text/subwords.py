@@ -141,7 +141,7 @@ def _saved_markers(folder: Path) -> dict[str, Any]:
     }
     if markers["bos_token"] is None and markers["eos_token"] is None:
         return {}
-    return markers | {"whisper": "whisper" in names.get("tokenizer_class", "").lower()}
+    return markers | {"whisper": "whisper" in str(names.get("tokenizer_class")).lower()}
 
 
 def _read_file(path: Path) -> tuple[Any, dict[str, Any]]:

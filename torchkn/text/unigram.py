@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.intrinsics import f32
 from torchkn.runtime.jit import inline, jit, subroutine
 from torchkn.text.piece_rules import NORMAL, USER_DEFINED, Unigram
 
@@ -34,9 +35,7 @@ class Search(NamedTuple):
     restart: float
 
 
-NO_SEARCH = Search(
-    np.zeros((1, 2), np.int32), np.zeros(1, np.float32), np.float32(0), False, False, 0.0
-)
+NO_SEARCH = Search(np.zeros((1, 2), np.int32), np.zeros(1, np.float32), f32(0), False, False, 0.0)
 
 
 @inline
@@ -70,7 +69,7 @@ def make_search(model: Unigram) -> Search | None:
     trie = np.full((slots, 2), _NO_PIECE, np.int32)
     pieces = np.where(types[used] == NORMAL, used, _FOREIGN)
     _fill_trie(trie, np.frombuffer(b"".join(spelled), np.uint8), offsets, pieces)
-    unknown = scores[types == NORMAL].min(initial=0) - np.float32(_UNKNOWN_PENALTY)
+    unknown = scores[types == NORMAL].min(initial=0) - f32(_UNKNOWN_PENALTY)
     return Search(trie, scores, unknown, model.byte_fallback, *ARITHMETICS[0])
 
 
@@ -78,7 +77,7 @@ def make_search(model: Unigram) -> Search | None:
 def _offer(links: Array, totals: Array, start: int, stop: int, piece: int, total: float) -> None:
     at = np.uint64(stop)
     better, best = total > totals[at, _BEST], totals[at, _BEST]
-    totals[at, _SECOND] = max(totals[at, _SECOND], min(best, np.float32(total)))
+    totals[at, _SECOND] = max(totals[at, _SECOND], min(best, f32(total)))
     totals[at, _BEST] = total if better else best
     links[at, START] = start if better else links[at, START]
     links[at, CHOSEN] = piece if better else links[at, CHOSEN]
@@ -103,7 +102,7 @@ def best_path(
         if -so_far > restart:
             for at in range(start, frontier + 1):
                 totals[at, _BEST] -= so_far
-            so_far = np.float32(0)
+            so_far = f32(0)
         lead = text[np.uint64(first + start)]
         after = min(start + 1 + (lead >= 0xC0) + (lead >= 0xE0) + (lead >= 0xF0), size)
         known, slot = False, -1
@@ -112,10 +111,10 @@ def best_path(
             piece = trie[np.uint64(slot), _PIECE]
             if piece >= 0:
                 total = np.float64(scores[np.uint64(piece)]) + so_far
-                _offer(links, totals, start, stop, piece, total if wide else np.float32(total))
+                _offer(links, totals, start, stop, piece, total if wide else f32(total))
                 known, frontier = known | (stop == after), max(frontier, stop)
             elif piece == _FOREIGN:
-                return -1, np.float32(0), 0.0
+                return -1, f32(0), 0.0
             elif trie[np.uint64(slot), _KEY] < 0:
                 break
         if not known:
@@ -124,10 +123,10 @@ def best_path(
     count, margin, at = 0, np.inf, size
     while at > 0:
         if links[at, CHOSEN] == UNKNOWN and byte_fallback:
-            return -1, np.float32(0), 0.0
+            return -1, f32(0), 0.0
         lead_by = totals[at, _BEST] - totals[at, _SECOND]
         margin = min(margin, 0.0 if links[at, CHOSEN] == UNKNOWN else lead_by)
         count, at = count + 1, links[at, START]
     # Each of two paths rounds at most `size` times, by at most 2**-24 of its score each time.
     reach = min(margin * 2.0**22 / max(size, 1), restart) + size * unknown_score
-    return count, totals[size, _BEST], reach
+    return count, totals[size, _BEST], float(reach)

@@ -143,7 +143,8 @@ def run(arguments: Namespace) -> None:
         raise TorchknError("name the model with --out, or redirect standard output for ARPA")
     arpa = arguments.arpa is not None or is_arpa(out)
     check_out(out, [*corpus, arguments.valid, arguments.vocab, arguments.tokenizer], arpa=arpa)
-    given = vars(arguments) | lmplz_flags.options(arguments) | {"prune": thresholds or None}
+    given = vars(arguments) | lmplz_flags.options(arguments)
+    given["prune"] = thresholds or None
     options = Options(
         **{each.name: given[each.name] for each in fields(Options) if each.name in given}
     )

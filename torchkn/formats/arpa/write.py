@@ -98,7 +98,7 @@ class ArpaWriter:
 
     def writable(self, ids: Array) -> Array:
         """Which of [M, n] ids the form can hold."""
-        return ~np.isin(ids, self.unwritten).any(1)
+        return np.asarray(~np.isin(ids, self.unwritten).any(1))
 
     def _format(self, task: Callable[[], Rows]) -> tuple[Array, int]:
         ids, logprob, backoff = task()

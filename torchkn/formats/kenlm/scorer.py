@@ -67,7 +67,7 @@ def _alphabet(paths: list[list[int]], index: HashedLexicon) -> dict[int, bytes]:
     choices = [chr(code).encode() for code in _LETTERS]
     for _ in range(_LABEL_LIMIT):
         lacking = ((set(path) - letters.keys(), path) for path in paths)
-        ready = [(path, *missing) for missing, path in lacking if len(missing) == 1]
+        ready = [(path, missing.pop()) for missing, path in lacking if len(missing) == 1]
         before = len(letters)
         for path, label in sorted(ready, key=lambda pair: -len(pair[0]))[:50]:
             if label not in letters:

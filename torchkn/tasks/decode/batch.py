@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -17,21 +18,28 @@ _TASK_FRAMES = 2000  # the least that is worth a thread
 
 
 def search_batch(
-    make: Callable[[], Search], utterances: Sequence[Frames], nbest: int
+    make: Callable[[], Search],
+    utterances: Sequence[Frames],
+    nbest: int,
+    state: Any = None,
+    margin: float = np.inf,
 ) -> list[list[Transcript]]:
-    """Each utterance's best transcripts. Every thread makes one search, and uses it again."""
+    """Each utterance's best transcripts. Every thread makes one search, and uses it again.
+
+    `state` is the model's at the start. Texts more than `margin` below the best are left out.
+    """
     sizes, local = np.array([len(each.values) for each in utterances], np.int64), threading.local()
     firsts = np.flatnonzero(
         np.diff((np.cumsum(sizes) - sizes) // _TASK_FRAMES, prepend=-1)
     ).tolist()
 
     def decode(index: int) -> list[Transcript]:
-        local.search.reset()
+        local.search.reset(state)
         try:
             local.search.feed(*utterances[index])
         except TorchknError as error:
             raise TorchknError(f"utterance {index}: {error}") if len(sizes) > 1 else error from None
-        return local.search.results(nbest, final=True)
+        return local.search.results(nbest, True, margin)
 
     def work(span: range) -> list[list[Transcript]]:
         if not hasattr(local, "search"):

@@ -4,6 +4,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
+from torchkn.runtime.intrinsics import i64
 from torchkn.runtime.jit import jit
 from torchkn.tasks.decode import search
 from torchkn.tasks.decode.search import Beam, Pruning
@@ -63,7 +64,7 @@ def _follow(traces: Array, at: int, path: Array) -> int:
     start = len(path)
     while at >= 0:
         start -= 1
-        path[start], at = traces[at], np.int64(traces[at].before)
+        path[start], at = traces[at], i64(traces[at].before)
     return start
 
 
@@ -125,21 +126,22 @@ class Search:
                 self._make_room()
             logits, ids = logits[taken:], None if ids is None else ids[taken:]
 
-    def results(self, count: int, final: bool) -> list[Transcript]:
+    def results(self, count: int, final: bool, margin: float = np.inf) -> list[Transcript]:
         """The best texts, best first. After `final` results, the search must be reset."""
         _, alive, used, frames, _, _ = self._beam.progress[0].item()
         if used + alive > len(self._beam.traces):
             self._make_room()
         beam, scores = self._beam, np.empty((alive, 2))
         search.finish(self._fixed[0], beam, final, scores, alive)
-        found, path = [], np.empty(min(frames, len(beam.traces)), search.TRACE)
+        found, path = list[Transcript](), np.empty(min(frames, len(beam.traces)), search.TRACE)
         totals = scores[:, 0]
         for index in (
             [totals.argmax()] if count == 1 else np.argsort(-totals, kind="stable")[:count]
         ):
             total, language = scores[index].tolist()
-            if total > -np.inf or not found:
-                start = _follow(beam.traces, int(beam.hypotheses["own_trace"][index]), path)
-                own, state = path[start:].copy(), beam.states[index].copy()
-                found.append(Transcript(self._labels, own, total, total - language, state))
+            if found and (total == -np.inf or total < found[0].score - margin):
+                break
+            start = _follow(beam.traces, int(beam.hypotheses["own_trace"][index]), path)
+            own, state = path[start:].copy(), beam.states[index].copy()
+            found.append(Transcript(self._labels, own, total, total - language, state))
         return found

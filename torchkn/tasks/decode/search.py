@@ -13,7 +13,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import as_float, float_bits
+from torchkn.runtime.intrinsics import as_float, float_bits, i64
 from torchkn.runtime.jit import inline, jit, subroutine
 from torchkn.tasks.spelling.reader import (
     FORBIDDEN,
@@ -191,9 +191,9 @@ def _read(language: Language, beam: Beam, parent: int, to: int, label: int, spli
     old, new, states = beam.hypotheses[u(parent)], beam.hypotheses[u(to)], beam.states
     for k in range(states.shape[1]):
         states[u(to), u(k)] = states[u(parent), u(k)]
-    address = np.int64(states.ctypes.data) + 8 * to * states.shape[1]
+    address = i64(states.ctypes.data) + 8 * to * states.shape[1]
     reading = Reading(
-        np.int64(old.node), np.int64(old.word), np.int64(old.phrase), np.int64(old.recent),
+        i64(old.node), i64(old.word), i64(old.phrase), i64(old.recent),
         old.letters, old.done,
     )  # fmt: skip
     reading = read_label(language, reading, label, address, split)
@@ -204,7 +204,7 @@ def _read(language: Language, beam: Beam, parent: int, to: int, label: int, spli
 @inline
 def _future(beam: Beam, index: int) -> int:
     own = beam.hypotheses[u(index)]
-    key = _mixed(np.int64(own.node) << 32 | own.last, np.int64(own.phrase) << 32 | own.recent)
+    key = _mixed(i64(own.node) << 32 | own.last, i64(own.phrase) << 32 | own.recent)
     key += own.word
     for k in range(beam.states.shape[1]):
         key = _mixed(key, beam.states[u(index), u(k)])
@@ -221,7 +221,7 @@ def _extend(
     for index in range(old_count):
         beam.table[u(_place(beam, mask, hypotheses[u(index)].key, False))] = index
     for k in range(tried):
-        label, chance = np.int64(beam.tried[u(k)]), beam.chances[u(k)]
+        label, chance = i64(beam.tried[u(k)]), beam.chances[u(k)]
         kind = labels[u(label)]
         for index in range(old_count if kind.writes or kind.closes else 0):
             old = hypotheses[u(index)]
@@ -237,7 +237,7 @@ def _extend(
                 splits = _mixed(splits + 1, label) if language.tokens[u(label)] >= 0 else splits
                 key = _mixed(_mixed(text, label), splits)
                 at = _place(beam, mask, key, False)
-                to = np.int64(beam.table[u(at)])
+                to = i64(beam.table[u(at)])
                 if to >= 0:
                     score = hypotheses[u(to)].language
                 else:
@@ -330,7 +330,7 @@ def _settle(language: Language, pruning: Pruning, beam: Beam, count: int) -> Non
         own = hypotheses[u(index)]
         if own.blank + own.label >= least:
             at = _place(beam, mask, own.future, True)
-            rival = np.int64(beam.table[u(at)])
+            rival = i64(beam.table[u(at)])
             other = hypotheses[u(max(rival, 0))]
             if rival < 0 or own.blank + own.label > other.blank + other.label:
                 beam.table[u(at)], own = index, other
@@ -409,7 +409,7 @@ def finish(language: Language, beam: Beam, final: bool, scores: Array, spare: in
             _read(language, beam, index, spare, ending, False)
             for k in range(beam.states.shape[1]):
                 beam.states[index, k] = beam.states[spare, k]
-            address = np.int64(beam.states[spare].ctypes.data)
+            address = i64(beam.states[spare].ctypes.data)
             score = hypotheses[spare].done + end_score(language, address)
         _own_trace(beam, index)
         total = math.log(own.blank + own.label) + progress.scale - own.language + score
@@ -417,7 +417,7 @@ def finish(language: Language, beam: Beam, final: bool, scores: Array, spare: in
         at = (_mixed(own.text, 0) >> 32) & mask
         while beam.table[at] >= 0 and hypotheses[beam.table[at]].text != own.text:
             at = (at + 1) & mask
-        better, worse = index, np.int64(beam.table[at])
+        better, worse = index, i64(beam.table[at])
         if worse >= 0:
             if scores[worse, 0] >= scores[better, 0]:
                 better, worse = worse, better

@@ -140,6 +140,6 @@ def filter_shards(
                 stack.callback(job.tidy)  # after the workers have stopped
             runner.client = stack.enter_context(connect(*cluster))
             advice = "the model, its tokenizer, the shards and --out must be on shared storage"
-            for path in (*settings.scorer.paths, jobs[0].path, Path(jobs[0].out).parent):
+            for path in (*settings.scorer.paths, jobs[0].path, os.path.dirname(jobs[0].out)):
                 check_shared(runner.client, path, advice)
         return runner.run(criteria, Job.copy)

@@ -12,6 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.intrinsics import i64
 from torchkn.runtime.jit import brief, jit, subroutine
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens
 from torchkn.tasks.spelling.phrases import ASTRAY, Phrases, fold, read_phrase_byte
@@ -79,9 +80,9 @@ def fill_vectors(phrases: Phrases, spellings: Spellings, vectors: Array) -> None
         vectors[ENDING, token] = first == _SPACE or phrases.breaks[first]
         vectors[SPACING, token] = first == _SPACE and size == 1
         for vector in range(INSIDE, BETWEEN + 1):
-            node, gain = np.int64(ASTRAY if vector == INSIDE else ROOT), 0.0
+            node, gain = i64(ASTRAY if vector == INSIDE else ROOT), 0.0
             for at in range(start, start + size):
-                node, earned = _read(phrases, node, np.int64(spellings.text[at]))
+                node, earned = _read(phrases, node, i64(spellings.text[at]))
                 gain += earned
             vectors[vector, token] = gain + phrases.lent[node]
         vectors[BETWEEN, token] -= vectors[INSIDE, token]
@@ -90,12 +91,12 @@ def fill_vectors(phrases: Phrases, spellings: Spellings, vectors: Array) -> None
 @subroutine
 def _stand(phrases: Phrases, spellings: Spellings, row: Array, ended: Array) -> tuple[int, bool]:
     """(the node after a row's tokens, whether the row keeps repeating a phrase)."""
-    node, count, last, looping = np.int64(ROOT), 0, len(spellings.starts) - 1, False
+    node, count, last, looping = i64(ROOT), 0, len(spellings.starts) - 1, False
     for place in range(len(row)):
         token = row[place] if 0 <= row[place] < last else last
         start = spellings.starts[token]
         for at in range(start, start + spellings.sizes[token]):
-            before, letter = node, np.int64(spellings.text[at])
+            before, letter = node, i64(spellings.text[at])
             node, earned = _read(phrases, node, letter)
             if letter == 1:
                 count, looping = 0, False
@@ -122,13 +123,13 @@ def find_boosts(
             for vector in range(VECTORS):
                 weights[vector] = 0
             continue
-        spaced, ending = _read(phrases, node, np.int64(_SPACE))
+        spaced, ending = _read(phrases, node, i64(_SPACE))
         between = node == ROOT or (node > ROOT and phrases.tree.letter[node] == _SPACE)
         weights[EVERY], weights[ENDING], weights[SPACING] = -lent[node], ending, lent[spaced]
         weights[INSIDE], weights[BETWEEN] = 1, between
         # Each entry is a node of the tokens' tree; where its letters lead among the phrases, from
         # the text and from where the vectors assume; and how much more the text earns on the way.
-        waiting = [(np.int64(ROOT), node, np.int64(ROOT if between else ASTRAY), 0.0)]
+        waiting = [(i64(ROOT), node, i64(ROOT if between else ASTRAY), 0.0)]
         while waiting:
             parent, real, assumed, more = waiting.pop()
             if real == assumed and more == 0:
@@ -140,10 +141,10 @@ def find_boosts(
                         found[size], found[size + 1] = row * width + spellings.tokens[at], extra
                     size += 2
             for after in range(tree.first[parent], tree.first[parent + 1]):
-                letter = np.int64(tree.letter[after])
+                letter = i64(tree.letter[after])
                 one, earned = _read(phrases, real, letter)
                 other, counted = _read(phrases, assumed, letter)
                 if parent == ROOT and (letter == _SPACE or phrases.breaks[letter]):
                     counted += ending
-                waiting.append((np.int64(after), one, other, more + (earned - counted)))
+                waiting.append((i64(after), one, other, more + (earned - counted)))
     return size

@@ -71,7 +71,7 @@ class PhraseBoost(Processor):
         return {k: v for k, v in vars(self).items() if k not in ("_vectors", "_placed", "_find")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._prepare()
 
     def __repr__(self) -> str:

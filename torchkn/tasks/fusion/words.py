@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import load_i64, store_i64
+from torchkn.runtime.intrinsics import i64, load_i64, store_i64
 from torchkn.runtime.jit import brief, inline, subroutine
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens, known_token
 from torchkn.tasks.spelling.language import Speller
@@ -96,13 +96,13 @@ def _judge(
     """
     width, ending, tried = len(language.start), len(roles) - 1, nexts.shape[1]
     scratch = np.empty(2 * width + rows.shape[1], np.int64)
-    state, text = np.int64(scratch.ctypes.data), scratch[2 * width :]
+    state, text = i64(scratch.ctypes.data), scratch[2 * width :]
     trial = state + 8 * width
     for row in range(len(rows)):
         first, size, before = rows.shape[1], 0, 0.0
         while first > 0 and roles[known_token(roles, rows[row, first - 1])] != OPENING:
             first -= 1
-        reading = Reading(np.int64(ROOT), np.int64(UNKNOWN), np.int64(ROOT), np.int64(0), 0.0, 0.0)
+        reading = Reading(i64(ROOT), i64(UNKNOWN), i64(ROOT), i64(0), 0.0, 0.0)
         for column in range(width):
             scratch[column] = language.start[column]
         for at in range(first, rows.shape[1]):

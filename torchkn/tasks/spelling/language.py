@@ -159,8 +159,10 @@ class Speller:
 
     def _plant(self, vocab: Vocabulary, unigrams: Array, lexicon: Iterable[str] | None) -> None:
         """Of words that are spelled alike, the tree keeps the likeliest."""
-        # A listed word that the model lacks scores as <unk>, which may be likelier than a real word.
-        real = self.model.parts.ids.any(0) if self.over_words else np.ones(len(vocab), np.bool_)
+        # A listed word that the model lacks scores as <unk>, which may outscore a real word.
+        real: Any = (
+            self.model.parts.ids.any(0) if self.over_words else np.ones(len(vocab), np.bool_)
+        )
         self._choose_form(words := as_lines(vocab), np.where(real, unigrams, -np.inf))
         self._words = _bytes(self._simplify(_text(words)))
         self._lines, self._unigrams = Lines.of(self._words), unigrams
@@ -247,7 +249,7 @@ class Speller:
             raise TorchknError("alpha must be from 0 to 100, and beta from -100 to 100")
         if not abs(oov_logprob) <= 1000:
             raise TorchknError("the penalty for an unknown word must be from -1000 to 1000")
-        limits = {"letters_kept": 1.0, "ceiling": math.inf, "floor": -math.inf} | more
+        limits = {"letters_kept": 1.0, "ceiling": math.inf, "floor": -math.inf, "pardon": 0} | more
         unknown = oov_logprob - self.unk_logprob
         return Weights(*map(float, (alpha, beta, unknown, oov_logprob, *limits.values())))
 

@@ -145,7 +145,7 @@ def weighted(given: Any, weight: float) -> dict[str, float]:
     if isinstance(given, os.PathLike):
         given = read_phrases(given)
     items: Iterable[Any] = [given] if isinstance(given, str) else () if given is None else given
-    found, weight = {}, _weight(weight, "the phrases")
+    found, weight = dict[str, float](), _weight(weight, "the phrases")
     for item in items.items() if isinstance(items, Mapping) else items:
         phrase, own = item if isinstance(item, tuple | list) and len(item) == 2 else (item, None)
         if not isinstance(phrase, str):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import store_i64
+from torchkn.runtime.intrinsics import i64, store_i64
 from torchkn.runtime.jit import inline
 from torchkn.tasks.spelling.letters import END, Letters, letter_cost
 from torchkn.tasks.spelling.phrases import ASTRAY, Phrases, ends_word, read_phrase_byte
@@ -35,6 +35,7 @@ class Weights(NamedTuple):
     letters_kept: float  # the share of its letters' cost that a finished unknown word keeps
     ceiling: float  # the most that one word can add to a score
     floor: float  # the least
+    pardon: float  # given back to an unknown word that belongs to a phrase
 
 
 class Language(NamedTuple):
@@ -88,6 +89,7 @@ def _end_word(language: Language, reading: Reading, state: int, excused: bool) -
             if word == UNKNOWN:
                 letters += letter_cost(language.letters, recent, END)
                 logprob += weights.unknown + weights.letters_kept * letters
+                logprob += weights.pardon * excused
         done += _word_score(weights, logprob)
     return Reading(ROOT, UNKNOWN, phrase, 0, 0.0, done)
 
@@ -100,8 +102,8 @@ def _add_letter(language: Language, reading: Reading, letter: int, excused: bool
         return reading
     found = language.word[u(after)] if after >= ROOT else UNKNOWN
     if found != UNKNOWN or letter != _APOSTROPHE or language.closed:
-        word = np.int64(found)
-    symbol = np.int64(language.letters.symbol[u(letter)])
+        word = i64(found)
+    symbol = i64(language.letters.symbol[u(letter)])
     letters += letter_cost(language.letters, recent, symbol)
     if after < 0 and language.closed and not excused:
         done = FORBIDDEN
@@ -120,19 +122,19 @@ def read_label(
     node, word, phrase, recent, letters, done = reading
     phrases, whole, inside = language.phrases, False, False  # a closed lexicon admits phrases
     if len(phrases.earned) > 2:
-        whole = language.closed and ends_word(phrases, phrase)
+        whole = (language.closed or language.weights.pardon != 0) and ends_word(phrases, phrase)
         text, offsets = language.folded
         for at in range(u(offsets[u(label)]), u(offsets[u(label + 1)])):
-            phrase, earned = read_phrase_byte(phrases, phrase, np.int64(text[at]))
+            phrase, earned = read_phrase_byte(phrases, phrase, i64(text[at]))
             done += earned
         inside = phrase != ASTRAY
-    token = np.int64(language.tokens[u(label)])
+    token = i64(language.tokens[u(label)])
     if token >= 0:
         done += language.weights.alpha * word_logprob(language.parts, state, token)
     reading, (text, offsets) = Reading(node, word, phrase, recent, letters, done), language.spelled
-    first = np.int64(offsets[u(label)])
+    first = i64(offsets[u(label)])
     for at in range(first - split, offsets[u(label + 1)]):
-        letter = SPACE if at < first else np.int64(text[u(at)])
+        letter = SPACE if at < first else i64(text[u(at)])
         if (letter == SPACE) | (letter == RESTART):
             reading = _end_word(language, reading, state, whole)
             for column in range(len(language.start) * (letter == RESTART)):
@@ -150,6 +152,8 @@ def score_of(language: Language, reading: Reading) -> float:
     weights, ahead = language.weights, 0.0
     if language.over_words:
         ahead = weights.unknown_ahead + reading.letters
+        if weights.pardon != 0 and reading.phrase > ROOT:
+            ahead = weights.unknown_ahead + weights.pardon + weights.letters_kept * reading.letters
         if reading.node > ROOT:
             ahead = max(ahead, np.float64(language.best[u(reading.node)]))
         elif reading.word != UNKNOWN:  # a known word and a closing apostrophe

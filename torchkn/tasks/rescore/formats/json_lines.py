@@ -25,7 +25,7 @@ from torchkn.tasks.rescore.nbest import (
 from torchkn.text.records import parse_record
 
 _LIST_NAMES = ("hypotheses", "nbest", "n_best", "hyps")
-_FIELDS = {  # the names that each may have, and its types
+_FIELDS: dict[str, tuple[Any, Any]] = {  # the names that each may have, and its types
     "id": (ID_NAMES, (str, int)),
     "list": (_LIST_NAMES, list),
     "text": (TEXT_NAMES, str),
@@ -67,7 +67,7 @@ def _fits(source: Source) -> bool:
 
 
 def _read(source: Source) -> NBest:
-    found, lines = Collector(source), []  # for each hypothesis, the line that holds it
+    found, lines = Collector(source), list[Any]()  # the line that holds each hypothesis
     starts: dict[str, int | None] = {}  # for an id with a list, the row of its first hypothesis
     for number, line in source.lines():
         record = parse_record(line, f"{source.name}:{number}")

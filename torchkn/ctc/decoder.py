@@ -1,0 +1,277 @@
+"""pyctcdecode's decoder, on the compiled search."""
+
+import os
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchkn.ctc import constants
+from torchkn.ctc.alphabet import Alphabet, labels_of
+from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel, visible_files
+from torchkn.ctc.scoring import Scoring, fixed_weights, parts_of
+from torchkn.errors import TorchknError
+from torchkn.models.model_file import naming
+from torchkn.runtime.files import PathLike, write_lines
+from torchkn.runtime.hub import from_hub
+from torchkn.tasks.decode.batch import search_batch
+from torchkn.tasks.decode.beam import Search
+from torchkn.tasks.decode.logits import Frames, to_frames
+from torchkn.tasks.decode.search import make_pruning
+from torchkn.tasks.decode.transcript import Transcript, final_state, word_columns
+from torchkn.text.reader import read_text
+
+WordFrames = tuple[str, tuple[int, int]]
+_ALPHABET, _MODEL_FOLDER = "alphabet.json", "language_model"
+_PADDING = -100.0  # transformers fills the end of a batch's shorter utterances with it
+
+
+def _word_frames(found: Transcript) -> list[WordFrames]:
+    words, starts, ends, _ = word_columns(found, split_unspaced=False)
+    return list(zip(words, zip(starts.tolist(), ends.tolist(), strict=True), strict=True))
+
+
+class BeamSearchDecoderCTC:
+    """A CTC beam search with pyctcdecode's calls. `build_ctcdecoder` makes one.
+
+    The calls take `[frames, labels]` logits, log-probabilities or probabilities, and share these
+    arguments:
+
+    - `beam_width`: the most hypotheses to keep after each frame.
+    - `beam_prune_logp`: hypotheses whose score is further below the best are dropped.
+    - `token_min_logp`: labels whose log-probability is lower are not tried.
+    - `prune_history`: of hypotheses that the model can no longer tell apart, keep only the best.
+    - `hotwords` and `hotword_weight`: words to favour, and the bonus for each.
+    - `lm_start_state`: a state from `decode_beams`, from which the text goes on.
+    - `pool`: it is not used and may be `None`, because a batch runs on all threads.
+
+    Args:
+        alphabet: The acoustic model's labels.
+        language_model: A `LanguageModel`, a `MultiLanguageModel`, or `None`.
+    """
+
+    def __init__(
+        self, alphabet: Alphabet, language_model: LanguageModel | MultiLanguageModel | None = None
+    ) -> None:
+        self._alphabet, self._language_model = alphabet, language_model
+        self._labels = labels_of(alphabet)
+        self._built: Scoring | None = None
+        self._scoring()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_built": None}  # its addresses mean nothing to another process
+
+    def _scoring(self) -> Scoring:
+        parts, built = parts_of(self._language_model), self._built
+        if built is None or built.fixed != fixed_weights(parts):
+            self._built = built = Scoring(self._labels, parts)
+        return built
+
+    def _frames(self, logits: Any, least_logprob: float) -> Frames:
+        if getattr(logits, "ndim", 0) == 2 and len(logits) and (logits[-1] == _PADDING).all():
+            real = np.flatnonzero((logits != _PADDING).any(1).tolist())
+            logits = logits[: real.max(initial=-1) + 1]
+        return to_frames(logits, 2, self._labels, least_logprob)
+
+    def _search(
+        self,
+        batch: Iterable[Any],
+        limits: tuple[int, float, float],
+        boost: tuple[Iterable[str] | None, float],
+        prune_history: bool = True,
+        count: int = 1,
+        state: Any = None,
+    ) -> list[list[Transcript]]:
+        (width, prune_logp, least_logprob), scoring = limits, self._scoring()
+        pruning = make_pruning(
+            width, -prune_logp, least_logprob, 1 if prune_history else 2, self._labels.blank
+        )
+        settings = self._labels, scoring.kinds, scoring.language(*boost), pruning
+        utterances = [self._frames(each, least_logprob) for each in batch]
+        return search_batch(
+            lambda: Search(*settings), utterances, count, scoring.joined(state), -prune_logp
+        )
+
+    def decode(
+        self,
+        logits: Any,
+        beam_width: int = constants.DEFAULT_BEAM_WIDTH,
+        beam_prune_logp: float = constants.DEFAULT_PRUNE_LOGP,
+        token_min_logp: float = constants.DEFAULT_MIN_TOKEN_LOGP,
+        hotwords: Iterable[str] | None = None,
+        hotword_weight: float = constants.DEFAULT_HOTWORD_WEIGHT,
+        lm_start_state: Any = None,
+    ) -> str:
+        """Give an utterance's best text."""
+        limits, boost = (beam_width, beam_prune_logp, token_min_logp), (hotwords, hotword_weight)
+        return self._search([logits], limits, boost, state=lm_start_state)[0][0].text
+
+    def decode_batch(
+        self,
+        pool: Any,
+        logits_list: Iterable[Any],
+        beam_width: int = constants.DEFAULT_BEAM_WIDTH,
+        beam_prune_logp: float = constants.DEFAULT_PRUNE_LOGP,
+        token_min_logp: float = constants.DEFAULT_MIN_TOKEN_LOGP,
+        hotwords: Iterable[str] | None = None,
+        hotword_weight: float = constants.DEFAULT_HOTWORD_WEIGHT,
+    ) -> list[str]:
+        """Give the best text of each utterance."""
+        limits, boost = (beam_width, beam_prune_logp, token_min_logp), (hotwords, hotword_weight)
+        return [found[0].text for found in self._search(logits_list, limits, boost)]
+
+    def decode_beams(
+        self,
+        logits: Any,
+        beam_width: int = constants.DEFAULT_BEAM_WIDTH,
+        beam_prune_logp: float = constants.DEFAULT_PRUNE_LOGP,
+        token_min_logp: float = constants.DEFAULT_MIN_TOKEN_LOGP,
+        prune_history: bool = constants.DEFAULT_PRUNE_BEAMS,
+        hotwords: Iterable[str] | None = None,
+        hotword_weight: float = constants.DEFAULT_HOTWORD_WEIGHT,
+        lm_start_state: Any = None,
+    ) -> list[tuple[str, Any, list[WordFrames], float, float]]:
+        """Give an utterance's texts, best first.
+
+        Returns:
+            For each: the text, the model's state after it, each word with its first frame and
+            the frame after its last, the acoustic score, and the total score.
+        """
+        limits, boost = (beam_width, beam_prune_logp, token_min_logp), (hotwords, hotword_weight)
+        [found] = self._search([logits], limits, boost, prune_history, beam_width, lm_start_state)
+        states = self._scoring().states
+        return [
+            (one.text, states(final_state(one)), _word_frames(one), one.acoustic_score, one.score)
+            for one in found
+        ]
+
+    def decode_beams_batch(
+        self,
+        pool: Any,
+        logits_list: Iterable[Any],
+        beam_width: int = constants.DEFAULT_BEAM_WIDTH,
+        beam_prune_logp: float = constants.DEFAULT_PRUNE_LOGP,
+        token_min_logp: float = constants.DEFAULT_MIN_TOKEN_LOGP,
+        prune_history: bool = constants.DEFAULT_PRUNE_BEAMS,
+        hotwords: Iterable[str] | None = None,
+        hotword_weight: float = constants.DEFAULT_HOTWORD_WEIGHT,
+    ) -> list[list[tuple[str, list[WordFrames], float, float]]]:
+        """Give what `decode_beams` gives for each utterance, without the states."""
+        limits, boost = (beam_width, beam_prune_logp, token_min_logp), (hotwords, hotword_weight)
+        return [
+            [(one.text, _word_frames(one), one.acoustic_score, one.score) for one in found]
+            for found in self._search(logits_list, limits, boost, prune_history, beam_width)
+        ]
+
+    def reset_params(
+        self,
+        alpha: float | None = None,
+        beta: float | None = None,
+        unk_score_offset: float | None = None,
+        lm_score_boundary: bool | None = None,
+    ) -> None:
+        """Change the language model's weights. Those that are not given stay as they are."""
+        if self._language_model is not None:
+            self._language_model.reset_params(
+                alpha=alpha,
+                beta=beta,
+                unk_score_offset=unk_score_offset,
+                score_boundary=lm_score_boundary,
+            )
+
+    def cleanup(self) -> None:
+        """Do nothing. A model is freed with its decoder."""
+
+    @classmethod
+    def clear_class_models(cls) -> None:
+        """Do nothing. A model is freed with its decoder."""
+
+    def save_to_dir(self, filepath: PathLike) -> None:
+        """Write `alphabet.json` and the folder `language_model`, as pyctcdecode does."""
+        (folder := Path(filepath)).mkdir(parents=True, exist_ok=True)
+        if self._language_model is not None:
+            self._language_model.save_to_dir(folder / _MODEL_FOLDER)
+        elif (folder / _MODEL_FOLDER).exists():
+            raise TorchknError(f"{folder}: another decoder's model is here; save to another folder")
+        write_lines(folder / _ALPHABET, [self._alphabet.dumps()])
+
+    @staticmethod
+    def parse_directory_contents(filepath: PathLike) -> dict[str, Any]:
+        """Give the paths of a saved decoder's `alphabet`, and of its `language_model` or `None`."""
+        names = visible_files(filepath)
+        for needed in [_ALPHABET] + [_MODEL_FOLDER] * (len(names) > 1):
+            if needed not in names:
+                raise TorchknError(f"{filepath}: this folder has no {needed}")
+        model = os.path.join(filepath, _MODEL_FOLDER) if len(names) > 1 else None
+        return {"alphabet": os.path.join(filepath, _ALPHABET), "language_model": model}
+
+    @classmethod
+    def load_from_dir(
+        cls, filepath: PathLike, unigram_encoding: str | None = None
+    ) -> "BeamSearchDecoderCTC":
+        """Open a folder that `save_to_dir` wrote, here or in pyctcdecode."""
+        paths = cls.parse_directory_contents(filepath)
+        text, folder = read_text(paths["alphabet"]), paths["language_model"]
+        with naming(paths["alphabet"]):
+            alphabet = Alphabet.loads(text)
+        return cls(alphabet, folder and LanguageModel.load_from_dir(folder, unigram_encoding))
+
+    @classmethod
+    def load_from_hf_hub(
+        cls, model_id: str, cache_dir: PathLike | None = None, **kwargs: Any
+    ) -> "BeamSearchDecoderCTC":
+        """Download a decoder's folder from the Hugging Face hub, and open it.
+
+        Args:
+            model_id: The repository, as `OWNER/NAME`.
+            cache_dir: Where to keep the files. The default is the hub's own cache.
+            **kwargs: More arguments for `huggingface_hub.snapshot_download`, such as `revision`.
+        """
+        kwargs.setdefault("allow_patterns", [_ALPHABET, f"{_MODEL_FOLDER}/*"])
+        kwargs["cache_dir"] = cache_dir
+        return cls.load_from_dir(
+            from_hub(model_id, lambda hub: hub.snapshot_download(model_id, **kwargs))
+        )
+
+
+def build_ctcdecoder(
+    labels: Iterable[str],
+    kenlm_model_path: PathLike | None = None,
+    unigrams: Collection[str] | None = None,
+    alpha: float = constants.DEFAULT_ALPHA,
+    beta: float = constants.DEFAULT_BETA,
+    unk_score_offset: float = constants.DEFAULT_UNK_LOGP_OFFSET,
+    lm_score_boundary: bool = constants.DEFAULT_SCORE_LM_BOUNDARY,
+) -> BeamSearchDecoderCTC:
+    """Make a decoder, as pyctcdecode's function of this name does.
+
+    Args:
+        labels: The acoustic model's labels, in the order of the logits.
+        kenlm_model_path: An ARPA file, a KenLM binary or a checkpoint, or `None` for no model.
+        unigrams: The words that count as known. By default all of the model's words do.
+        alpha: The weight of the model.
+        beta: The bonus for each word.
+        unk_score_offset: What is added to the log10 probability of an unknown word.
+        lm_score_boundary: Whether a text starts after `<s>` and ends with `</s>`.
+
+    Returns:
+        The decoder.
+
+    Raises:
+        OSError: If the model cannot be opened.
+        TorchknError: If the labels or the weights are not valid. It is a `ValueError`.
+
+    Example:
+        ```python
+        import torchkn.ctc as pyctcdecode
+
+        decoder = pyctcdecode.build_ctcdecoder(labels, "lm.binary")
+        text = decoder.decode(logits)
+        ```
+    """
+    alphabet = Alphabet.build_alphabet(labels)
+    if kenlm_model_path is None:
+        return BeamSearchDecoderCTC(alphabet)
+    weights = alpha, beta, unk_score_offset, lm_score_boundary
+    return BeamSearchDecoderCTC(alphabet, LanguageModel(kenlm_model_path, unigrams, *weights))

@@ -1,0 +1,104 @@
+"""pyctcdecode's score, in the terms of the compiled search."""
+
+from collections.abc import Iterable, Sequence
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from torchkn import kenlm
+from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel
+from torchkn.errors import TorchknError
+from torchkn.runtime.arrays import LN10, Array
+from torchkn.tasks.decode.beam import describe_labels
+from torchkn.tasks.spelling.labels import Labels
+from torchkn.tasks.spelling.language import Speller
+from torchkn.tasks.spelling.phrases import weighted
+from torchkn.tasks.spelling.reader import Language
+from torchkn.tasks.spelling.word_model import open_word_model, weighted_sum
+from torchkn.text.vocabulary import unspelled_words
+
+_ACTION = "cannot decode with this model"
+
+
+def parts_of(model: Any) -> list[LanguageModel]:
+    """The single models in a decoder's. The search calls no Python, so none may change `score`."""
+    parts = model._language_models if isinstance(model, MultiLanguageModel) else [model]
+    for each in () if model is None else [model, *parts]:
+        own = getattr(type(each), "score", None)
+        if own is not LanguageModel.score and (
+            each in parts or own is not MultiLanguageModel.score
+        ):
+            raise TorchknError(
+                f"{_ACTION}: the compiled search takes torchkn.ctc's LanguageModel or "
+                f"MultiLanguageModel, and cannot call the score of {type(each).__qualname__}"
+            )
+    return [] if model is None else parts
+
+
+def fixed_weights(parts: Sequence[LanguageModel]) -> list[tuple[float, float]]:
+    """Each model's (share of alpha, offset in natural log), which a `Scoring` has built in."""
+    total = sum(each.alpha for each in parts)
+    return [
+        (each.alpha / total if total else 1 / len(parts), each.unk_score_offset * LN10)
+        for each in parts
+    ]
+
+
+class Scoring:
+    def __init__(self, labels: Labels, parts: Sequence[LanguageModel]) -> None:
+        self._parts, self.fixed = parts, fixed_weights(parts)
+        self._offset = sum(share * offset for share, offset in self.fixed)
+        models = [each._kenlm_model._checkpoint for each in parts]
+        spellings = [
+            word
+            for each, own in zip(parts, models, strict=True)
+            if unspelled_words(own.encoder.vocab)
+            for word in each._listed
+        ]
+        if parts:
+            model = weighted_sum(models, [share for share, _ in self.fixed], _ACTION, spellings)
+        else:
+            model = open_word_model(None, _ACTION)
+        for k, each in enumerate(parts):
+            model.parts.added[k] = np.where(each._known[model.parts.ids[k]], 0, self.fixed[k][1])
+        self._speller = Speller(labels, model)
+        self.kinds = describe_labels(labels, self._speller.over_words)
+        self._widths = [each.order - 1 for each in parts]
+        self._recent: tuple[Any, Language] | None = None
+
+    def language(self, hotwords: Iterable[str] | None, weight: float) -> Language:
+        """Each word of a hotword earns the weight on its own, and does not pay the offset."""
+        words = [word for phrase in weighted(hotwords, weight) for word in phrase.split()]
+        alpha = fmean([each.alpha for each in self._parts] or [0])
+        beta = fmean([each.beta for each in self._parts] or [0])
+        boundaries = {each.score_boundary for each in self._parts}
+        if len(boundaries) > 1:
+            raise TorchknError("all the language models must have the same score_boundary")
+        settings, recent = (alpha, beta, any(boundaries), words, weight), self._recent
+        if recent is None or recent[0] != settings:
+            speller, pardon = self._speller, -self._offset * (weight > 0)
+            weights = speller.weights(
+                alpha, beta, speller.unk_logprob, letters_kept=0, pardon=pardon
+            )
+            phrases, boundary = dict.fromkeys(words, weight), any(boundaries)
+            self._recent = recent = settings, speller.language(weights, phrases, boundary, boundary)
+        return recent[1]
+
+    def states(self, joined: Array) -> Any:
+        """The search's state as pyctcdecode gives it: None, one model's, or a list."""
+        found, slots = [], joined.tolist()
+        for width in self._widths:
+            found.append(state := kenlm.State())
+            state._slots, slots = tuple(slots[:width]), slots[width:]
+        return found[0] if len(found) == 1 else found or None
+
+    def joined(self, states: Any) -> Array | None:
+        """The inverse of `states`."""
+        if states is None or not self._parts:
+            return None
+        states = states if isinstance(states, list | tuple) else [states]
+        if len(states) != len(self._widths) or not all(isinstance(s, kenlm.State) for s in states):
+            raise TorchknError("lm_start_state must be a state that this decoder gave")
+        padded = ([*s._slots, *[-1] * n][:n] for s, n in zip(states, self._widths, strict=True))
+        return np.array([slot for each in padded for slot in each] or [-1], np.int64)
