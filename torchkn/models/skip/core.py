@@ -1,6 +1,7 @@
 """The skip n-gram model. A state is the last order - 1 words, nearest first; -1 before `<s>`."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 import torch
@@ -8,21 +9,24 @@ from torch import Tensor
 
 from torchkn.formats.checkpoint import Checkpoint, damaged, setting
 from torchkn.kernels.dispatch import uses_numba
-from torchkn.kernels.torch_kernel import compacts, dense, successor_places
+from torchkn.kernels.torch_kernel import compacts, successor_places
 from torchkn.models.core import Core
-from torchkn.models.skip import gate_kernel
 from torchkn.models.skip.pattern_tables import PatternTables, take_rows
 from torchkn.models.skip.patterns import WEIGHTS, get_patterns
+from torchkn.models.skip.probes import words_back
 from torchkn.models.skip.weights import Gated, Mix, Recursive, probability
-from torchkn.runtime.arrays import sentence_starts
+from torchkn.runtime.arrays import Array, sentence_starts
 from torchkn.runtime.devices import check_room, on_device
 from torchkn.runtime.threads import run_ranges
 from torchkn.tables.successors import list_successors
 
 _FOUND_TOKENS, _CPU_TOKENS = 1 << 16, 1 << 11  # looked up at a time; weighed at a time, in cache
+_COMPILED_TOKENS = 30_000  # at a time; not a power of two, or the rows would collide in the cache
 
 
 class SkipCore(Core):
+    """A skip n-gram model on one device. `Core` describes the methods."""
+
     def __init__(self, checkpoint: Checkpoint, device: torch.device) -> None:
         super().__init__(checkpoint, device)
         body, size = checkpoint.body, len(self.vocab)
@@ -50,10 +54,9 @@ class SkipCore(Core):
             self._values = values = {name: self.hold(array) for name, array in self._arrays.items()}
             self._described = self._weighting.describe(values, tables.sums, tables.owners(0))
             self._shares = self._weighting.shares(values, tables.counts, tables.owners(1))
-            whole = np.array(
-                [p for p, mask in enumerate(tables.masks) if mask and mask & (mask + 1) == 0]
-            )
-            self._whole = on_device(whole, self.device)  # the patterns that skip nothing
+            # The patterns that skip nothing.
+            self._whole = np.array([tables.masks.index(2**n - 1) for n in range(1, self.order)])
+            self._whole_on_device = on_device(self._whole, self.device)
 
     def _mix(self, rows: Tensor, words: Tensor) -> Mix:
         with (
@@ -75,51 +78,52 @@ class SkipCore(Core):
         )
 
     @cached_property
-    def _gate(self) -> gate_kernel.Gate:
-        return gate_kernel.fold(
-            self._arrays,
-            self.state_width,
-            self._described.numpy(),
-            self._shares.numpy(),
-            self._tables.bounds,
-        )
+    def _gate(self) -> Callable[[Array, Array, Array, Array], None]:
+        from torchkn.models.skip.gate_kernel import fold, probabilities  # it imports numba
 
-    def _score_block(self, words: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
-        rows = self._tables.find(words, ids)[1]
-        order = (rows.select(0, 1).index_select(0, self._whole) > 0).sum(0, dtype=torch.int32) + 1
-        if uses_numba(self.device) and isinstance(self._weighting, Gated):
-            given, p = (
-                (self._gate, dense(words).numpy(), ids.numpy(), rows.numpy()),
-                np.empty(len(ids), np.float32),
-            )
-            run_ranges(
-                lambda begin, end: gate_kernel.probabilities(*given, begin, end, p),
-                len(ids),
-                _CPU_TOKENS,
-            )
-            return torch.from_numpy(p).log_(), order
-        parts = (
-            x.split(_CPU_TOKENS if compacts(ids) else _FOUND_TOKENS, -1) for x in (words, ids, rows)
-        )
-        return torch.cat(list(map(self._weigh, *parts))).log_(), order
+        matrices = self._described.numpy(), self._shares.numpy(), self._tables.bounds
+        return partial(probabilities, fold(self._arrays, self.state_width, *matrices))
+
+    def _score_compiled(self, ids: Array, first: Array, bos: bool) -> tuple[Tensor, Tensor]:
+        """`score` for a gate. Each thread takes a few tokens at a time through every step."""
+        p, order = np.empty(len(ids), np.float32), np.empty(len(ids), np.int32)
+        gate, width, opening = self._gate, self.state_width, self.vocab.bos_id
+
+        def work(begin: int, end: int) -> None:
+            for start in range(begin, end, _COMPILED_TOKENS):
+                low, stop = max(start - width, 0), min(start + _COMPILED_TOKENS, end)
+                own, some = ids[low:stop], np.empty(stop - low, np.float32)
+                words = np.empty((width, stop - low), np.int64)
+                words_back(own, first[low:stop], opening, bos, words)
+                rows = self._tables.finder.running_arrays(words, own)
+                gate(words, own, rows, some)
+                p[start:stop] = some[start - low :]
+                order[start:stop] = (rows[1, self._whole, start - low :] > 0).sum(0, np.int32) + 1
+
+        run_ranges(work, len(ids), _COMPILED_TOKENS)
+        return torch.from_numpy(p).log_(), torch.from_numpy(order)
+
+    def _score_block(self, ids: Tensor, first: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
+        opening = self.vocab.bos_id
+        back = [ids.roll(1).masked_fill(first, opening if bos else -1)]
+        for _ in range(self.state_width - 1):
+            back.append(back[-1].roll(1).masked_fill(first | (back[0] == opening), -1))
+        rows = self._tables.finder.running(words := torch.stack(back), ids)
+        whole = rows.select(0, 1).index_select(0, self._whole_on_device)
+        step = _CPU_TOKENS if compacts(ids) else len(ids) + 1
+        parts = map(self._weigh, *(x.split(step, -1) for x in (words, ids, rows)))
+        return torch.cat(list(parts)).log_(), (whole > 0).sum(0, dtype=torch.int32) + 1
 
     def score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
-        ids, first, opening = (
-            ids.long().clamp(0, len(self.vocab) - 1),
-            sentence_starts(ids, offsets),
-            self.vocab.bos_id,
-        )
-        step, width, parts = _FOUND_TOKENS, self.state_width, list[tuple[Tensor, Tensor]]()
-        for start in range(0, max(len(ids), 1), step):
-            low = max(start - width, 0)
-            own, opens = (x.narrow(0, low, min(start + step, len(ids)) - low) for x in (ids, first))
-            back = [own.roll(1).masked_fill(opens, opening if bos else -1)]
-            for _ in range(width - 1):
-                back.append(back[-1].roll(1).masked_fill(opens | (back[0] == opening), -1))
-            words, own = (
-                x.narrow(-1, start - low, len(own) - start + low) for x in (torch.stack(back), own)
-            )
-            parts.append(self._score_block(words, own))
+        ids, first = ids.long().clamp(0, len(self.vocab) - 1), sentence_starts(ids, offsets)
+        if uses_numba(self.device) and isinstance(self._weighting, Gated):
+            return self._score_compiled(ids.numpy(), first.numpy(), bos)
+        parts = []
+        for start in range(0, max(len(ids), 1), _FOUND_TOKENS):
+            low = max(start - self.state_width, 0)  # score a few tokens again, for their context
+            stop = min(start + _FOUND_TOKENS, len(ids))
+            found = self._score_block(*(x.narrow(0, low, stop - low) for x in (ids, first)), bos)
+            parts.append([x.narrow(0, start - low, stop - start) for x in found])
         logprob, order = map(torch.cat, zip(*parts, strict=True))
         return logprob, order
 
@@ -136,18 +140,12 @@ class SkipCore(Core):
     @cached_property
     def _successors(self) -> list[tuple[Tensor, Tensor, Tensor, int]]:
         """For each pattern: (starts by context slot, words, rows of the shares, the widest)."""
-        needed = sum(
-            8 * p.entries.layout.count + 4 * p.contexts.layout.slots for p in self._patterns
-        )
+        needed = sum(8 * p.entries.layout.count + 4 * p.slots for p in self._patterns)
         check_room(needed, self.device, "the successor index")
         found = []
         for each, first in zip(self._patterns, self._tables.bounds[1], strict=False):
-            starts, words, values = list_successors(
-                each.entries, each.contexts.layout.slots, len(self.vocab)
-            )
-            rows = values[:, 0].copy().view(np.int32).clip(0, len(each.counts) - 1) + np.int32(
-                first
-            )
+            starts, words, values = list_successors(each.entries, each.slots, len(self.vocab))
+            rows = values.view(np.int32).sum(1, np.int32).clip(0, len(each.counts) - 1) + first
             with torch.inference_mode(False):
                 a, b, c = (
                     on_device(x, self.device)
@@ -158,7 +156,7 @@ class SkipCore(Core):
 
     def next_logprobs(self, state: Tensor) -> Tensor:
         words, values = state.t().clamp(-1, len(self.vocab) - 1), self._values
-        slots, rows = self._tables.find(words, None)
+        slots, rows = self._tables.finder.find(words, None)
         mix = self._mix(self._tables.in_matrices(rows).select(0, 0), words)
         p = mix.flat.unsqueeze(1) * values["flat"]
         if mix.classes is not None:

@@ -6,18 +6,28 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.estimate.estimator import tally
-from torchkn.models.skip.patterns import HINGES, SUMS, Pattern, farthest, kinds_of, name, parent
+from torchkn.models.skip.patterns import (
+    HINGES,
+    SUMS,
+    Pattern,
+    farthest,
+    kinds_of,
+    nearest,
+    source,
+    table_of_rows,
+)
+from torchkn.models.skip.weights import Gated
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.columns.sort import group_keys
 from torchkn.runtime.jit import jit
-from torchkn.runtime.progress import show_progress
+from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import ordered_map, thread_count
-from torchkn.tables.build import build_from_arrays
+from torchkn.tables.table import Table
 from torchkn.text.packed import Packed
 
 _ODD = 0x2545F4914F6CDD1D
 _SAMPLED = 1 << 16  # about how many hashes estimate a pattern's size
-_ROW_BYTES = 10  # of a table
+_STORED_BYTES, _COUNTED_BYTES = 7, 20  # for each entry: in its table, and besides while counting
 _WORKING_BYTES = 130  # for each token, besides what each pattern keeps
 
 
@@ -31,38 +41,36 @@ def context_words(text: Packed, width: int, bos: int) -> Array:
 
 
 @jit
-def _sample_hashes(words: Array, ids: Array, mask: int, rare: int, found: Array) -> tuple[int, int]:
-    """Keep one in 2^rare of the hashes of contexts and of entries, by their value."""
-    sizes = np.zeros(2, np.int64)
+def _sample_hashes(words: Array, ids: Array, mask: int, rare: int, found: Array) -> int:
+    """Keep one in 2^rare of the hashes of a pattern's entries, by their value."""
+    size = 0
     for at in range(len(ids)):
         mixed, exists = 1, True
         for back in range(len(words)):
             if mask >> back & 1:
                 exists &= words[back, at] >= 0
                 mixed = ((mixed ^ (mixed >> 29)) + words[back, at]) * _ODD
-        for which, value in enumerate((mixed, ((mixed ^ (mixed >> 29)) + ids[at]) * _ODD)):
-            found[which, sizes[which]] = value
-            sizes[which] += exists & ((value >> 32) & ((1 << rare) - 1) == 0)
-    return sizes[0], sizes[1]
+        found[size] = value = ((mixed ^ (mixed >> 29)) + ids[at]) * _ODD
+        size += exists & ((value >> 32) & ((1 << rare) - 1) == 0)
+    return size
 
 
 def memory_needed(words: Array, ids: Array, masks: Sequence[int]) -> tuple[int, int]:
     """Estimates, in bytes, of (the tables with no entries cut, the peak while counting)."""
-    rare, found = (len(ids) // _SAMPLED).bit_length(), np.empty((2, len(ids) + 1), np.int64)
-    rows = 0
-    for mask in masks:
-        sizes = _sample_hashes(words, ids, mask, rare, found)
-        rows += sum(
-            len(np.unique(each[:size])) << rare for each, size in zip(found, sizes, strict=True)
-        )
-    return rows * _ROW_BYTES, rows * (_ROW_BYTES + 8) + len(ids) * (_WORKING_BYTES + 6 * len(masks))
+    rare, found = (len(ids) // _SAMPLED).bit_length(), np.empty(len(ids) + 1, np.int64)
+    sizes = (_sample_hashes(words, ids, mask, rare, found) for mask in masks)
+    entries = sum(len(np.unique(found[:size])) << rare for size in sizes)
+    working = len(ids) * (_WORKING_BYTES + 4 * len(masks))
+    return entries * _STORED_BYTES, entries * (_STORED_BYTES + _COUNTED_BYTES) + working
 
 
 @jit
-def _number_rows(matrix: Array, index: Array, numbers: Array, firsts: Array) -> int:
+def _number_rows(matrix: Array, wanted: Array, index: Array, numbers: Array, firsts: Array) -> int:
     """Number the different rows from 1. Returns how many, or -1 if `index` is too small."""
     count, mask = 0, len(index) - 1
     for row in range(len(matrix)):
+        if not wanted[row]:
+            continue
         mixed = 0
         for value in matrix[row]:
             mixed = (mixed + value) * _ODD
@@ -84,17 +92,24 @@ def _number_rows(matrix: Array, index: Array, numbers: Array, firsts: Array) -> 
     return count
 
 
-def _distinct(values: Array) -> tuple[Array, Array]:
-    """(the different rows after a row of zeros, [M, 1] each row's number among them)."""
+class _Distinct(NamedTuple):
+    rows: Array  # the different rows, after a row of zeros
+    numbers: Array  # [M] each row's number among them
+
+
+def _distinct(values: Array, uses: Array) -> _Distinct:
+    """Rows with no `uses` get the number 0. The most used come next, to share cache lines."""
     matrix = values.reshape(len(values), np.prod(values.shape[1:]))
-    numbers, room, count = np.empty(len(values), np.int32), 1 << 15, -1
+    numbers, room, count = np.zeros(len(values), np.int32), 1 << 15, -1
     while count < 0:
         firsts = np.empty(room, np.int64)
-        count = _number_rows(matrix, np.zeros(2 * room, np.int32), numbers, firsts)
+        count = _number_rows(matrix, uses > 0, np.zeros(2 * room, np.int32), numbers, firsts)
         room *= 8
-    return np.concatenate(
-        [np.zeros((1, *values.shape[1:]), np.int32), values[firsts[:count]]]
-    ), numbers[:, None]
+    ranked = np.argsort(-np.bincount(numbers, uses, count + 1)[1:], kind="stable")
+    renumbered = np.zeros(count + 1, np.int32)
+    renumbered[ranked + 1] = np.arange(1, count + 1)
+    zeros = np.zeros((1, *values.shape[1:]), np.int32)
+    return _Distinct(np.concatenate([zeros, values[firsts[ranked]]]), renumbered.take(numbers))
 
 
 @jit
@@ -107,81 +122,113 @@ def _add_up(context: Array, counts: Array, keep: Array, sums: Array) -> None:
                 sums[context[row], kind, hinge] += max(count - hinge, 0)
 
 
-class _Counted(NamedTuple):
-    context_at: Array  # a token that has each context
-    entry_at: Array  # a token that has each entry
-    raw: Array  # each entry's count
-    entry: Array  # [T] each token's entry, or -1
+class _Entries(NamedTuple):
+    """A pattern's different entries."""
+
+    context: Array  # an entry of the source pattern, or a word, or 0
+    token: Array  # one token that has the entry
+    raw: Array  # the entry's count
+    of_token: Array  # [T] each token's entry, or -1
+
+
+class _Summed(NamedTuple):
+    context: Array
+    word: Array
+    counts: _Distinct  # of each entry
+    sums: _Distinct  # of each possible context
 
 
 class Counts(NamedTuple):
+    """What `count_patterns` finds."""
+
     patterns: list[Pattern[Array]]
     tallies: list[Array]  # for each pattern, [kinds, n_i]
+
+
+def _group(mask: int, words: Array, ids: Array, size: int, found: dict[int, _Entries]) -> _Entries:
+    context = words[farthest(mask) - 1] if mask else np.zeros_like(ids)
+    if source(mask):
+        context = np.where(context < 0, -1, np.roll(found[source(mask)].of_token, nearest(mask)))
+    keys = np.multiply(context, size, dtype=np.int64) + ids
+    groups = group_keys(keys.clip(-1, None, keys))
+    return _Entries(context.take(groups.rows), groups.rows, groups.weights, groups.inverse)
+
+
+def _build(
+    mask: int, summed: dict[int, _Summed], size: int, slots: dict[int, tuple[Array, int]]
+) -> tuple[Table[Array], Array, dict[int, Array]]:
+    """(a pattern's table, its counts, the links of the patterns that it is the source of)."""
+    own, users = summed[mask], [other for other in summed if mask and source(other) == mask]
+    (counts, rows), links, kept = own.counts, {}, own.counts.numbers > 0
+    if users:
+        columns = [rows, *(summed[other].sums.numbers for other in users)]
+        joint, rows = _distinct(np.column_stack(columns), counts[:, 0].take(rows))
+        counts, links = counts[joint[:, 0]], dict(zip(users, joint.T[1:].copy(), strict=True))
+    context, room = own.context, size if mask else 1
+    if source(mask):  # thresholds never fall, so an entry that is kept has its context kept
+        places, room = slots[source(mask)]
+        context = places.take(context)
+    keys = np.where(kept, np.multiply(context, size, dtype=np.int64) + own.word, -1)
+    table, places = table_of_rows(mask, keys, rows, room * size, reply=bool(users))
+    slots[mask] = places, table.layout.slots
+    return table, counts, links
 
 
 def count_patterns(
     words: Array, ids: Array, size: int, masks: list[int], every: bool, prune: Sequence[int]
 ) -> Counts:
-    """`prune[k]` cuts the entries of patterns that keep k words, if seen that often or less."""
-    token_contexts: dict[int, Array] = {}  # kept while a child still needs it
-    counted: dict[int, _Counted] = {}
-    owners: dict[int, tuple[Array, Array]] = {}  # each context's parent, each entry's context
+    """Count the patterns of a text, and build their tables.
 
-    def count(mask: int) -> None:
-        show_progress(f"counting the pattern {name(mask)}")
-        far = words[farthest(mask) - 1] if mask else np.zeros_like(ids)
-        above = token_contexts[parent(mask)] if mask else far
-        contexts = group_keys(np.where(far < 0, -1, np.multiply(above, size, dtype=np.int64) + far))
-        keys = np.multiply(contexts.inverse, size, dtype=np.int64) + ids
-        entries = group_keys(keys.clip(-1, None, keys))
-        if any(parent(other) == mask for other in masks[1:]):
-            token_contexts[mask] = contexts.inverse
-        counted[mask] = _Counted(contexts.rows, entries.rows, entries.weights, entries.inverse)
-        owners[mask] = (
-            (contexts.keys // size).astype(np.int32),
-            (entries.keys // size).astype(np.int32),
-        )
+    Args:
+        words: The text's `context_words`.
+        ids: [T] its tokens.
+        size: The size of the vocabulary.
+        masks: The patterns, from `choose_masks`.
+        every: Whether to keep every kind of count and sum, or only those that the gate reads.
+        prune: `prune[k]` cuts the entries of patterns that keep k words, if they are seen that
+            often or less.
 
-    for reach in range(len(words) + 1):
-        list(
-            ordered_map(
-                count, [mask for mask in masks if farthest(mask) == reach], min(thread_count(), 2)
+    Returns:
+        The patterns, and the counts of their counts.
+    """
+    entries, summed, found = dict[int, _Entries](), dict[int, _Summed](), Counts([], [])
+    with progress("counting the patterns", 3 * len(masks), "step") as advance:
+        for reach in range(len(words) + 1):
+            level = [mask for mask in masks if farthest(mask) == reach]
+            groups = ordered_map(
+                lambda mask: _group(mask, words, ids, size, entries), level, min(thread_count(), 2)
             )
-        )
-    token_contexts.clear()
-
-    found, slots = Counts([], []), dict[int, tuple[Array, int]]()
-    for mask in masks:
-        show_progress(f"building the tables of the pattern {name(mask)}")
-        kinds, own, (above, context) = (
-            kinds_of(mask, masks, every),
-            counted.pop(mask),
-            owners.pop(mask),
-        )
-        longer = (counted[mask | 1 << (j - 1)].entry_at for j in kinds[1:])
-        distinct = (
-            np.bincount(own.entry.take(at), minlength=len(own.raw)).astype(np.int32)
-            for at in longer
-        )
-        counts = np.column_stack([own.raw, *distinct])
-        keep = own.raw > prune[mask.bit_count()]
-        sums = np.zeros((len(above), len(kinds), SUMS), np.int32)
-        _add_up(context, counts, keep, sums)
-        found.tallies.append(np.array([tally(column) for column in counts.T]))
-        keys, universe, used = np.zeros(len(above), np.int64), 1, sums[:, 0, 0] > 0
-        if mask:  # thresholds never fall, so a context that is cut has no child that is kept
-            parents, room = slots[parent(mask)]
-            keys = parents.take(above).astype(np.int64) * size + words[farthest(mask) - 1].take(
-                own.context_at
+            for mask, group in zip(level, groups, strict=True):
+                entries[mask] = group
+                advance(1)
+            del group
+        for mask in masks:
+            kinds, own = kinds_of(mask, masks, every), entries.pop(mask)
+            longer = (own.of_token.take(entries[mask | 1 << (j - 1)].token) for j in kinds[1:])
+            distinct = (np.bincount(at, minlength=len(own.raw)).astype(np.int32) for at in longer)
+            counts = np.column_stack([own.raw, *distinct])
+            found.tallies.append(np.array([tally(column) for column in counts.T]))
+            keep = own.raw > prune[mask.bit_count()]
+            contexts = len(summed[source(mask)].word) if source(mask) else size if mask else 1
+            sums = np.zeros((contexts, len(kinds), SUMS), np.int32)
+            _add_up(own.context, counts, keep, sums)
+            if not every:
+                sums *= Gated.READS[: len(kinds)]
+            summed[mask] = _Summed(
+                own.context,
+                ids.take(own.token),
+                _distinct(counts, own.raw * keep),
+                _distinct(sums, sums[:, 0, 0]),
             )
-            universe = room * size
-        sums, numbers = _distinct(sums)
-        contexts, places = build_from_arrays(np.where(used, keys, -1), numbers, universe)
-        slots[mask] = places, contexts.layout.slots
-        keys = np.where(
-            keep, places.take(context).astype(np.int64) * size + ids.take(own.entry_at), -1
-        )
-        counts, numbers = _distinct(counts)
-        entries = build_from_arrays(keys, numbers, contexts.layout.slots * size, reply=False)[0]
-        found.patterns.append(Pattern(mask, kinds, contexts, entries, sums, counts))
+            del own, counts, sums
+            advance(1)
+        slots: dict[int, tuple[Array, int]] = {}  # each entry's slot, and the slots in its table
+        links = {mask: summed[mask].sums.numbers for mask in masks if not source(mask)}
+        for mask in masks:
+            table, counts, more = _build(mask, summed, size, slots)
+            links |= more
+            room = slots[source(mask)][1] if source(mask) else len(links[mask])
+            kinds, sums = kinds_of(mask, masks, every), summed.pop(mask).sums.rows
+            found.patterns.append(Pattern(mask, kinds, table, sums, counts, room, links[mask]))
+            advance(1)
     return found

@@ -1,137 +1,263 @@
-"""`Gated`'s probability of given words, in compiled code. It spends nothing on unseen patterns or
-idle hidden units, and embeddings come already multiplied by their weights."""
+"""`Gated`'s probability of given words, in compiled code.
 
+It spends nothing on unseen patterns or idle hidden units, and embeddings come already multiplied
+by their weights. A layer's columns are cut into panels whose sums fit in registers, and a tile of
+tokens goes through one panel after another, so that each panel is read from the first cache.
+"""
+
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from torchkn.models.skip.vectors import (
+    add,
+    largest,
+    load,
+    maximum,
+    multiply,
+    multiply_add,
+    positive_bits,
+    power_of_two,
+    store,
+    total,
+    where_positive,
+)
 from torchkn.models.skip.weights import Gated
-from torchkn.runtime.arrays import Array, aligned
-from torchkn.runtime.intrinsics import as_float, float_bits, prefetch_near
-from torchkn.runtime.jit import inline, jit, reordered
+from torchkn.runtime.arrays import CACHE_LINE, Array, aligned
+from torchkn.runtime.intrinsics import load_u32, prefetch_near, trailing_zeros
+from torchkn.runtime.jit import inline, jit, subroutine
 
 _INPUTS, _SHARES = Gated.INPUTS, Gated.SHARES
-_VECTOR = 32
-f = np.float32
+_DESCRIBED, _WHOLE = _INPUTS + _SHARES, 4  # a row of `described`; a vector that holds _SHARES
+_UNITS, _OUTPUTS = 64, 80  # in a panel of the first layer, and of the second
+_MOST, _REST = 64, 16  # the latter, as vectors that LLVM keeps whole: powers of two
+_STEP = 16  # outputs at a time in the softmax
+_TILE, _AHEAD = 64, 2  # tokens; and how far in front of its token an embedding is prefetched
+_NEVER = -1e4  # the logit of an output that gets no weight
+f, u = np.float32, np.uint64
 
 
 class Gate(NamedTuple):
-    first: Array  # [inputs + (order - 1) * embeddings + 1, hidden], the bias last
-    second: Array  # [hidden + 1, outputs], likewise
-    word_rows: Array
+    """A gated model, arranged for `probabilities`."""
+
+    first: Array  # [panels, inputs + (order - 1) * embeddings, _UNITS]; the bias is in the latter
+    second: Array  # [panels, hidden + 1, _OUTPUTS], the bias last; logits are to base 2
+    word_embedding: Array  # [V + 1]; the last is for a place before the sentence
     word_class: Array
     word_share: Array
     flat: Array
-    described: Array
-    shares: Array
+    described: Array  # with a spare row, into which a whole vector may reach
+    shares: Array  # likewise
     bounds: Array  # [2, P + 1]: each pattern's rows in `described` and in `shares`
+
+
+class _Tile(NamedTuple):
+    seen: Array  # [_TILE] a bit for each pattern whose context was seen
+    embedded: Array  # [order - 1, _TILE + _AHEAD] where in a panel each context word's row is
+    inputs: Array  # [P * _TILE * _DESCRIBED]
+    inverse: Array  # for each token, 1 / the total of each pattern's distributions, or 0 if empty
+    chance: Array  # likewise, the next word's probability in each
+    flat: Array  # [_TILE] its probability in the flat distribution ...
+    in_class: Array  # ... and in its class
+    output: Array  # [_TILE] the output that weighs its class
+
+
+def _panels(matrix: Array, width: int) -> Array:
+    return aligned(np.stack(np.split(matrix, matrix.shape[1] // width, 1)).astype(f, order="C"))
 
 
 def fold(
     values: Mapping[str, Array], back: int, described: Array, shares: Array, bounds: Array
 ) -> Gate:
-    projected = [values["embeddings"] @ part for part in np.split(values["words.weight"], back)]
-    first = np.vstack([values["counts.weight"], *projected, values["hidden.bias"]])
-    second = np.vstack([values["output.weight"], values["output.bias"]])
-    # Whole, aligned vectors. The added outputs get no weight; there is at least one.
-    second = np.pad(second, [(0, 0), (0, _VECTOR - second.shape[1] % _VECTOR)])
-    second[-1, len(values["output.bias"]) :] = -1e4
-    first, second = aligned(first), aligned(second)
-    words = (values[name] for name in ("word.rows", "word.class", "word.share", "flat"))
-    return Gate._make([first, second, *words, described, shares, bounds])
+    """Arrange a gate's tensors, and do ahead what does not depend on the text.
 
+    Args:
+        values: The gate's tensors, by their names in the checkpoint, and `flat`.
+        back: The number of words in a context.
+        described: `Gated.describe` of every row of sums.
+        shares: `Gated.shares` of every row of counts.
+        bounds: `PatternTables.bounds`.
 
-@reordered
-def _weighted_rows(matrix: Array, rows: Array, scales: Array, count: int, out: Array) -> None:
-    """The last row of `matrix`, plus `count` scaled ones, four at a time."""
-    for k in range(count, count + 3):
-        rows[k], scales[k] = 0, 0
-    for j in range(len(out)):
-        out[j] = matrix[len(matrix) - 1, j]
-    for k in range(0, count, 4):
-        a, b, c, d = matrix[rows[k]], matrix[rows[k + 1]], matrix[rows[k + 2]], matrix[rows[k + 3]]
-        w, x, y, z = scales[k], scales[k + 1], scales[k + 2], scales[k + 3]
-        for j in range(len(out)):
-            out[j] += (w * a[j] + x * b[j]) + (y * c[j] + z * d[j])
-
-
-@inline
-def _sortable(bits: int) -> np.int32:
-    """A float's bits as an integer of the same order, whose maximum vectorises; and back again."""
-    return np.int32(bits ^ (np.int32(bits) >> 31 & 0x7FFFFFFF))
-
-
-@reordered
-def _exponentiate(logits: Array) -> float:
-    """Replace each x by exp(x - the largest), in a form that vectorises. Returns their sum."""
-    top = np.int32(-(2**31))
-    for j in range(len(logits)):
-        top = max(top, _sortable(float_bits(logits[j])))
-    largest, total = as_float(_sortable(top)), f(0)
-    for j in range(len(logits)):
-        x = max(logits[j] - largest, f(-80))
-        power = np.int32(x * f(1.442695041) - f(0.5))
-        r = x - f(power) * f(0.6931471806)
-        tail = f(1 / 24) + r * (f(1 / 120) + r * f(1 / 720))
-        series = f(1) + r * (f(1) + r * (f(1 / 2) + r * (f(1 / 6) + r * tail)))
-        logits[j] = series * as_float((power + 127) << 23)
-    for j in range(len(logits)):
-        total += logits[j]
-    return float(total)
+    Returns:
+        The first argument of `probabilities`.
+    """
+    embeddings, (of_class, own) = values["embeddings"], values["word.rows"].T.astype(np.int64)
+    pairs, word_embedding = np.unique(of_class * len(embeddings) + own, return_inverse=True)
+    summed = embeddings[pairs // len(embeddings)] + embeddings[pairs % len(embeddings)]
+    projected = [summed @ part for part in np.split(values["words.weight"], back)]
+    projected[0] += values["hidden.bias"]
+    hidden, outputs = values["output.weight"].shape
+    idle = -hidden % _UNITS if hidden else _UNITS
+    first = np.pad(np.vstack([values["counts.weight"], *projected]), [(0, 0), (0, idle)])
+    # There is always an added output, which stands for the class in a gate that has no classes.
+    second = np.zeros((hidden + idle + 1, (outputs // _OUTPUTS + 1) * _OUTPUTS))
+    second[:hidden, :outputs] = values["output.weight"]
+    second[-1], second[-1, :outputs] = _NEVER, values["output.bias"]
+    return Gate(
+        _panels(first, _UNITS),
+        _panels(second / math.log(2), _OUTPUTS),
+        word_embedding.astype(np.int32),
+        values["word.class"],
+        values["word.share"],
+        values["flat"],
+        aligned(np.pad(described, [(0, 1), (0, 0)])),
+        np.pad(shares, [(0, 1), (0, 0)]),
+        bounds,
+    )
 
 
 @inline
-def _fetch(gate: Gate, found: Array, t: int, own: Array) -> None:
-    """Put token t's rows of `described` and `shares` in `own`, and start to read them."""
-    for part, matrix in enumerate((gate.described, gate.shares)):
-        for p in range(found.shape[1]):
-            row = gate.bounds[part, p] + np.int64(found[part, p, t])
-            own[part, p] = row = min(row, gate.bounds[part, p + 1] - 1)
-            prefetch_near(np.int64(matrix.ctypes.data) + row * matrix.strides[0])
+def _address(array: Array, row: int) -> int:
+    return int(np.int64(array.ctypes.data) + row * array.strides[0])
+
+
+@subroutine
+def _copy_rows(size: int, read: tuple[int, ...], write: tuple[int, ...], stride: int) -> None:
+    """Copy one pattern's rows for each token. Its own function has the registers to itself.
+
+    Whole vectors are the fastest, so it writes one place past the pattern's distributions.
+    """
+    (contexts, entries, described, shares), (inputs, inverse, chance) = read, write
+    for k in range(size):
+        own = described + 4 * _DESCRIBED * load_u32(contexts + 4 * k)
+        scale = load(own + 4 * _INPUTS, _WHOLE)
+        share = load(shares + 4 * _SHARES * load_u32(entries + 4 * k), _WHOLE)
+        store(inputs + 4 * _DESCRIBED * k, load(own, _DESCRIBED))
+        store(inverse + k * stride, scale)
+        store(chance + k * stride, multiply(scale, share))
+
+
+@inline
+def _gather(gate: Gate, words: Array, ids: Array, found: Array, start: int, tile: _Tile) -> None:
+    """Fill the tile, for the tokens from `start` on. Here no read has to wait for another."""
+    size, patterns, seen = min(_TILE, len(ids) - start), found.shape[1], tile.seen
+    for k in range(size):
+        seen[k] = 0
+    for p in range(patterns):
+        contexts, first = found[0, p, start:], 4 * _SHARES * p
+        for k in range(size):
+            seen[k] |= np.int64(contexts[k] != 0) << p
+        read = (
+            _address(contexts, 0),
+            _address(found[1, p], start),
+            _address(gate.described, gate.bounds[0, p]),
+            _address(gate.shares, gate.bounds[1, p]),
+        )
+        inputs = _address(tile.inputs, p * _TILE * _DESCRIBED)
+        write = inputs, _address(tile.inverse, 0) + first, _address(tile.chance, 0) + first
+        _copy_rows(size, read, write, tile.chance.strides[0])
+    embeddings, flat = (gate.first.shape[1] - patterns * _INPUTS) // len(words), patterns * _SHARES
+    for j in range(len(words)):
+        for k in range(min(size + _AHEAD, len(ids) - start)):
+            row = j * embeddings + gate.word_embedding[words[j, u(start + k)]]
+            tile.embedded[j, k] = 4 * _UNITS * (patterns * _INPUTS + row)
+    for k in range(size):
+        word = u(ids[u(start + k)])
+        tile.inverse[k, u(flat)], tile.chance[k, u(flat)] = 1, 0
+        tile.flat[k], tile.in_class[k] = gate.flat[word], gate.word_share[word]
+        tile.output[k] = flat + 1 + gate.word_class[word]
+
+
+@inline
+def _first_layer(panel: int, tile: _Tile, k: int, units: int) -> None:
+    for j in range(len(tile.embedded)):
+        for line in range(0, 4 * _UNITS, CACHE_LINE):
+            prefetch_near(panel + tile.embedded[j, u(k + _AHEAD)] + line)
+    sums = load(panel + tile.embedded[0, u(k)], _UNITS)
+    for j in range(1, len(tile.embedded)):
+        sums = add(sums, load(panel + tile.embedded[u(j), u(k)], _UNITS))
+    seen = tile.seen[u(k)]
+    while seen:
+        p = trailing_zeros(seen)
+        for i in range(_INPUTS):
+            weights = load(panel + 4 * _UNITS * (p * _INPUTS + i), _UNITS)
+            sums = multiply_add(weights, tile.inputs[u((p * _TILE + k) * _DESCRIBED + i)], sums)
+        seen &= seen - 1
+    store(units, sums)
+
+
+@inline
+def _second_layer(panel: int, units: Array, logits: int) -> None:
+    bias = panel + 4 * _OUTPUTS * len(units)
+    most, rest = load(bias, _MOST), load(bias + 4 * _MOST, _REST)
+    for first in range(0, len(units), _UNITS):
+        active = positive_bits(load(_address(units, first), _UNITS))
+        while active:
+            j = first + trailing_zeros(active)
+            row, unit = panel + 4 * _OUTPUTS * j, units[u(j)]
+            most = multiply_add(load(row, _MOST), unit, most)
+            rest = multiply_add(load(row + 4 * _MOST, _REST), unit, rest)
+            active &= active - 1
+    store(logits, most)
+    store(logits + 4 * _MOST, rest)
+
+
+@subroutine
+def _softmax(
+    logits: int, inverse: int, chance: int, shared: int, outputs: int
+) -> tuple[float, float]:
+    """Replace `logits` by weights that are not yet normalised. These are addresses.
+
+    Of the first `shared` outputs, those with no `inverse` get no weight. Returns the sum of their
+    weights times their `chance`, and the sum of all weights.
+    """
+    for at in range(0, 4 * shared, 4 * _STEP):  # a sum, as a choice would compile to a slow store
+        penalty = where_positive(load(inverse + at, _STEP), f(0), f(_NEVER))
+        store(logits + at, add(load(logits + at, _STEP), penalty))
+    tops = load(logits, _STEP)
+    for at in range(4 * _STEP, 4 * outputs, 4 * _STEP):
+        tops = maximum(tops, load(logits + at, _STEP))
+    top = largest(tops)
+    mass = weight = multiply(tops, f(0))
+    for at in range(0, 4 * outputs, 4 * _STEP):
+        power = power_of_two(add(load(logits + at, _STEP), -top))
+        weight = add(weight, power)
+        store(logits + at, power)
+    for at in range(0, 4 * shared, 4 * _STEP):
+        mass = multiply_add(load(logits + at, _STEP), load(chance + at, _STEP), mass)
+    return total(mass), total(weight)
 
 
 @jit
-def probabilities(
-    gate: Gate, words: Array, ids: Array, found: Array, begin: int, end: int, out: Array
-) -> None:
-    """`found` is `PatternTables.find`'s rows."""
-    patterns, back, hidden = found.shape[1], len(words), gate.first.shape[1]
-    embeddings = (len(gate.first) - 1 - patterns * _INPUTS) // back
-    room = max(patterns * _INPUTS + 2 * back, hidden) + 4
-    rows, scales = np.empty(room, np.int64), np.empty(room, f)
-    own, soon = np.empty((2, patterns), np.int64), np.empty((2, patterns), np.int64)
-    units, logits = np.empty(hidden, f), np.empty(gate.second.shape[1], f)
-    if begin < end:
-        _fetch(gate, found, begin, soon)
-    for t in range(begin, end):
-        count, own, soon = 0, soon, own
-        _fetch(gate, found, min(t + 1, end - 1), soon)
-        for p in range(patterns):
-            for k in range(_INPUTS):
-                rows[count], scales[count] = p * _INPUTS + k, gate.described[own[0, p], k]
-                count += scales[count] != 0
-        for j in range(back):
-            for row in gate.word_rows[words[j, t]]:
-                rows[count], scales[count] = patterns * _INPUTS + j * embeddings + row, 1
-                count += 1
-        _weighted_rows(gate.first, rows, scales, count, units)
-        count = 0
-        for j in range(hidden):
-            rows[count], scales[count] = j, units[j]
-            count += units[j] > 0
-        _weighted_rows(gate.second, rows, scales, count, logits)
-        for p in range(patterns):
-            for k in range(_SHARES):
-                logits[p * _SHARES + k] -= f(1e4) * (gate.described[own[0, p], _INPUTS + k] == 0)
-        total, word, flat = _exponentiate(logits), ids[t], patterns * _SHARES
-        mass = logits[flat] * gate.flat[word]
-        mass += logits[flat + 1 + gate.word_class[word]] * gate.word_share[word]
-        for p in range(patterns):
-            for k in range(_SHARES):
-                mass += (
-                    logits[p * _SHARES + k]
-                    * gate.described[own[0, p], _INPUTS + k]
-                    * gate.shares[own[1, p], k]
-                )
-        out[t] = mass / total
+def probabilities(gate: Gate, words: Array, ids: Array, found: Array, out: Array) -> None:
+    """Fill `out` with each token's probability.
+
+    Args:
+        gate: The model.
+        words: [order - 1, T] the words back, or -1.
+        ids: [T] the next words.
+        found: [2, P, T] the rows that a `Finder` gives.
+        out: float32 [T].
+    """
+    patterns, outputs = found.shape[1], len(gate.second) * _OUTPUTS
+    shared = patterns * _SHARES
+    units, logits = np.empty((_TILE, gate.second.shape[1] - 1), f), np.empty((_TILE, outputs), f)
+    tile = _Tile(
+        np.empty(_TILE, np.int64),
+        np.zeros((len(words), _TILE + _AHEAD), np.int64),
+        np.empty(patterns * _TILE * _DESCRIBED, f),
+        np.ones((_TILE, shared + _STEP), f),
+        np.zeros((_TILE, shared + _STEP), f),
+        np.empty(_TILE, f),
+        np.empty(_TILE, f),
+        np.empty(_TILE, np.int64),
+    )
+    for start in range(0, len(ids), _TILE):
+        size = min(_TILE, len(ids) - start)
+        _gather(gate, words, ids, found, start, tile)
+        for panel in range(len(gate.first)):
+            for k in range(size):
+                own = _address(units, k) + 4 * _UNITS * panel
+                _first_layer(_address(gate.first, panel), tile, k, own)
+        for panel in range(len(gate.second)):
+            for k in range(size):
+                own = _address(logits, k) + 4 * _OUTPUTS * panel
+                _second_layer(_address(gate.second, panel), units[k], own)
+        for k in range(size):
+            inverse, chance = _address(tile.inverse, k), _address(tile.chance, k)
+            mass, weight = _softmax(_address(logits, k), inverse, chance, shared, outputs)
+            mass += logits[k, u(shared)] * tile.flat[k]
+            mass += logits[k, u(tile.output[k])] * tile.in_class[k]
+            out[u(start + k)] = mass / weight

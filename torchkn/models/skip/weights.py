@@ -89,6 +89,7 @@ class Gated:
     """
 
     INPUTS, SHARES = 5, 3  # for each pattern
+    READS = np.array([[1, 1, 1, 0, 1], [0, 1, 0, 0, 0]], np.int32)  # the sums that `describe` uses
 
     def __init__(self, patterns: Sequence[Pattern], size: int, sizes: Mapping[str, int]) -> None:
         count, back = len(patterns), farthest(patterns[-1].mask)
