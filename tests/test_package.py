@@ -51,9 +51,10 @@ def test_trains_flags_are_its_arguments():
         "run",
         "no_progress",
     }
+    flags -= {"arpa", "text", "sort_memory", "temp_prefix", "discount_fallback"}  # lmplz's names
     arguments = inspect.signature(torchkn.train).parameters
-    assert flags <= set(arguments)
-    assert {each.name: each.default for each in fields(Options)}.items() <= {
+    assert {flag.replace("text_recipe", "recipe") for flag in flags} <= set(arguments)
+    assert {each.name.replace("text_recipe", "recipe"): each.default for each in fields(Options)}.items() <= {
         k: v.default for k, v in arguments.items()
     }.items()
 

@@ -21,7 +21,8 @@ def run(cli, model, model_path, tmp_path):
     """Keeps the better half of a table. Gives (the input, the output, the rows that stay)."""
 
     def command(table, *flags, **options):
-        parquet.write_table(table, source := tmp_path / "a.parquet", row_group_size=7, **options)
+        options.setdefault("row_group_size", 7)
+        parquet.write_table(table, source := tmp_path / "a.parquet", **options)
         cli(
             "filter",
             "-m",
@@ -70,7 +71,7 @@ def test_every_type_passes_through(run):
     }
     spark = json.dumps({"type": "struct", "fields": [{"name": "text"}]})
     table = arrow.table(columns, metadata={"note": "kept", SPARK: spark})
-    source, out, rows = run(table, "--buckets", 25, 75, compression="zstd")
+    source, out, rows = run(table, "--buckets", 25, 75, compression="zstd", row_group_size=20)
     before, after = parquet.ParquetFile(source), parquet.ParquetFile(out)
     kept = after.read().drop_columns(["perplexity", "bucket"])
     assert kept.schema.types == before.schema_arrow.types

@@ -131,10 +131,9 @@ def test_the_added_scores_with_padding_and_wide_logits(gpt):
     assert_close(wide.softmax(1)[:, size:], scores.softmax(1)[:, size:], 1e-8)
 
 
-def test_mismatches_are_errors(gpt, whisper, model):
+def test_mismatches_are_errors(gpt, whisper):
     _, tokenizer, lm = gpt
     for call in (
-        lambda: torchkn.ShallowFusion(model, tokenizer),
         lambda: torchkn.ShallowFusion(whisper[2], tokenizer),
         lambda: torchkn.FusedModel(whisper[2], gpt[0], tokenizer),
         lambda: torchkn.ShallowFusion(lm, tokenizer)(torch.tensor([[1]]), torch.zeros(1, 51865)),

@@ -103,7 +103,9 @@ class SharedFinder(Finder):
         if uses_numba(self.device):
             found = self._compiled(dense(words).numpy(), dense(ids).numpy())
             return torch.from_numpy(found[0]), torch.from_numpy(found[1])
-        slots, sums, counts = list[Tensor](), list[Tensor](), list[Tensor]()
+        slots: list[Tensor] = []
+        counts: list[Tensor] = []
+        sums = []
         for each, table, links in zip(self.patterns, self.entries, self._links, strict=True):
             if shared := self.index[source(each.mask)]:
                 earlier, at = (x[shared].roll(nearest(each.mask)) for x in (slots, counts))
@@ -164,7 +166,8 @@ class TwoTableFinder(Finder):
             nexts = np.empty(0, np.int64) if ids is None else ids.numpy()
             found = self._compiled(dense(words).numpy(), nexts)
             return torch.from_numpy(found[0]), torch.from_numpy(found[1])
-        slots, sums, counts = dict[int, Tensor](), [], []
+        slots: dict[int, Tensor] = {}
+        sums, counts = [], []
         for each, contexts, entries in zip(
             self.patterns, self._contexts, self.entries, strict=True
         ):
