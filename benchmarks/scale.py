@@ -7,8 +7,8 @@ from typing import Any
 
 import torchkn
 from benchmarks.bench import TORCHKN, Bench, megabytes, process, table
-from torchkn.models.language_model import core_of
 from torchkn.models.generate import sample_batches
+from torchkn.models.language_model import core_of
 from torchkn.runtime.files import replacing
 from torchkn.text.reader import read_blocks
 
@@ -17,7 +17,9 @@ _MEMORY = "4G"
 
 def _text(bench: Bench) -> Iterator[bytes]:
     yield from (block.data for block in read_blocks(bench.train, size=1 << 16))
-    for sentences in sample_batches(core_of(torchkn.load(bench.ours())), 2**62, "", 200, 1.0, None, 0):
+    for sentences in sample_batches(
+        core_of(torchkn.load(bench.ours())), 2**62, "", 200, 1.0, None, 0
+    ):
         yield "\n".join([*sentences, ""]).encode()
 
 

@@ -1,4 +1,4 @@
-"""Fuzz a reader with atheris: python tests/fuzz.py arpa|nbest|checkpoint [libFuzzer's flags]."""
+"""Fuzz a reader with atheris: python tests/fuzz.py arpa|nbest|checkpoint|kenlm [flags]."""
 
 import json
 import sys
@@ -8,10 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 
 import atheris
+from binaries import ENGLISH, TYPES, binary, in_alphabet, scorer_bytes
 
 import torchkn
 from torchkn.models.kinds import summarise
-from torchkn.models.model_file import read_model
+from torchkn.models.model_file import ModelFile
 
 RELEASED = Path(__file__).parent / "data/v1"
 CAPS = ["-timeout=60", "-rss_limit_mb=2500", "-max_len=16000", "-max_total_time=60"]
@@ -48,7 +49,7 @@ ODD_VALUES = [
 
 def use(path):
     lm = torchkn.load(path)
-    summarise(read_model(path))
+    summarise(ModelFile(path).read())
     lm.score(["w0 w1 w0 x", ""])
     lm.next_logprobs(lm.advance(lm.start(1), [len(lm.vocab) - 1]))
     lm.sample(1, max_tokens=3, seed=0)
@@ -109,6 +110,13 @@ def main(name, *flags):
         MODEL.save(arpa := Path(temporary, "seed.arpa"))
         reader, examples = {
             "arpa": (read_model_bytes, [arpa.read_bytes()]),
+            "kenlm": (
+                read_model_bytes,
+                [
+                    *(binary(each).read_bytes() for each in TYPES),
+                    scorer_bytes("trie-unspelled", in_alphabet(ENGLISH)),
+                ],
+            ),
             "nbest": (read_list, [text.encode() for text in LISTS]),
             "checkpoint": (
                 read_checkpoint,

@@ -54,9 +54,9 @@ def test_trains_flags_are_its_arguments():
     flags -= {"arpa", "text", "sort_memory", "temp_prefix", "discount_fallback"}  # lmplz's names
     arguments = inspect.signature(torchkn.train).parameters
     assert {flag.replace("text_recipe", "recipe") for flag in flags} <= set(arguments)
-    assert {each.name.replace("text_recipe", "recipe"): each.default for each in fields(Options)}.items() <= {
-        k: v.default for k, v in arguments.items()
-    }.items()
+    assert {
+        each.name.replace("text_recipe", "recipe"): each.default for each in fields(Options)
+    }.items() <= {k: v.default for k, v in arguments.items()}.items()
 
 
 @pytest.mark.parametrize(

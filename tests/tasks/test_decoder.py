@@ -203,7 +203,12 @@ def test_a_model_over_tokens_scores_each_texts_best_tokens(spelling):
     lm = torchkn.train(written(TOKENS), 3, vocab_size=5 if spelling == "ids" else None)
     logits = random_logits(5, 5, 5)
     heard, expected = label_sequences(logits), {}
-    for (row, chance), logprob in zip(heard.items(), lm.score(written(heard)), strict=True):
+    if spelling == "ids":
+        rows = [torch.tensor([*row, lm.vocab.eos_id], dtype=torch.int32) for row in heard]
+        scores = [lm.score(torchkn.Batch(row, torch.tensor([0, len(row)]))) for row in rows]
+    else:
+        scores = lm.score(written(heard))
+    for (row, chance), logprob in zip(heard.items(), scores, strict=True):
         words = "".join(PIECES[k] for k in row).replace("▁", " ").split()
         score = math.log(chance) + 0.8 * float(logprob) + 0.5 * len(words)
         expected[" ".join(words)] = max(score, expected.get(" ".join(words), -math.inf))

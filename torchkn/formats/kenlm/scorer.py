@@ -16,7 +16,8 @@ _ALIGNED = 4  # a flag in the graph's header
 _LONGEST = 256  # labels in a word
 _ENGLISH = " abcdefghijklmnopqrstuvwxyz'"
 _LETTERS = range(0x21, 0x1F00)  # those that are tried for a label
-_LABEL_LIMIT = 400
+_LABEL_LIMIT, _GUESSES = 400, 30
+Letters = dict[int, bytes]  # by label
 
 
 def _damaged() -> TorchknError:
@@ -52,31 +53,44 @@ def _paths(cursor: Cursor, most: int) -> list[list[int]]:
     return found
 
 
-def _alphabet(paths: list[list[int]], index: HashedLexicon) -> dict[int, bytes]:
-    """Each label's letter. A word with one unknown label tells which letter gives a known hash."""
+def _known(index: HashedLexicon, words: list[bytes]) -> Array:
+    return index.find(hash_words(words)) >= 0
 
-    def known(words: list[bytes]) -> Array:
-        return index.find(hash_words(words)) >= 0
 
-    english = {label: letter.encode() for label, letter in enumerate(_ENGLISH, 1)}
-    guessed = known([b"".join(english.get(label, b" ") for label in path) for path in paths])
-    if guessed.mean() > 0.5:  # in another alphabet, a short word may match by chance
-        letters = {k: english[k] for at in np.flatnonzero(guessed).tolist() for k in paths[at]}
-    else:
-        letters = {}
-    choices = [chr(code).encode() for code in _LETTERS]
-    for _ in range(_LABEL_LIMIT):
-        lacking = ((set(path) - letters.keys(), path) for path in paths)
+def _deduce(paths: list[list[int]], index: HashedLexicon, letters: Letters) -> list[Letters]:
+    """Add to `letters`: a word with one unknown label tells which letter gives a known hash.
+
+    Returns the guesses from which to go on, if some word was left that several letters fit.
+    """
+    choices, before = [chr(code).encode() for code in _LETTERS], -1
+    while before < (before := len(letters)) < _LABEL_LIMIT:
+        lacking, guesses = ((set(path) - letters.keys(), path) for path in paths), []
         ready = [(path, missing.pop()) for missing, path in lacking if len(missing) == 1]
-        before = len(letters)
         for path, label in sorted(ready, key=lambda pair: -len(pair[0]))[:50]:
             if label not in letters:
                 tried = [b"".join(letters.get(k, choice) for k in path) for choice in choices]
-                fitting = [choices[k] for k in np.flatnonzero(known(tried))]
+                fitting = [choices[k] for k in np.flatnonzero(_known(index, tried))]
                 if len(fitting := [each for each in fitting if each not in letters.values()]) == 1:
                     letters[label] = fitting[0]
-        if len(letters) == before:
+                guesses = guesses or [letters | {label: each} for each in fitting[:_GUESSES]]
+    return guesses if len(letters) < _LABEL_LIMIT else []
+
+
+def _alphabet(paths: list[list[int]], index: HashedLexicon) -> Letters:
+    """Each label's letter. A wrong one does no harm, as its words match no hash."""
+
+    def spelled(letters: Letters) -> Array:
+        return _known(index, [b"".join(letters.get(k, b" ") for k in path) for path in paths])
+
+    english, letters = {k: letter.encode() for k, letter in enumerate(_ENGLISH, 1)}, Letters()
+    if (guessed := spelled(english)).mean() > 0.5:  # otherwise a short word may match by chance
+        letters = {k: english[k] for at in np.flatnonzero(guessed).tolist() for k in paths[at]}
+    guesses = _deduce(paths, index, letters)
+    for _ in range(_GUESSES):
+        if not guesses:
             break
+        tried = [(each, _deduce(paths, index, each)) for each in guesses]
+        letters, guesses = max(tried, key=lambda pair: spelled(pair[0]).sum())
     return letters
 
 

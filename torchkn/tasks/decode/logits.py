@@ -22,7 +22,7 @@ class Frames(NamedTuple):
 
 
 def _is_tensor(value: Any) -> bool:
-    return "torch" in sys.modules and isinstance(value, sys.modules["torch"].Tensor)
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
 
 
 def _check_width(width: int, labels: Labels) -> None:

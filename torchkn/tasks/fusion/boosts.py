@@ -13,7 +13,7 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.intrinsics import i64
-from torchkn.runtime.jit import brief, jit, subroutine
+from torchkn.runtime.jit import jit, subroutine
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens
 from torchkn.tasks.spelling.phrases import ASTRAY, Phrases, fold, read_phrase_byte
 from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree
@@ -108,7 +108,7 @@ def _stand(phrases: Phrases, spellings: Spellings, row: Array, ended: Array) -> 
     return node, looping
 
 
-@brief
+@jit
 def find_boosts(
     phrases: Phrases, spellings: Spellings, rows: Array, width: int, found: Array
 ) -> int:

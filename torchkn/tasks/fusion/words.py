@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.intrinsics import i64, load_i64, store_i64
-from torchkn.runtime.jit import brief, inline, subroutine
+from torchkn.runtime.jit import brief, inline, jit, subroutine
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens, known_token
 from torchkn.tasks.spelling.language import Speller
 from torchkn.tasks.spelling.reader import UNKNOWN, Language, Reading, read_label, score_of
@@ -86,7 +86,7 @@ def _value(language: Language, reading: Reading, label: int, state: int, trial: 
     return max(score_of(language, after), score_of(language, ended))
 
 
-@brief
+@jit
 def _judge(
     language: Language, roles: Array, rows: Array, nexts: Array, loop: float, changes: Array
 ) -> None:
