@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
@@ -63,3 +64,11 @@ def python(*arguments, **options):
     return subprocess.run(
         command, capture_output=True, text=True, **({"cwd": ROOT, "timeout": 600} | options)
     )
+
+
+def pretrained(kind, name, **options):
+    """What a class of transformers loads from the hub. The test is skipped if it cannot."""
+    try:
+        return getattr(pytest.importorskip("transformers"), kind).from_pretrained(name, **options)
+    except OSError as error:
+        pytest.skip(f"{name} cannot be downloaded: {error}")

@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pytest
 import torch
-from support import TRAIN, assert_close, assert_coherent, walk
+from support import TRAIN, assert_close, assert_coherent, pretrained, walk
 
 import torchkn
 
@@ -23,13 +23,6 @@ NEW = [
     "It was a quiet day in the town.",
     "The vicar salutes the moon.",
 ]
-
-
-def pretrained(kind, name, **options):
-    try:
-        return getattr(transformers, kind).from_pretrained(name, **options)
-    except OSError as error:
-        pytest.skip(f"{name} cannot be downloaded: {error}")
 
 
 @pytest.fixture(scope="module")

@@ -15,6 +15,7 @@ from torchkn.models.kinds import kind_named, portable
 from torchkn.runtime.files import COMPRESSED, PathLike, check_writable, is_stream, plain_suffix
 from torchkn.runtime.hub import local_path, on_hub
 from torchkn.text.reader import display_name, open_bytes
+from torchkn.text.vocabulary import need_spellings
 
 _KENLM = b"mmap lm http"
 _FOREIGN = {
@@ -143,6 +144,8 @@ def check_replaceable(path: PathLike) -> None:
 def write_model(path: PathLike, checkpoint: Checkpoint, nemo: bool = False) -> None:
     """Write ARPA or a checkpoint, as the name says. `nemo` asks for NeMo's form of ARPA."""
     check_destination(path, nemo=nemo)
+    if is_arpa(path):
+        need_spellings(checkpoint.encoder.vocab, f"{path}: cannot write ARPA")
     checkpoint = portable(checkpoint)
     check_destination(path, kind_named(checkpoint.kind))
     if is_arpa(path):

@@ -29,12 +29,15 @@ def run(arguments: Namespace) -> None:
     from torchkn.models.backoff.shrink import quantised
     from torchkn.models.kinds import portable, summarise
     from torchkn.models.model_file import is_arpa, naming, write_model
+    from torchkn.text.vocabulary import need_spellings
 
     if arguments.quantize is not None and is_arpa(arguments.out):
         raise TorchknError(f"{arguments.out}: ARPA is text, so --quantize would save nothing")
     checkpoint = read_input(arguments, arguments.nemo)
     with naming(arguments.model):
         summarise(checkpoint)  # which checks it
+        if is_arpa(arguments.out):
+            need_spellings(checkpoint.encoder.vocab, "cannot write ARPA")
         checkpoint = portable(checkpoint)
         if arguments.quantize is not None:
             checkpoint = quantised(checkpoint, arguments.quantize)

@@ -21,7 +21,7 @@ from torchkn.tables.table import NEVER, Tables
 from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.packed import Packed
-from torchkn.text.vocabulary import translate, vocabulary_of
+from torchkn.text.vocabulary import need_spellings, translate, vocabulary_of
 
 _STEPS = 300
 _TOLERANCE = 1e-5
@@ -62,6 +62,8 @@ def _joint_encoder(encoders: Sequence[Encoder]) -> Encoder:
         (replace(each, subwords=None) if attached else each).over_words for each in encoders
     ):
         raise TorchknError("models over a tokenizer's ids mix only with models over the same ids")
+    for each in encoders:
+        need_spellings(each.vocab, "cannot mix")
     vocab = vocabulary_of(dict.fromkeys(chain.from_iterable(each.vocab for each in encoders)))
     if not attached:
         return Encoder(vocab, normaliser, closed)

@@ -98,7 +98,9 @@ class WhisperRecogniser:
         spans, length = [], len(piece.samples) / self._rate
         for segment in segments:
             start, end = (piece.start + min(float(segment[k]), length) for k in ("start", "end"))
-            text = self._tokenizer.decode(segment["tokens"], skip_special_tokens=True)
+            text = self._tokenizer.decode(
+                segment["tokens"], skip_special_tokens=True, clean_up_tokenization_spaces=False
+            )
             if text.strip():
                 spans.append(Span(text, start, max(start, end)))
         return spans
