@@ -55,9 +55,10 @@ def test_it_tunes_and_reports_what_jiwer_measures(cli, lm, tmp_path):
     assert json.loads(cli("decode", *flags, *tuning, "--beta", 1).out)["weights"]["beta"] == 1
 
 
-def test_rescore_reads_its_lists(cli, lm, tmp_path):
+def test_rescore_reads_its_lists(cli, tmp_path):
     cli("decode", *LOGITS, "--nbest", 20, "--out", out := tmp_path / "lists.jsonl")
-    rescored = texts(cli("rescore", "-m", lm, out, "--lowercase").out)
+    torchkn.train(ROOT / "examples/corpus.txt", 3, lowercase=True).save(lm := tmp_path / "lm")
+    rescored = texts(cli("rescore", "-m", lm, out).out)
     assert len(rescored) == 16 and rescored != texts(cli("decode", *LOGITS).out)
 
 

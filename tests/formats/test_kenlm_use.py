@@ -86,7 +86,7 @@ def test_a_list_of_words_stands_in_for_the_spellings(name, cli, tmp_path):
     out, words = tmp_path / "m.arpa", tmp_path / "words"
     cli("convert", binary(name), out, fails="--vocab")
     cli("convert", binary(name), out, "--vocab", write(words, WORDS[:-2]), fails="--vocab")
-    cli("mix", binary(name), ARPA, "--out", out, fails="--vocab")
+    cli("mix", binary(name), ARPA, "--weights", 0.5, 0.5, "--out", out, fails="--vocab")
     assert not out.exists()
     cli("convert", binary(name), out, "--vocab", write(words, ["extra", *WORDS[::-1]]))
     assert_same_ngrams(out, arpa_rows(ARPA))

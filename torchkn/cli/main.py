@@ -24,7 +24,7 @@ from torchkn.runtime.threads import set_thread_count
 # the library, so that `--help` is instant.
 COMMANDS = (
     "train", "score", "perplexity", "info", "next", "sample", "decode", "rescore", "filter",
-    "convert", "prune", "mix", "compare",
+    "convert", "prune", "mix", "compare", "warm",
 )  # fmt: skip
 _YOUNG_OBJECTS = 200_000  # importing makes many objects, and none of them is garbage
 

@@ -37,6 +37,9 @@ ROW = np.dtype([("log10", "<f8"), ("order", "<i4"), ("oov", "?")], align=True)
 NO_OUTPUT = np.empty(0, np.float32)
 _TRAILING = len(CLOSING) - 1
 _LINE_END = -1
+# A program that has made some hundreds of single calls will make many more, so each counts as
+# several times what it takes in NumPy.
+_CALL_SECONDS = 4e-3
 _CHUNK = 64  # words that are looked up before any is scored
 
 
@@ -127,7 +130,7 @@ class ScalarScorer:
         self.text: Text | None = None
 
     def _early_step(self, state: Slots, word: int) -> tuple[float, int, Slots]:
-        if _step.pays(3e-4):
+        if _step.pays(_CALL_SECONDS):
             plan = self._tables.plan
             self.step = partial(_step.direct(plan, self.null, 0), plan)
             return self.step(state, word)
@@ -136,7 +139,11 @@ class ScalarScorer:
 
     def compile(self) -> Text | None:
         """`text`, once it pays. Until then the caller scores in the usual way."""
-        if self.text is None and _text.pays(0) and isinstance(self._vocab._lexicon, Lexicon):
+        if (
+            self.text is None
+            and _text.pays(_CALL_SECONDS)
+            and isinstance(self._vocab._lexicon, Lexicon)
+        ):
             bound = self._tables.plan, self.begin[0], *self._vocab._lexicon.table()
             self.text = partial(_text.direct(*bound, CLOSING, 0, NO_OUTPUT), *bound)
         return self.text

@@ -36,6 +36,11 @@ def _listed(folder: Path) -> frozenset[str]:
         return frozenset()
 
 
+def used_folders() -> list[Path]:
+    _listed.cache_clear()
+    return [folder for folder in folders() if _listed(folder)]
+
+
 class Entry:
     """One function's files: one for each set of argument types, processor and versions."""
 

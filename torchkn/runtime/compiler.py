@@ -13,17 +13,19 @@ from numba.core import caching, compiler, serialize
 from numba.core.runtime import rtsys
 
 from torchkn.runtime.code_cache import Entry
-from torchkn.runtime.progress import notice
+from torchkn.runtime.progress import is_watched, show_progress
 from torchkn.runtime.shortcuts import Helper, Pipeline
 
 _config: Any = numba.config  # its settings are made when it is imported
+_COMPILING = "compiling for this processor, which takes some seconds and is done only once"
 unsaved: list[str] = []  # the functions whose machine code no folder would take
 
 
 @cache
 def _announce() -> None:
-    if sys.stderr is not None and sys.stderr.isatty():
-        notice("compiling for this processor, which takes some seconds and is done only once")
+    if is_watched():
+        show_progress("")
+        print(f"torchkn: {_COMPILING}", file=sys.stderr, flush=True)
 
 
 def _type_name(kind: Any) -> str:

@@ -6,6 +6,7 @@ import sys
 import threading
 import types
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, cached_property, update_wrapper
 from importlib import import_module
 from pathlib import Path
@@ -17,7 +18,7 @@ from torchkn.runtime import code_cache
 
 # Seconds of work that may be done without compiled code, while loading or making it costs more.
 _PATIENCE_WARM, _PATIENCE_COLD = 0.3, 3.0
-_spent = 0.0
+_spent, _choice = 0.0, ""
 _lock = threading.RLock()
 
 
@@ -118,11 +119,12 @@ class Compiled:
         Small jobs end sooner without numba. A process changes over once the time that it has
         spent that way would have paid for loading the machine code, or for compiling it.
         """
-        if choice := os.environ.get("TORCHKN_COMPILE"):
+        if choice := _choice or os.environ.get("TORCHKN_COMPILE"):
             return choice != "never"
         if "native" in vars(self):
             return True
-        expect_work(seconds)
+        global _spent
+        _spent += seconds
         if _spent > _PATIENCE_COLD:
             return True
         started = "numba" in sys.modules or "torch" in sys.modules  # then loading is no great wait
@@ -132,7 +134,18 @@ class Compiled:
 def expect_work(seconds: float) -> None:
     """Announce work that takes this long without compiled code; see `Compiled.pays`."""
     global _spent
-    _spent += seconds
+    _spent = max(_spent, seconds)
+
+
+@contextmanager
+def always_compiling() -> Iterator[None]:
+    """Make compiled code pay for any work, however small."""
+    global _choice
+    before, _choice = _choice, "always"
+    try:
+        yield
+    finally:
+        _choice = before
 
 
 def instruction(name: str) -> Any:

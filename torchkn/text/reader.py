@@ -19,9 +19,11 @@ import numpy as np
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.files import PathLike, zstd
+from torchkn.runtime.jit import expect_work
 from torchkn.runtime.progress import is_watched, progress
 
 BLOCK_BYTES = 1 << 20
+_SECONDS_PER_BYTE = 5e-8  # the least that any job takes without compiled code
 LINE_LIMIT = 128 << 20
 WHOLE_LIMIT = 2 << 30  # for files that are held in memory
 Advance = Callable[[float], Any]  # takes each number of bytes that were read
@@ -301,6 +303,7 @@ def read_blocks(
     name, limit = display_name(path), min(longest or LINE_LIMIT, LINE_LIMIT)
     with ExitStack() as stack:
         stored = stack.enter_context(_open_stored(path))
+        expect_work((_stored_size(path) or 0) * _SECONDS_PER_BYTE)
         advance = advance or stack.enter_context(read_progress([path], pipes=False))
         file = stack.enter_context(_unpacked(stored, name))
         chunks = _counted(_utf8_chunks(file, name, encoding, size, raw), stored, advance)

@@ -1,0 +1,46 @@
+"""The command `warm`."""
+
+import os
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+
+from torchkn.cli import flags
+from torchkn.cli.output import say
+from torchkn.errors import TorchknError
+
+SUMMARY = "compile everything now, so that no later command has to"
+EXAMPLE = "TORCHKN_CACHE=/opt/torchkn torchkn warm"
+
+
+def add_flags(add: flags.Add) -> None:
+    """It has only the flags that every command has."""
+
+
+@contextmanager
+def _silence() -> Iterator[None]:
+    with open(os.devnull, "w") as null, redirect_stdout(null), redirect_stderr(null):
+        yield
+
+
+def run(arguments: Namespace) -> None:
+    from torchkn.cli.warm.exercises import EXERCISES, Examples
+    from torchkn.runtime import code_cache, compiler
+    from torchkn.runtime.jit import always_compiling
+    from torchkn.runtime.progress import progress
+
+    with tempfile.TemporaryDirectory(prefix="torchkn-") as folder, always_compiling():
+        examples = Examples(Path(folder))
+        with progress("compiling", len(EXERCISES), "step") as advance:
+            for exercise in EXERCISES:
+                with _silence():
+                    exercise(examples)
+                if compiler.unsaved:
+                    raise TorchknError(
+                        f"{code_cache.folders()[-1]}: compiled code cannot be written here; set "
+                        "TORCHKN_CACHE to a writable folder with room"
+                    )
+                advance(1)
+    say(f"the compiled code is in {' and '.join(map(str, code_cache.used_folders()))}")
