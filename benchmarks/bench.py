@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import platform
 import re
 import shutil
 import statistics
@@ -30,10 +31,17 @@ NEURAL = "distilbert/distilgpt2"
 TORCHKN = [sys.executable, "-m", "torchkn"]
 
 
+def processor_name() -> str:
+    with suppress(OSError, TypeError):
+        return re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[1]  # type: ignore[index]
+    return platform.processor() or platform.machine()
+
+
 class Usage(NamedTuple):
     seconds: float
     memory: int  # the peak, in bytes
     disk: int  # the peak in a watched folder
+    cpu: float  # seconds, on all threads
 
 
 def _folder_bytes(folder: Path) -> int:
@@ -58,8 +66,9 @@ def process(
     stdin: Path | None = None,
     stdout: Path | None = None,
     watch: Path | None = None,
+    **variables: Any,
 ) -> Usage:
-    """Run a whole process, from start to exit."""
+    """Run a whole process, from start to exit. `variables` are added to its environment."""
     if hasattr(os, "sync"):  # or it would wait for the disk to take the last one's files
         os.sync()
     with ExitStack() as stack:
@@ -69,8 +78,14 @@ def process(
         ]
         errors = stack.enter_context(tempfile.TemporaryFile())
         start, memory, disk, looked = time.perf_counter(), 0, 0, 0.0
+        used = sum(os.times()[2:4])
         child = subprocess.Popen(
-            list(map(str, command)), stdin=files[0], stdout=files[1], stderr=errors, cwd=ROOT
+            list(map(str, command)),
+            stdin=files[0],
+            stdout=files[1],
+            stderr=errors,
+            cwd=ROOT,
+            env=os.environ | {name: str(value) for name, value in variables.items()},
         )
         while child.poll() is None:
             memory, now = max(memory, _peak_memory(child.pid)), time.perf_counter()
@@ -82,7 +97,7 @@ def process(
             raise torchkn.TorchknError(
                 f"{command[0]} failed: {errors.read()[-300:].decode(errors='replace')}"
             )
-        return Usage(time.perf_counter() - start, memory, disk)
+        return Usage(time.perf_counter() - start, memory, disk, sum(os.times()[2:4]) - used)
 
 
 def seconds(work: Callable[[], Any]) -> Callable[[], float]:
@@ -150,6 +165,7 @@ class Bench:
         )
         self.work, self.device = work.resolve(), choose_device(arguments.device)
         self.cores = torch.get_num_threads()
+        self.headlines: dict[str, float] = {}  # speed ratios, for the README's chart
         self.work.mkdir(parents=True, exist_ok=True)
         self.train, self.test = self.plain(arguments.train), self.plain(arguments.test)
 

@@ -3,74 +3,25 @@
 The defaults were chosen on the even clips of each set, so the figures are for the odd ones.
 """
 
-import random
-import re
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from itertools import product
-from pathlib import Path
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
-import jiwer
 import numpy as np
 import soundfile
 import torch
 import transformers
 
 import torchkn
-from benchmarks.bench import Bench, change, lines, table
+from benchmarks.bench import Bench, change, table
+from benchmarks.speech import ODD, SETS, Clip, Vocabulary, clips_of
 
 WHISPER = "openai/whisper-tiny"
-SETS = ("audiobooks", "earnings")
 SEARCHES = {"greedy": 1, "3 beams": 3}
 LIMIT = 128  # tokens; no clip needs half as many
-_COMMON = 5000  # the novels' most frequent words; all others are rare (Le et al., 2021)
 _RESAMPLES, _TIMED_CLIPS = 2000, 10
-
-
-class Clip(NamedTuple):
-    name: str
-    audio: Path
-    words: list[str]
-
-
-def words_of(text: str) -> list[str]:
-    """In lowercase and without punctuation. Numbers are compared as they are written."""
-    return re.findall(r"\w+(?:'\w+)*", text.lower().replace("\u2019", "'"))
-
-
-def clips_of(folder: Path, half: int = 1) -> list[Clip]:
-    pairs = [line.split(" ", 1) for line in lines(folder / "reference.txt")][half::2]
-    return [Clip(name, folder / f"audio/{name}.flac", words_of(text)) for name, text in pairs]
-
-
-class Vocabulary:
-    """Which words are rare, and the lists to boost."""
-
-    def __init__(self, corpus: Path) -> None:
-        counts: Counter[str] = Counter()
-        with open(corpus, encoding="utf-8") as file:
-            while block := file.read(1 << 22) + file.readline():
-                counts.update(block.split())
-        ranked = [word for word, _ in counts.most_common()]
-        self.common, self._rare = set(ranked[:_COMMON]), ranked[_COMMON:]
-
-    def phrases(self, clip: Clip, distractors: int) -> list[str]:
-        own = {word for word in clip.words if word not in self.common}
-        return sorted(own.union(random.Random(clip.name).sample(self._rare, distractors)))
-
-    def errors(self, clip: Clip, text: str) -> list[int]:
-        """[errors on rare words, on others, rare words, others]. Insertions count by their word."""
-        written, wrong = words_of(text), []
-        for part in jiwer.process_words(" ".join(clip.words), " ".join(written)).alignments[0]:
-            if part.type == "insert":
-                wrong += written[part.hyp_start_idx : part.hyp_end_idx]
-            elif part.type != "equal":
-                wrong += clip.words[part.ref_start_idx : part.ref_end_idx]
-        kinds = [Counter(word in self.common for word in each) for each in (wrong, clip.words)]
-        return [each[common] for each in kinds for common in (False, True)]
 
 
 class Whisper:
@@ -158,7 +109,7 @@ def _accuracy(whisper: Whisper, clips: list[Clip], fusion: Any) -> Iterator[list
 def run(bench: Bench) -> None:
     whisper = Whisper(bench)
     for name in SETS:
-        clips = clips_of(bench.data / "speech" / name)
+        clips = clips_of(bench.data / "speech" / name, ODD)
         words = [word for clip in clips for word in clip.words]
         rare = sum(word not in whisper.vocabulary.common for word in words)
         table(
@@ -203,5 +154,5 @@ def time(bench: Bench) -> None:
     table(
         "Time for each step of whisper-tiny's decoder, one clip at a time, without the encoder",
         ["processor", "search", "Whisper, ms", "processor, ms", "change"],
-        _costs(Whisper(bench), clips_of(bench.data / "speech" / SETS[0])[:_TIMED_CLIPS]),
+        _costs(Whisper(bench), clips_of(bench.data / "speech" / SETS[0], ODD)[:_TIMED_CLIPS]),
     )

@@ -1,7 +1,6 @@
 """The benchmark's flags, and its list of topics."""
 
 import argparse
-import platform
 import tempfile
 import warnings
 from importlib import import_module
@@ -50,6 +49,7 @@ def main() -> int:
     add("--device", default="cpu", help="cpu or cuda[:N]")
     add("--kenlm", type=Path, help="the folder of KenLM's programs (default: PATH)")
     add("--work", type=Path, help="keep models here between runs (default: a temporary folder)")
+    add("--charts", type=Path, help="draw the charts of the docs in this folder")
     add(
         "--words",
         type=int,
@@ -69,13 +69,13 @@ def main() -> int:
             parser.error(f"{topic} needs --data" if topic in TOPICS else f"{topic} is not a topic")
 
     def run() -> None:
-        from benchmarks.bench import Bench
+        from benchmarks.bench import Bench, processor_name
 
         warnings.filterwarnings("ignore", "the .* cannot be estimated|stupid backoff")
         with tempfile.TemporaryDirectory(prefix="torchkn-") as temporary:
             bench = Bench(arguments, arguments.work or Path(temporary))
             print(
-                f"{platform.machine()}, {bench.cores} cores, device {bench.device}; order "
+                f"{processor_name()}, {bench.cores} cores, device {bench.device}; order "
                 f"{arguments.order} of {arguments.train.name}"
             )
             for topic in arguments.topics:
@@ -86,5 +86,9 @@ def main() -> int:
                     raise TorchknError(
                         f"{topic} needs a package; run: pip install {error.name}"
                     ) from None
+            if arguments.charts and bench.headlines:
+                from benchmarks.charts import draw_speed
+
+                draw_speed(bench.headlines, processor_name(), arguments.charts / "speed.svg")
 
     return guarded(run, arguments)

@@ -67,11 +67,9 @@ def _rows(bench: Bench) -> Iterator[list[Any]]:
             fastest,
             theirs,
         )
-        yield row(
-            "strings to scores, 1 thread",
-            "kenlm.Model.score",
-            *race(seconds(lambda: lm.score(text)), loop, rounds=15),
-        )
+        ours, theirs = race(seconds(lambda: lm.score(text)), loop, rounds=15)
+        bench.headlines["Scoring sentences\nover kenlm.Model.score"] = theirs / ours
+        yield row("strings to scores, 1 thread", "kenlm.Model.score", ours, theirs)
     with setting(2):
         yield row(
             "ids to scores, 2 threads",

@@ -13,6 +13,7 @@ def run(bench: Bench) -> None:
         estimating.seconds + building.seconds,
         [p.stat().st_size for p in (bench.ours(), bench.theirs())],
     )
+    bench.headlines["Training\nover lmplz and build_binary"] = theirs / ours.seconds
     torchkn.load(bench.ours(bench.small)).score(["warm"])
     table(
         "Training",

@@ -98,7 +98,11 @@ def _add_search(add: flags.Add) -> None:
         ("oov-penalty", "what a word outside the model's vocabulary costs", "8"),
         ("hotword-weight", "what is added for each hotword", "5, or PhraseBoost's for Whisper"),
         ("beam-threshold", "drop hypotheses whose score is this far below the best", "10"),
-        ("label-threshold", "do not try labels whose log-probability is below this", "-5"),
+        (
+            "label-threshold",
+            "do not try labels of a lower log-probability",
+            "-5, or -8 with hotwords",
+        ),
     ):
         add(f"--{name}", type=float, metavar="X", help=f"{meaning} (default: {default})")
     add(

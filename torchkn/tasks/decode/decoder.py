@@ -16,6 +16,8 @@ from torchkn.tasks.spelling.phrases import weighted
 from torchkn.tasks.spelling.reader import Language
 from torchkn.tasks.spelling.word_model import listed_words, open_word_model
 
+_LABEL_THRESHOLD, _HOTWORD_THRESHOLD = -5.0, -8.0
+
 
 class CTCDecoder:
     """A beam search over a CTC acoustic model's logits, guided by an n-gram model.
@@ -42,7 +44,8 @@ class CTCDecoder:
             letters. `alpha` scales it.
         hotword_weight: The bonus for a hotword that has no weight of its own.
         beam_threshold: Hypotheses whose score is this far below the best are dropped.
-        label_threshold: Labels whose log-probability is below this are not tried.
+        label_threshold: Labels whose log-probability is below this are not tried. The default
+            is -5, or -8 in a call with hotwords, whose letters may be heard only faintly.
 
     Raises:
         TorchknError: If the labels cannot spell the model's words, or the model is of a kind
@@ -69,7 +72,7 @@ class CTCDecoder:
         oov_penalty: float = 8.0,
         hotword_weight: float = 5.0,
         beam_threshold: float = 10.0,
-        label_threshold: float = -5.0,
+        label_threshold: float | None = None,
     ) -> None:
         self.alpha, self.beta, self.beam, self.oov_penalty = alpha, beta, beam, oov_penalty
         self.beam_threshold, self.label_threshold = beam_threshold, label_threshold
@@ -106,7 +109,9 @@ class CTCDecoder:
         if recent is None or recent[0] != settings:
             language = self._speller.language(self._speller.weights(*settings[:3]), phrases)
             self._recent = recent = settings, language
-        limits = self.beam, self.beam_threshold, self.label_threshold
+        usual = _HOTWORD_THRESHOLD if phrases else _LABEL_THRESHOLD
+        least = usual if self.label_threshold is None else self.label_threshold
+        limits = self.beam, self.beam_threshold, least
         return (
             self._labels,
             self._kinds,
@@ -135,7 +140,7 @@ class CTCDecoder:
             TorchknError: If the logits have the wrong shape, or hold NaN.
         """
         settings = self._search(hotwords, nbest)
-        utterances = to_utterances(logits, lengths, self._labels, self.label_threshold)
+        utterances = to_utterances(logits, lengths, self._labels, settings[3].least_logprob)
         return list(map(ranked, search_batch(lambda: Search(*settings), utterances, nbest)))
 
     def stream(self, *, hotwords: Any = None, nbest: int = 1) -> "CTCStream":
@@ -164,9 +169,10 @@ class CTCStream:
     """
 
     def __init__(self, decoder: CTCDecoder, hotwords: Any, nbest: int) -> None:
-        self._labels, self._threshold = decoder._labels, decoder.label_threshold
+        settings = decoder._search(hotwords, nbest)
+        self._labels, self._threshold = decoder._labels, settings[3].least_logprob
         self._speller, self._nbest = decoder._speller, nbest  # the speller keeps the tables alive
-        self._search, self._lock = Search(*decoder._search(hotwords, nbest)), threading.Lock()
+        self._search, self._lock = Search(*settings), threading.Lock()
 
     def feed(self, logits: Any) -> "CTCStream":
         """Take in the next `[T, V]` frames, and return the stream."""
