@@ -138,7 +138,8 @@ def test_whisper_takes_a_model_and_hotwords(cli, lm, tmp_path):
     flags = ["decode", "--acoustic", name, RECORDING, "--language", "en", "--beam", 1]
     plain = cli(*flags)
     assert "Kyoto" in plain.out and plain.err == ""
-    assert "Kioto" in cli(*flags, "--hotwords", write(tmp_path / "hot", ["kioto\t30"])).out
+    boosted = cli(*flags, "--hotwords", write(tmp_path / "hot", ["in kioto\t20"])).out
+    assert "rain in kioto" in boosted.lower()
     fused = cli(*flags, "-m", lm, "--alpha", 1, "--format", "srt").out
     assert re.match(r"1\n00:00:00,\d+ --> .*\nbuy two tickets", fused, re.IGNORECASE)
     cli(*flags, "--nbest", 2, fails="not for Whisper")

@@ -57,8 +57,10 @@ def test_a_text_gains_the_weights_of_its_whole_phrases_in_any_tokens(seed, token
 def test_a_boost_is_lent_early_and_stops_in_a_loop(tokenizer):
     boost = torchkn.PhraseBoost(["Risdon"], tokenizer, 6)
     added = boost(torch.tensor([ids_of(tokenizer, START)]), torch.zeros(1, WIDTH))[0]
-    assert_close(added[ids_of(tokenizer, " R", " Ris", " the")], [1, 3, 0])
-    assert gain(boost, tokenizer, " Risdon" * 8) == pytest.approx(18, abs=1e-4)
+    assert_close(
+        added[ids_of(tokenizer, " R", " Ris", " the")], [6 * (1 / 6) ** 3, 6 * (3 / 6) ** 3, 0]
+    )
+    assert gain(boost, tokenizer, " Risdon" * 12) < 0 < gain(boost, tokenizer, " Risdon" * 3)
     assert gain(boost, tokenizer, "don", start=f"<|startofprev|> Ris{START}") == 0
 
 
@@ -84,6 +86,20 @@ def test_rows_types_widths_and_pickles(processor, tokenizer):
     assert_close(processor(rows, wider)[:, :WIDTH], found)
     with pytest.raises(torchkn.TorchknError, match="tokenizer"):
         processor(rows, torch.zeros(3, 32000))
+
+
+def test_an_unlikely_end_is_not_helped(processor, tokenizer):
+    rows, scores = torch.tensor([ids_of(tokenizer, START, " in New York")]), torch.zeros(1, WIDTH)
+    scores[0, [*ids_of(tokenizer, " zebra"), tokenizer.eos_token_id]] = torch.tensor([20, 19.9])
+    found = processor(rows, scores)[0]
+    assert found.max() - found[tokenizer.eos_token_id] > 0.099
+
+
+def test_default_weights_grow_with_tokens_and_fall_with_the_list(tokenizer):
+    for others, scale in (([], 1), ([f"x{k}" for k in range(9997)], 0.5)):
+        boost = torchkn.PhraseBoost(["cat", "new york", "Risdon Graeme", *others], tokenizer)
+        found = [gain(boost, tokenizer, text) for text in (" cat", " New York", " Risdon Graeme")]
+        assert found == pytest.approx([3 * scale, 5 * scale, 7 * scale], abs=1e-4)
 
 
 def test_known_words_gain_their_log_probabilities_however_they_are_written(
@@ -126,7 +142,7 @@ def test_both_work_together_in_a_batch(search, tokenizer, lm):
     features = pretrained("AutoFeatureExtractor", WHISPER)(
         [samples[:44_000], samples[44_000:]], sampling_rate=16000, return_tensors="pt"
     ).input_features
-    both = [torchkn.ShallowFusion(lm, tokenizer), torchkn.PhraseBoost({"Kioto": 30}, tokenizer)]
+    both = [torchkn.ShallowFusion(lm, tokenizer), torchkn.PhraseBoost({"Kioto": 12}, tokenizer)]
     ids = model.generate(features, logits_processor=both, language="en", **search)
     first, second = tokenizer.batch_decode(ids, skip_special_tokens=True)
-    assert "to Perth on Friday" in first and "rain in Kioto" in second
+    assert "to Perth on Friday" in first and "rain in kioto" in second.lower()

@@ -104,7 +104,7 @@ class _Tokenizer:
 
 def _fusion(examples: Examples) -> None:
     ids, scores = torch.ones(1, 2, dtype=torch.int64), torch.zeros(1, len(_LETTERS) - 1)
-    torchkn.PhraseBoost(["a b"], _Tokenizer())(ids, scores)
+    torchkn.PhraseBoost(["a b"], _Tokenizer(), 1.0)(ids, scores)
     torchkn.ShallowFusion(examples.model, _Tokenizer())(ids, scores)
 
 

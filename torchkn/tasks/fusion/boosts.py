@@ -22,9 +22,13 @@ from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree
 # that do nothing else; a token's gain inside a word, and what it gains besides between words.
 EVERY, ENDING, SPACING, INSIDE, BETWEEN = range(5)
 VECTORS = 5
+EARNED = VECTORS  # a row's last weight is 1 if it has lately earned anything
+WEIGHTS = VECTORS + 1
 _STOP = b" \x01 "  # a word that no phrase holds, so nothing matches across it
 _SPACE = 32
-_REPEATS, _WINDOW = 3, 32  # boosting pauses while one phrase has come so often in so many tokens
+# Boosting pauses while one phrase has come so often in so many tokens. If it comes even more
+# often, the boosts are turned around, because a neural model rarely leaves a loop by itself.
+_REPEATS, _WINDOW = 3, 32
 
 
 class Spellings(NamedTuple):
@@ -89,23 +93,26 @@ def fill_vectors(phrases: Phrases, spellings: Spellings, vectors: Array) -> None
 
 
 @subroutine
-def _stand(phrases: Phrases, spellings: Spellings, row: Array, ended: Array) -> tuple[int, bool]:
-    """(the node after a row's tokens, whether the row keeps repeating a phrase)."""
-    node, count, last, looping = i64(ROOT), 0, len(spellings.starts) - 1, False
+def _stand(
+    phrases: Phrases, spellings: Spellings, row: Array, ended: Array
+) -> tuple[int, int, bool]:
+    """(the node after a row's tokens, the most repeats of a phrase, whether it earned anything)."""
+    node, count, last, repeats, any_earned = i64(ROOT), 0, len(spellings.starts) - 1, 0, False
     for place in range(len(row)):
         token = row[place] if 0 <= row[place] < last else last
         start = spellings.starts[token]
         for at in range(start, start + spellings.sizes[token]):
             before, letter = node, i64(spellings.text[at])
             node, earned = _read(phrases, node, letter)
+            any_earned |= earned > 0
             if letter == 1:
-                count, looping = 0, False
+                count, repeats, any_earned = 0, 0, False
             elif earned > 0 and place >= len(row) - _WINDOW and count < len(ended):
                 same = 1
                 for earlier in range(count):
                     same += ended[earlier] == before
-                ended[count], count, looping = before, count + 1, looping or same >= _REPEATS
-    return node, looping
+                ended[count], count, repeats = before, count + 1, max(repeats, same)
+    return node, repeats, any_earned
 
 
 @jit
@@ -114,19 +121,21 @@ def find_boosts(
 ) -> int:
     """Write each row's weights for the vectors, then (a place in [rows, width], what it gains
     besides) pairs, to the float64 `found`. Return the size that they need."""
-    tree, lent, size = spellings.tree, phrases.lent, len(rows) * VECTORS
+    tree, lent, size = spellings.tree, phrases.lent, len(rows) * WEIGHTS
     ended = np.empty(4 * _WINDOW, np.int64)
     for row in range(len(rows)):
-        node, looping = _stand(phrases, spellings, rows[row], ended)
-        weights = found[row * VECTORS :]
-        if looping:
-            for vector in range(VECTORS):
-                weights[vector] = 0
-            continue
+        node, repeats, any_earned = _stand(phrases, spellings, rows[row], ended)
+        weights, sign = found[row * WEIGHTS :], max(min(_REPEATS - repeats, 1), -1)
         spaced, ending = _read(phrases, node, i64(_SPACE))
         between = node == ROOT or (node > ROOT and phrases.tree.letter[node] == _SPACE)
         weights[EVERY], weights[ENDING], weights[SPACING] = -lent[node], ending, lent[spaced]
-        weights[INSIDE], weights[BETWEEN] = 1, between
+        weights[INSIDE], weights[BETWEEN], weights[EARNED] = (
+            1,
+            between,
+            any_earned or lent[node] > 0,
+        )
+        for vector in range(VECTORS):
+            weights[vector] *= sign
         # Each entry is a node of the tokens' tree; where its letters lead among the phrases, from
         # the text and from where the vectors assume; and how much more the text earns on the way.
         waiting = [(i64(ROOT), node, i64(ROOT if between else ASTRAY), 0.0)]
@@ -134,7 +143,7 @@ def find_boosts(
             parent, real, assumed, more = waiting.pop()
             if real == assumed and more == 0:
                 continue
-            extra = more + lent[real] - lent[assumed]
+            extra = sign * (more + lent[real] - lent[assumed])
             for at in range(spellings.first[parent], spellings.first[parent + 1] * (extra != 0)):
                 if spellings.tokens[at] < width:
                     if size + 2 <= len(found):

@@ -8,20 +8,30 @@ import torch
 from torch import Tensor
 
 from torchkn.runtime.arrays import Array
-from torchkn.tasks.fusion.boosts import VECTORS, fill_vectors, find_boosts, spellings_of
-from torchkn.tasks.fusion.processor import Processor, is_foreign_draft
-from torchkn.tasks.fusion.tokens import tokens_of
+from torchkn.tasks.fusion.boosts import (
+    EARNED,
+    VECTORS,
+    WEIGHTS,
+    fill_vectors,
+    find_boosts,
+    spellings_of,
+)
+from torchkn.tasks.fusion.processor import Processor, hold_back_end, is_foreign_draft
+from torchkn.tasks.fusion.tokens import token_counts, tokenizer_of, tokens_of
 from torchkn.tasks.spelling.phrases import build_phrases, weighted
 
-_WEIGHT, _SHORT_LIST, _PER_TENFOLD = 6.0, 100, 1.0
-_STEEPNESS = 1.0
+_SHORT_LIST, _STEEPNESS = 100, 3.0  # the first letters of a phrase begin many other words too
+_END_CAUTION = 2.0  # beam search would rather stop early than dilute a boost
 _MEMORY = 64  # tokens that are read again, besides those that the longest phrase can take
 _APOSTROPHES = str.maketrans("'\N{RIGHT SINGLE QUOTATION MARK}", "  ")
 
 
-def default_weight(count: int) -> float:
-    """The more phrases there are, the less likely each one is."""
-    return _WEIGHT - _PER_TENFOLD * math.log10(max(count / _SHORT_LIST, 1))
+def default_weights(phrases: list[str], tokenizer: Any) -> dict[str, float]:
+    """A neural model knows a phrase of few tokens, and in a long list each one is less likely."""
+    forms = [f" {form}" for each in phrases for form in (each, each.lower(), each.title())]
+    sizes = np.array(token_counts(tokenizer, forms)).reshape(-1, 3).min(1)
+    scale = 1 / (1 + 0.5 * math.log10(max(len(phrases) / _SHORT_LIST, 1)))
+    return dict(zip(phrases, (scale * (1 + 2 * sizes.clip(1, 3))).tolist(), strict=True))
 
 
 class PhraseBoost(Processor):
@@ -36,7 +46,8 @@ class PhraseBoost(Processor):
             `Path` of a file with a phrase on each line, which a tab and a weight may follow.
         tokenizer: The neural model's tokenizer or processor, or its name or folder.
         weight: What a phrase without its own weight adds to a text's natural log-probability.
-            The default is WEIGHTS.
+            By default it is 3 for a phrase of one token, 5 for two, and 7 for more. It falls as
+            the list grows past 100 phrases, to half of that for 10,000.
 
     Raises:
         TorchknError: A phrase is not a string, or a weight is not a number from -200 to 200.
@@ -49,12 +60,12 @@ class PhraseBoost(Processor):
     """
 
     def __init__(self, phrases: Any, tokenizer: Any, weight: float | None = None) -> None:
-        if weight is None:
-            phrases = list(phrases) if hasattr(phrases, "__next__") else phrases
-            weight = default_weight(len(weighted(phrases, 0)))
-        given = {p.translate(_APOSTROPHES): w for p, w in weighted(phrases, weight).items()}
+        tokens = tokens_of(tokenizer := tokenizer_of(tokenizer))
+        given = weighted(phrases, weight)
+        given |= default_weights([p for p, w in given.items() if math.isnan(w)], tokenizer)
+        given = {phrase.translate(_APOSTROPHES): own for phrase, own in given.items()}
         self._phrases = build_phrases(given, steepness=_STEEPNESS)
-        self._spellings = spellings_of(tokens_of(tokenizer))
+        self._spellings, self._end = spellings_of(tokens), tokens.end
         self._memory = _MEMORY + max((len(p.encode(errors="replace")) for p in given), default=0)
         self._count = len(given)
         self._prepare()
@@ -94,7 +105,7 @@ class PhraseBoost(Processor):
             vectors = torch.from_numpy(self._vectors.take(np.arange(width), 1, mode="clip"))
             vectors = self._placed[scores.device, width] = vectors.to(scores.device)
         rows = np.ascontiguousarray(input_ids[:, -self._memory :].cpu().numpy(), np.int64)
-        found, split = np.empty(count * 1024), count * VECTORS
+        found, split = np.empty(count * 1024), count * WEIGHTS
         while (need := self._find(self._phrases, self._spellings, rows, width, found)) > len(found):
             found = np.empty(need)
         # One copy holds the weights, the gains, and the bits of the gains' places.
@@ -106,7 +117,8 @@ class PhraseBoost(Processor):
             torch.from_numpy(packed).to(scores.device).split([2 * pairs, split, pairs])
         )
         boosted = scores.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
-        boosted.addmm_(weights.view(count, VECTORS), vectors)
+        weights, earned = weights.view(count, WEIGHTS).split(EARNED, 1)
+        boosted.addmm_(weights, vectors)
         if pairs:
             boosted.view(-1).index_add_(0, places.view(torch.int64), gains)
-        return boosted.to(scores.dtype)
+        return hold_back_end(scores, boosted, self._end, 1 + _END_CAUTION * earned).to(scores.dtype)

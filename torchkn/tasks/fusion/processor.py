@@ -9,6 +9,8 @@ from collections.abc import Sized
 from importlib import import_module
 from typing import Any
 
+from torch import Tensor
+
 from torchkn.errors import TorchknError
 from torchkn.tasks.fusion.neural import check_width
 
@@ -36,3 +38,12 @@ def is_foreign_draft(vocab: Sized, width: int) -> bool:
             raise
         return True
     return False
+
+
+def hold_back_end(before: Tensor, after: Tensor, end: int, factor: Tensor | float = 1) -> Tensor:
+    """Keep the end token at least `factor` times as far behind the best one as it was."""
+    if 0 <= end < after.shape[1]:
+        behind = (before.amax(1, True) - before.narrow(1, end, 1)) * factor
+        own = after.narrow(1, end, 1)
+        own.copy_(own.fmin(after.amax(1, True) - behind))
+    return after

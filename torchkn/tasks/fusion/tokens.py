@@ -22,6 +22,16 @@ def tokenizer_of(source: Any) -> Any:
     return getattr(tokenizer, "tokenizer", tokenizer)  # a processor holds one
 
 
+def token_counts(tokenizer: Any, texts: list[str]) -> list[int]:
+    if not texts:
+        return []
+    if hasattr(tokenizer, "id_to_piece"):
+        return list(map(len, tokenizer.encode(texts)))
+    if callable(tokenizer):
+        return list(map(len, tokenizer(texts, add_special_tokens=False)["input_ids"]))
+    return list(map(len, tokenizer.encode_batch(texts, add_special_tokens=False)))
+
+
 def token_roles(tokenizer: Any, size: int, markers: list[int], unk_id: int | None) -> Array:
     """[size + 1] what each token is. The last is for ids past the tokenizer's own."""
     roles = np.full(size + 1, TEXT)
@@ -48,6 +58,7 @@ class Tokens:
         )
         texts = texts_of(names, set(np.flatnonzero(roles != TEXT).tolist()), delimiter=" ")
         roles[:-1][(roles[:-1] == TEXT) & np.array([not text for text in texts])] = SKIPPED
+        self.end: int = -1 if markers[1] is None else markers[1]  # the id that ends a text
         self.labels, self.roles = Labels(names, texts, -1), roles.astype(np.uint8)
 
     def __len__(self) -> int:

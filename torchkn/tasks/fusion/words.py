@@ -13,6 +13,7 @@ from torch import Tensor
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.intrinsics import i64, load_i64, store_i64
 from torchkn.runtime.jit import brief, inline, jit, subroutine
+from torchkn.tasks.fusion.processor import hold_back_end
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens, known_token
 from torchkn.tasks.spelling.language import Speller
 from torchkn.tasks.spelling.reader import UNKNOWN, Language, Reading, read_label, score_of
@@ -162,4 +163,5 @@ class WordFusion:
         rows, changes = np.ascontiguousarray(rows, np.int64), np.empty((len(rows), tried + 1), "f")
         judge(language, self.tokens.roles, rows, nexts, _SCALE * weight * _LOOP, changes)
         least, above = torch.from_numpy(changes).to(scores).split([1, tried], 1)
-        return (scores + least).scatter_add_(1, chosen, above)
+        fused = (scores + least).scatter_add_(1, chosen, above)
+        return hold_back_end(scores, fused, self.tokens.end)

@@ -140,12 +140,16 @@ def read_phrases(path: Any, encoding: str | None = None) -> list[tuple[str, floa
     return found
 
 
-def weighted(given: Any, weight: float) -> dict[str, float]:
-    """From a `Path`, a mapping of phrases to weights, or phrases and (phrase, weight) pairs."""
+def weighted(given: Any, weight: float | None) -> dict[str, float]:
+    """From a `Path`, a mapping of phrases to weights, or phrases and (phrase, weight) pairs.
+
+    A phrase without a weight of its own gets `weight`, or NaN if that is None.
+    """
     if isinstance(given, os.PathLike):
         given = read_phrases(given)
     items: Iterable[Any] = [given] if isinstance(given, str) else () if given is None else given
-    found, weight = dict[str, float](), _weight(weight, "the phrases")
+    found = dict[str, float]()
+    weight = math.nan if weight is None else _weight(weight, "the phrases")
     for item in items.items() if isinstance(items, Mapping) else items:
         phrase, own = item if isinstance(item, tuple | list) and len(item) == 2 else (item, None)
         if not isinstance(phrase, str):
