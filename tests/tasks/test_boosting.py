@@ -99,7 +99,7 @@ def test_default_weights_grow_with_tokens_and_fall_with_the_list(tokenizer):
     for others, scale in (([], 1), ([f"x{k}" for k in range(9997)], 0.5)):
         boost = torchkn.PhraseBoost(["cat", "new york", "Risdon Graeme", *others], tokenizer)
         found = [gain(boost, tokenizer, text) for text in (" cat", " New York", " Risdon Graeme")]
-        assert found == pytest.approx([3 * scale, 5 * scale, 7 * scale], abs=1e-4)
+        assert found == pytest.approx([3.5 * scale, 5.5 * scale, 7.5 * scale], abs=1e-4)
 
 
 def test_known_words_gain_their_log_probabilities_however_they_are_written(
@@ -142,7 +142,7 @@ def test_both_work_together_in_a_batch(search, tokenizer, lm):
     features = pretrained("AutoFeatureExtractor", WHISPER)(
         [samples[:44_000], samples[44_000:]], sampling_rate=16000, return_tensors="pt"
     ).input_features
-    both = [torchkn.ShallowFusion(lm, tokenizer), torchkn.PhraseBoost({"Kioto": 12}, tokenizer)]
+    both = [torchkn.ShallowFusion(lm, tokenizer), torchkn.PhraseBoost({"in Kioto": 20}, tokenizer)]
     ids = model.generate(features, logits_processor=both, language="en", **search)
     first, second = tokenizer.batch_decode(ids, skip_special_tokens=True)
     assert "to Perth on Friday" in first and "rain in kioto" in second.lower()

@@ -31,7 +31,7 @@ def default_weights(phrases: list[str], tokenizer: Any) -> dict[str, float]:
     forms = [f" {form}" for each in phrases for form in (each, each.lower(), each.title())]
     sizes = np.array(token_counts(tokenizer, forms)).reshape(-1, 3).min(1)
     scale = 1 / (1 + 0.5 * math.log10(max(len(phrases) / _SHORT_LIST, 1)))
-    return dict(zip(phrases, (scale * (1 + 2 * sizes.clip(1, 3))).tolist(), strict=True))
+    return dict(zip(phrases, (scale * (1.5 + 2 * sizes.clip(1, 3))).tolist(), strict=True))
 
 
 class PhraseBoost(Processor):
@@ -46,8 +46,8 @@ class PhraseBoost(Processor):
             `Path` of a file with a phrase on each line, which a tab and a weight may follow.
         tokenizer: The neural model's tokenizer or processor, or its name or folder.
         weight: What a phrase without its own weight adds to a text's natural log-probability.
-            By default it is 3 for a phrase of one token, 5 for two, and 7 for more. It falls as
-            the list grows past 100 phrases, to half of that for 10,000.
+            By default it is 3.5 for a phrase of one token, 5.5 for two, and 7.5 for more. It falls
+            as the list grows past 100 phrases, to half of that for 10,000.
 
     Raises:
         TorchknError: A phrase is not a string, or a weight is not a number from -200 to 200.

@@ -5,6 +5,7 @@ So beams may be reordered, and drafts rejected, freely.
 """
 
 import inspect
+import math
 from collections.abc import Sized
 from importlib import import_module
 from typing import Any
@@ -44,6 +45,7 @@ def hold_back_end(before: Tensor, after: Tensor, end: int, factor: Tensor | floa
     """Keep the end token at least `factor` times as far behind the best one as it was."""
     if 0 <= end < after.shape[1]:
         behind = (before.amax(1, True) - before.narrow(1, end, 1)) * factor
-        own = after.narrow(1, end, 1)
-        own.copy_(own.fmin(after.amax(1, True) - behind))
+        given = (own := after.narrow(1, end, 1)).clone()
+        own.fill_(-math.inf)
+        own.copy_(given.fmin(after.amax(1, True) - behind).where(behind > 0, given))
     return after
