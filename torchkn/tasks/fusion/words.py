@@ -27,6 +27,7 @@ _SCALE = 0.5  # of the weight, whose default is that of a model over tokens
 _TYPICAL = -6.0
 _OOV_LOGPROB = -8.0
 _LETTERS = 1.0
+_FREQUENCY = 0.75
 _CEILING, _FLOOR = 6.0, -12.0  # of a word's log-probability above the typical one's
 _LOOP = 6.0  # what a token loses, in the same units, for each time that it has been repeated
 _PERIOD = 32  # the longest loop, in tokens
@@ -125,6 +126,19 @@ def _judge(
             changes[row, 1 + at] -= least
 
 
+def _without_frequency(language: Language, speller: Speller) -> Language:
+    """Take a part of each word's unigram score away, as the neural model has counted it already.
+
+    Otherwise a rare word would lose to several common ones that sound like it.
+    """
+    if not language.over_words:
+        return language
+    change = _FREQUENCY * (np.float32(_TYPICAL) - speller.model.unigrams())
+    change[language.unk_id] = 0
+    parts = language.parts._replace(added=language.parts.added + change)
+    return language._replace(parts=parts, best=(1 - _FREQUENCY) * language.best + np.float32(_FREQUENCY * _TYPICAL))
+
+
 class WordFusion:
     """The tables stay on the CPU. A GPU gives one small tensor for each step, and gets one back."""
 
@@ -144,6 +158,7 @@ class WordFusion:
             limits = {"ceiling": alpha * _CEILING + bonus, "floor": alpha * _FLOOR + bonus}
             weights = self._speller.weights(alpha, 0, _OOV_LOGPROB, letters_kept=_LETTERS, **limits)
             language = self._speller.language(weights._replace(beta=bonus - alpha * _TYPICAL), {})
+            language = _without_frequency(language, self._speller)
             ids, changes = np.empty((1, 1), np.int64), np.empty((1, 1), np.float32)
             judge = _judge.direct(language, self.tokens.roles, ids, ids, 0.0, changes)
             recent = self._recent = (weight, bonus), language, judge
