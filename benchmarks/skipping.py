@@ -11,7 +11,7 @@ from benchmarks.bench import Bench, change, lines, megabytes, race, seconds, set
 from benchmarks.rescoring import summary, tuned
 from torchkn.estimate.corpus import TextOptions, read_corpus, read_held_out
 from torchkn.models.generate import states_at
-from torchkn.models.language_model import from_checkpoint
+from torchkn.models.language_model import core_of, from_checkpoint
 from torchkn.models.skip.train import SkipOptions, train_skip_model
 from torchkn.runtime.columns.workspace import Workspace
 
@@ -38,9 +38,16 @@ def _accuracy(lm: torchkn.LanguageModel, test: list[str]) -> list[str]:
     starts = batch.offsets[:-1].repeat_interleave(batch.offsets.diff())
     hits = []
     for at in torch.arange(0, len(batch.ids), len(batch.ids) // _PREDICTED).split(64):
-        best = lm.next_logprobs(states_at(lm, batch.ids, at, at - starts[at])).topk(5).indices
+        best = lm.next_logprobs(states_at(core_of(lm), batch.ids, at, at - starts[at])).topk(5).indices
         hits.append((best == batch.ids[at, None]) & (best != lm.vocab.unk_id))
     return [f"{100 * torch.cat(hits)[:, :k].any(1).float().mean():.1f}%" for k in (1, 5)]
+
+
+def _last_words(lm: torchkn.LanguageModel, test: list[str]) -> float:
+    """The perplexity of the words that have four others before them in their sentence."""
+    found = lm.score_tokens(test, eos=False)
+    starts = found.offsets[:-1].repeat_interleave(found.offsets.diff())
+    return float((-found.logprob[torch.arange(len(starts)) - starts >= 4].double().mean()).exp())
 
 
 def run(bench: Bench) -> None:
@@ -107,6 +114,14 @@ def run(bench: Bench) -> None:
         "5-grams in detail",
         ["corpus", "model", "perplexity", "on seen", "on unseen", "top 1", "top 5"],
         in_detail(),
+    )
+    table(
+        "The paper's protocol: the last word of each run of five words",
+        ["corpus", "mkn", *_WEIGHTS],
+        (
+            [name, *(_last_words(model(name, 5, w), corpora[name][2]) for w in ("mkn", *_WEIGHTS))]
+            for name in ("French", "Penn Treebank")
+        ),
     )
     described = zip(
         *(

@@ -37,6 +37,22 @@ def test_version_1_checkpoints_open_whole(name, tmp_path, kernel):
     )
 
 
+SECOND = json.loads((RELEASED.with_name("v2") / "scores.json").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("name", SECOND["models"])
+def test_version_2_checkpoints_open_whole(name, tmp_path, kernel):
+    """These files never change either."""
+    if name in ("pieces", "recipe"):
+        pytest.importorskip("sentencepiece")
+    path = RELEASED.with_name("v2") / f"{name}.safetensors"
+    with safetensors.safe_open(path, "numpy") as file:
+        assert json.loads(file.metadata()["torchkn"])["version"] == 2
+    torchkn.load(path, verify=True).save(again := tmp_path / "again")
+    for each in (path, again):
+        assert_close(torchkn.load(each).score(SECOND["sentences"]), SECOND["models"][name], 1e-4)
+
+
 def test_the_library_reads_the_file(model, model_path):
     tensors = safetensors.numpy.load_file(model_path)
     assert sorted(tensors) == [
