@@ -28,6 +28,7 @@ _TYPICAL = -6.0
 _OOV_LOGPROB = -8.0
 _LETTERS = 1.0
 _FREQUENCY = 0.75
+_LEAST = -99.0  # in place of the log of zero
 _CEILING, _FLOOR = 6.0, -12.0  # of a word's log-probability above the typical one's
 _LOOP = 6.0  # what a token loses, in the same units, for each time that it has been repeated
 _PERIOD = 32  # the longest loop, in tokens
@@ -126,17 +127,21 @@ def _judge(
             changes[row, 1 + at] -= least
 
 
-def _without_frequency(language: Language, speller: Speller) -> Language:
-    """Take a part of each word's unigram score away, as the neural model has counted it already.
+def _for_fusion(language: Language, speller: Speller) -> Language:
+    """Two changes to what the CTC search uses.
 
-    Otherwise a rare word would lose to several common ones that sound like it.
+    A part of each word's unigram score is taken away, because the neural model has counted it
+    already. And the look-ahead is over longer words only, since `_value` tries the word itself.
     """
     if not language.over_words:
         return language
-    change = _FREQUENCY * (np.float32(_TYPICAL) - speller.model.unigrams())
+    first, best = language.tree.first, language.best.clip(_LEAST, None)
+    longer = np.full_like(best, _LEAST)
+    np.maximum.at(longer, np.repeat(np.arange(len(best)), np.diff(first)), best[first[0] :])
+    change = _FREQUENCY * (_TYPICAL - speller.model.unigrams())
     change[language.unk_id] = 0
     parts = language.parts._replace(added=language.parts.added + change)
-    return language._replace(parts=parts, best=(1 - _FREQUENCY) * language.best + np.float32(_FREQUENCY * _TYPICAL))
+    return language._replace(parts=parts, best=longer + _FREQUENCY * (_TYPICAL - best))
 
 
 class WordFusion:
@@ -158,7 +163,7 @@ class WordFusion:
             limits = {"ceiling": alpha * _CEILING + bonus, "floor": alpha * _FLOOR + bonus}
             weights = self._speller.weights(alpha, 0, _OOV_LOGPROB, letters_kept=_LETTERS, **limits)
             language = self._speller.language(weights._replace(beta=bonus - alpha * _TYPICAL), {})
-            language = _without_frequency(language, self._speller)
+            language = _for_fusion(language, self._speller)
             ids, changes = np.empty((1, 1), np.int64), np.empty((1, 1), np.float32)
             judge = _judge.direct(language, self.tokens.roles, ids, ids, 0.0, changes)
             recent = self._recent = (weight, bonus), language, judge
