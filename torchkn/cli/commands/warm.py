@@ -12,7 +12,7 @@ from torchkn.cli.output import say
 from torchkn.errors import TorchknError
 
 SUMMARY = "compile everything now, so that no later command has to"
-EXAMPLE = "TORCHKN_CACHE=/opt/torchkn torchkn warm"
+EXAMPLE = "torchkn warm"
 
 
 def add_flags(add: flags.Add) -> None:
