@@ -109,7 +109,9 @@ def test_known_words_gain_their_log_probabilities_however_they_are_written(
     monkeypatch.setattr(words, "_FLOOR", -99.0)
     fusion = torchkn.ShallowFusion(lm, tokenizer, weight=1.0, length_bonus=0.25)
     logprob = float(lm.score("call my aunt", eos=False))
-    expected = words._SCALE * (logprob - 3 * words._TYPICAL) + 3 * 0.25
+    alone = float(lm.score(["call", "my", "aunt"], bos=False, eos=False).sum())
+    usual = words._FREQUENCY * alone + (1 - words._FREQUENCY) * 3 * words._TYPICAL
+    expected = words._SCALE * (logprob - usual) + 3 * 0.25
     for parts in ([" call my aunt"], [" Call, my", " a", "unt", "!"], [' "CALL MY AUNT"']):
         assert gain(fusion, tokenizer, *parts) == pytest.approx(expected, abs=1e-4)
     prompted = gain(fusion, tokenizer, " call my aunt", start=f"<|startofprev|> please{START}")

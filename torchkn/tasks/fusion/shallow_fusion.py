@@ -21,9 +21,9 @@ class ShallowFusion(Processor):
     """A logits processor that adds an n-gram model's opinion to each step of `generate`.
 
     With a model over the neural model's own tokens, each token gains `weight` times its
-    log-probability. With a model over words, each word gains SCALE `weight` times the amount by
-    which its log-probability is above a typical word's; case, punctuation and digits are not
-    judged. It works with greedy search, sampling and beams.
+    log-probability. With a model over words, a word gains a little if its context makes it likely,
+    and loses if it is unlikely or unknown; case, punctuation and digits are not judged. Both work
+    with greedy search, sampling and beams, but a model over words helps only with beams.
 
     Padding and markers start a new sentence. Control tokens, such as Whisper's timestamps, are
     not context, and neither is Whisper's prompt.

@@ -25,11 +25,10 @@ _MEMORY = 128  # the most tokens of a row that are read
 _SCALE = 0.5  # of the weight, whose default is that of a model over tokens
 # A word is judged against a typical one, so that neither longer nor shorter texts gain.
 _TYPICAL = -6.0
-_OOV_LOGPROB = -8.0
-_LETTERS = 1.0
-_FREQUENCY = 0.75
+_CEILING, _FLOOR = 2.0, -12.0  # of a word's log-probability above the typical one's
+_FREQUENCY = 0.75  # the share of a word's unigram score that the neural model has counted already
+_OOV_LOGPROB = -8.0  # before the cost of its letters
 _LEAST = -99.0  # in place of the log of zero
-_CEILING, _FLOOR = 6.0, -12.0  # of a word's log-probability above the typical one's
 _LOOP = 6.0  # what a token loses, in the same units, for each time that it has been repeated
 _PERIOD = 32  # the longest loop, in tokens
 _BLOCK = 64  # logits
@@ -161,7 +160,7 @@ class WordFusion:
         if (recent := self._recent) is None or recent[0] != (weight, bonus):
             alpha = _SCALE * weight
             limits = {"ceiling": alpha * _CEILING + bonus, "floor": alpha * _FLOOR + bonus}
-            weights = self._speller.weights(alpha, 0, _OOV_LOGPROB, letters_kept=_LETTERS, **limits)
+            weights = self._speller.weights(alpha, 0, _OOV_LOGPROB, **limits)
             language = self._speller.language(weights._replace(beta=bonus - alpha * _TYPICAL), {})
             language = _for_fusion(language, self._speller)
             ids, changes = np.empty((1, 1), np.int64), np.empty((1, 1), np.float32)
