@@ -17,6 +17,7 @@ from torchkn.runtime.intrinsics import (
     trailing_zeros,
 )
 from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.memory import second_cache_bytes
 from torchkn.runtime.threads import run_ranges
 from torchkn.tables.probe import (
     AHEAD,
@@ -31,8 +32,8 @@ from torchkn.tables.probe import (
 from torchkn.tables.successors import Successors
 from torchkn.tables.table import Tables
 
-# Staying long in one large table keeps its page-table entries in cache.
-_LONG_BLOCK, _CACHED_SLOTS = 1 << 15, 1 << 19
+_CACHED_SLOTS = 1 << 19  # a model with no more in its top order needs no long blocks
+_SCRATCH_BYTES = 43  # for each token of a block
 u = np.uint64
 
 
@@ -56,13 +57,13 @@ def score_range(
     bos: int,
     begin: int,
     end: int,
+    step: int,
     logprob: Array,
     order: Array,
 ) -> None:
     unigrams = spec_of(plan, 1)
     top, words = unigrams.entries, unigrams.slots
     opening = load_i64(unigrams.address + 8 * bos) >> 32 if bos >= 0 else 0
-    step = _LONG_BLOCK if spec_of(plan, top).slots > _CACHED_SLOTS else BLOCK
     room = min(end - begin, step) + top + STAGGER
     wide, narrow = np.empty((3, room), np.int64), np.empty((3, room), np.int32)
     flags, total = np.empty((3, room), np.uint8), np.empty(room, np.float32)
@@ -82,12 +83,21 @@ def score_range(
             logprob[u(low + i - 1)], order[u(low + i - 1)] = total[u(i)], matched[u(i)]
 
 
+def _block_size(tables: Tables[Array]) -> int:
+    """Staying long in one large table keeps its page-table entries in cache. So a block is as long
+    as the second cache allows."""
+    if not tables.higher or tables.higher[-1].layout.slots <= _CACHED_SLOTS:
+        return BLOCK
+    return min(max(second_cache_bytes() // _SCRATCH_BYTES // BLOCK, 1), 16) * BLOCK
+
+
 def score(tables: Tables[Array], ids: Array, offsets: Array, bos: int) -> tuple[Array, Array]:
     if not score_range.pays(numpy_kernel.seconds(len(ids))):
         return numpy_kernel.score(tables, ids, offsets, bos)
     logprob, order = np.empty(len(ids), np.float32), np.empty(len(ids), np.int32)
+    step = _block_size(tables)
     run_ranges(
-        lambda begin, end: score_range(tables.plan, ids, offsets, bos, begin, end, logprob, order),
+        lambda a, b: score_range(tables.plan, ids, offsets, bos, a, b, step, logprob, order),
         len(ids),
         THREAD_ROWS,
     )

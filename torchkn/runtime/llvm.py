@@ -6,7 +6,7 @@ All but `equal_fields` are portable LLVM: a processor without vector units gets 
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.cpython.unsafe import tuple as unsafe_tuple
@@ -54,7 +54,8 @@ spaces, line_feeds, controls = _bytes_between(32, 32), _bytes_between(10, 10), _
 tabs = _bytes_between(9, 10)  # and line feeds
 ones = _bytes_between(1, 1)
 count_ones = _instruction(types.int64, lambda b, value: b.ctpop(value))
-prefetch = _prefetch(2)  # into the second cache, which can wait for more lines than the first
+# Intel's second cache can wait for more lines than its first. AMD's first is 10% faster to use.
+prefetch = _prefetch(3 if binding.get_host_cpu_name().startswith("znver") else 2)
 prefetch_near = _prefetch(3)
 load_i64 = _instruction(types.int64, lambda b, address: _load(b, address, _I64))
 load_u32 = _instruction(types.int64, lambda b, address: b.zext(_load(b, address, _I32), _I64))

@@ -1,6 +1,8 @@
 """Sizes of memory: reading them, printing them, and finding how much there is."""
 
 import re
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -9,6 +11,7 @@ from torchkn.errors import TorchknError
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
 _OWN_CGROUPS = Path("/proc/self/cgroup")
+_CACHES = Path("/sys/devices/system/cpu/cpu0/cache")
 
 
 def parse_size(size: int | str) -> int:
@@ -28,6 +31,16 @@ def format_size(size: float) -> str:
             return f"{size:.{0 if unit == 'B' else 1}f} {unit}"
         size /= 1024
     return f"{size:.1f} TiB"
+
+
+@cache
+def second_cache_bytes() -> int:
+    """The size of a core's second cache, or a usual size where the system does not say."""
+    for folder in _CACHES.glob("index*"):
+        with suppress(OSError, ValueError, TorchknError):
+            if int((folder / "level").read_text()) == 2:
+                return parse_size((folder / "size").read_text())
+    return 1 << 20
 
 
 def resident_memory() -> int:

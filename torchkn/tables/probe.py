@@ -23,7 +23,7 @@ from torchkn.tables import plain_access
 from torchkn.tables.layout import MIX_FIRST, MIX_SECOND, UNMIX_FIRST, UNMIX_SECOND
 from torchkn.tables.table import PLAN_WIDTH, Table, host_address
 
-AHEAD = 64  # how many probes the prefetching runs in front
+AHEAD = 128  # how many probes the prefetching runs in front
 BLOCK = 2048  # probes at a time
 _ROUND = 1024  # searches at a time, whose scratch stays in cache
 u = np.uint64  # an unsigned index spares numba's test for negative ones
