@@ -23,7 +23,7 @@ from torchkn.tables.probing import (
 )
 
 _BLOCK = 4096
-_AHEAD = 24
+_AHEAD = 48
 _WINDOW = 4  # slots that are compared at once
 u = np.uint64
 
