@@ -48,5 +48,9 @@ def run(bench: Bench) -> None:
         ),
     )
     pairs = zip(lines(bench.work / "filtered" / whole.name), lines(kept), strict=True)
-    differing = sum(json.loads(one) != json.loads(other) for one, other in pairs)
-    print(f"\nThe two outputs differ in {differing} documents.")
+    gaps = [
+        abs(json.loads(one)["perplexity"] - json.loads(other)["perplexity"]) for one, other in pairs
+    ]
+    print(
+        f"\nRounded perplexities that differ: {sum(map(bool, gaps))}, by at most {max(gaps):.1f}."
+    )

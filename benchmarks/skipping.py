@@ -38,7 +38,9 @@ def _accuracy(lm: torchkn.LanguageModel, test: list[str]) -> list[str]:
     starts = batch.offsets[:-1].repeat_interleave(batch.offsets.diff())
     hits = []
     for at in torch.arange(0, len(batch.ids), len(batch.ids) // _PREDICTED).split(64):
-        best = lm.next_logprobs(states_at(core_of(lm), batch.ids, at, at - starts[at])).topk(5).indices
+        best = (
+            lm.next_logprobs(states_at(core_of(lm), batch.ids, at, at - starts[at])).topk(5).indices
+        )
         hits.append((best == batch.ids[at, None]) & (best != lm.vocab.unk_id))
     return [f"{100 * torch.cat(hits)[:, :k].any(1).float().mean():.1f}%" for k in (1, 5)]
 
