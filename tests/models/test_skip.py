@@ -1,6 +1,5 @@
 import random
 
-import numpy as np
 import pytest
 import torch
 from support import TEST, TRAIN, VALID, assert_close, assert_coherent, make_text
@@ -78,19 +77,19 @@ def test_leaving_a_token_out_equals_counting_without_it(prune):
     )
     words = context_words(text, 2, 1)
 
-    def tables(keep):
+    def tables(stop):
+        """Contexts come from the tokens before, so only the last token can be taken away."""
         patterns = count_patterns(
-            words[:, keep].copy(), text.ids[keep], size, [0, 1, 2, 3], True, thresholds
+            words[:, :stop].copy(), text.ids[:stop], size, [0, 1, 2, 3], True, thresholds
         ).patterns
         return PatternTables(patterns, size, torch.from_numpy)
 
-    whole = tables(np.ones(len(text.ids), bool))
-    for at in range(0, 300, 23):
+    for at in range(len(text.ids) - 300, len(text.ids), 23):
         asked = (
             torch.from_numpy(words[:, at : at + 1]).long(),
             torch.from_numpy(text.ids[at : at + 1]).long(),
         )
-        without = tables(np.arange(len(text.ids)) != at)
+        whole, without = tables(at + 1), tables(at)
         found, expected = whole.observe(*asked, thresholds), without.observe(*asked)
         kinds = None if prune == [0] else 1  # cut entries leave continuation counts approximate
         assert all(

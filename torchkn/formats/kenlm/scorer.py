@@ -64,7 +64,8 @@ def _deduce(paths: list[list[int]], index: HashedLexicon, letters: Letters) -> l
     """
     choices, before = [chr(code).encode() for code in _LETTERS], -1
     while before < (before := len(letters)) < _LABEL_LIMIT:
-        lacking, guesses = ((set(path) - letters.keys(), path) for path in paths), []
+        lacking = ((set(path) - letters.keys(), path) for path in paths)
+        guesses: list[dict[int, bytes]] = []
         ready = [(path, missing.pop()) for missing, path in lacking if len(missing) == 1]
         for path, label in sorted(ready, key=lambda pair: -len(pair[0]))[:50]:
             if label not in letters:

@@ -122,7 +122,8 @@ class SkipCore(Core):
         for start in range(0, max(len(ids), 1), _FOUND_TOKENS):
             low = max(start - self.state_width, 0)  # score a few tokens again, for their context
             stop = min(start + _FOUND_TOKENS, len(ids))
-            found = self._score_block(*(x.narrow(0, low, stop - low) for x in (ids, first)), bos)
+            words, starts = (x.narrow(0, low, stop - low) for x in (ids, first))
+            found = self._score_block(words, starts, bos)
             parts.append([x.narrow(0, start - low, stop - start) for x in found])
         logprob, order = map(torch.cat, zip(*parts, strict=True))
         return logprob, order
