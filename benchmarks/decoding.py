@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from torchkn.tasks.decode.tuning import WEIGHTS, tune_decoder
 from torchkn.tasks.spelling.labels import read_labels
 
 ALPHA, BETA, BEAMS = 0.5, 0.0, (2, 5, 20, 100)
-OURS, _PIECES = "torchkn", 1000
+OURS, _PIECES, _TURN = "torchkn", 1000, 25
 
 
 class Speech:
@@ -96,13 +96,17 @@ def _decoders(bench: Bench, labels: list[str]) -> dict[str, ctc_peers.Decode]:
     return found
 
 
-def _point(speech: Speech, decode: ctc_peers.Decode, beam: int) -> tuple[float, float]:
-    """(µs a frame, WER). A run of under a second is repeated, and gives its median."""
-    decode(beam, speech.logits[:3])
-    texts, side = list[str](), seconds(lambda: texts.__setitem__(ALL, decode(beam, speech.logits)))
-    if (taken := side()) < 1:
-        [taken] = race(side, rounds=5)
-    return 1e6 * taken / sum(map(len, speech.logits)), wer(speech.clips, texts)
+def _points(
+    speech: Speech, decoders: Mapping[str, ctc_peers.Decode], beam: int
+) -> dict[str, tuple[float, float]]:
+    """Each decoder's (µs a frame, WER). They take turns on groups of clips, after one warm pass."""
+    errors = {name: wer(speech.clips, each(beam, speech.logits)) for name, each in decoders.items()}
+    taken = np.zeros(len(decoders))
+    for first in range(0, len(speech.logits), _TURN):
+        group = speech.logits[first : first + _TURN]
+        taken += [seconds(partial(each, beam, group))() for each in decoders.values()]
+    costs = (1e6 * taken / sum(map(len, speech.logits))).tolist()
+    return {name: (cost, errors[name]) for name, cost in zip(decoders, costs, strict=True)}
 
 
 def _speed(bench: Bench) -> Iterator[list[Any]]:
@@ -113,16 +117,15 @@ def _speed(bench: Bench) -> Iterator[list[Any]]:
         labels = read_labels(speech.labels)
         greedy = wer(speech.clips, [greedy_text(each, labels) for each in speech.logits])
         yield [speech.name, "greedy, no model", greedy, "", ""]
-        found = {name: _point(speech, each, BEAMS[-1]) for name, each in decoders.items()}
+        found = _points(speech, decoders, BEAMS[-1])
         for name, (cost, errors) in found.items():
             yield [speech.name, name, errors, cost, times(cost / found[OURS][0])]
         if speech in sets:
             over_python.append(found["pyctcdecode"][0] / found[OURS][0])
         if speech in sets and bench.arguments.charts:
-            curves[speech.name] = {
-                name: [*(_point(speech, decoders[name], beam) for beam in BEAMS[:-1]), found[name]]
-                for name in list(decoders)[:4]
-            }
+            drawn = dict(list(decoders.items())[:4])
+            beams = [*(_points(speech, drawn, beam) for beam in BEAMS[:-1]), found]
+            curves[speech.name] = {name: [each[name] for each in beams] for name in drawn}
     bench.headlines["Decoding speech\nover pyctcdecode"] = min(over_python)
     if curves:
         from benchmarks.charts import draw_decoding
