@@ -434,6 +434,13 @@ def test_hotwords_change_with_each_call_and_need_not_be_in_the_model(lm, tmp_pat
         decoder(logits, hotwords={"kat": math.nan})
 
 
+@pytest.mark.parametrize("space", ["  ", "\xa0", "\u202f", "\u2009", "\u3000"])
+def test_any_space_separates_the_words_of_a_hotword(space):
+    logits = spoken(LETTERS, misheard("ne", "w", "t", " york"))
+    (found,) = CTCDecoder(LETTERS)(logits, hotwords={f"new{space}york": 8})
+    assert found.text == "new york" and found.score - found.acoustic_score == approx(8)
+
+
 def test_a_boost_is_lent_early_and_taken_back():
     decoder = CTCDecoder(LETTERS, beam=2)
     stream = decoder.stream(hotwords={"new york": 8})

@@ -21,7 +21,7 @@ from torchkn.text.normaliser import is_unspaced
 from torchkn.text.reader import display_name, read_text
 
 ASTRAY = -1  # inside a word that is part of no phrase; arrays have a last entry for it
-_PUNCTUATION = re.compile(r"[^\w\s']|_")
+_PUNCTUATION = re.compile(r"[^\w \t-\r']|_")  # and unusual spaces, such as the no-break one
 PHRASE_LIMIT, _BYTE_LIMIT, WEIGHT_LIMIT = 1_000_000, 1000, 200.0
 
 
