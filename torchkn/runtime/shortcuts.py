@@ -16,11 +16,13 @@ class _KernelLibrary(codegen.JITCodeLibrary):
         module.data_layout = self._codegen._data_layout  # the final passes do all the rest
 
     def _optimize_final_module(self) -> None:
-        if any(function.name == "NRT_incref" for function in self._final_module.functions):
-            super()._optimize_final_module()  # its first round prunes the counting of references
-        else:
-            passes, builder = self._codegen._module_pass_manager()
+        counts = any(function.name == "NRT_incref" for function in self._final_module.functions)
+        manager = None if counts else getattr(self._codegen, "_module_pass_manager", list)()
+        if isinstance(manager, tuple):  # as it is from numba 0.62
+            passes, builder = manager
             passes.run(self._final_module, builder)
+        else:
+            super()._optimize_final_module()  # its first round prunes the counting of references
 
 
 class _HelperLibrary(_KernelLibrary):
