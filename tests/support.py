@@ -1,5 +1,6 @@
 """Seeded text, and checks that many tests share."""
 
+import io
 import random
 import subprocess
 import sys
@@ -72,3 +73,11 @@ def pretrained(kind, name, **options):
         return getattr(pytest.importorskip("transformers"), kind).from_pretrained(name, **options)
     except OSError as error:
         pytest.skip(f"{name} cannot be downloaded: {error}")
+
+
+def needs_views():
+    arrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    try:
+        parquet.write_table(arrow.table([arrow.array([""], "string_view")], ["a"]), io.BytesIO())
+    except NotImplementedError:
+        pytest.skip("this pyarrow does not write string_view")

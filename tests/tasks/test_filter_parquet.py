@@ -2,12 +2,11 @@
 
 import datetime
 import decimal
-import io
 import json
 import struct
 
 import pytest
-from support import TEST
+from support import TEST, needs_views
 
 from torchkn.text.documents import parquet_texts
 
@@ -40,13 +39,6 @@ def run(cli, model, model_path, tmp_path):
         return source, tmp_path / "o/a.parquet", rows
 
     return command
-
-
-def needs_views():
-    try:
-        parquet.write_table(arrow.table([arrow.array([""], "string_view")], ["a"]), io.BytesIO())
-    except NotImplementedError:
-        pytest.skip("this pyarrow does not write string_view")
 
 
 def test_every_type_passes_through(run):

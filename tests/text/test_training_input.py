@@ -8,7 +8,7 @@ import subprocess
 import warnings
 
 import pytest
-from support import ROOT, TEST, TRAIN, VALID, assert_close, write
+from support import ROOT, TEST, TRAIN, VALID, assert_close, needs_views, write
 
 import torchkn
 from torchkn.text import documents
@@ -39,6 +39,8 @@ def test_json_lines_give_the_model_of_their_text(cli, model_path, tmp_path, monk
 @pytest.mark.parametrize("kind", ["string", "large_string", "string_view", "binary", "dictionary"])
 def test_parquet_gives_the_model_of_its_text(model, tmp_path, kind):
     arrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    if kind == "string_view":
+        needs_views()
     column = arrow.array([*DOCUMENTS, None], "string" if kind == "dictionary" else kind)
     column = column.dictionary_encode() if kind == "dictionary" else column
     table = arrow.table({"id": range(len(column)), "body": column})

@@ -17,7 +17,7 @@ from torchkn.kernels.torch_kernel import dense
 from torchkn.models import generate, pickles
 from torchkn.models.batch import Batch, TokenScores, sentence_sums
 from torchkn.models.core import Core
-from torchkn.models.engine import Engine
+from torchkn.models.engine import Engine, Scored
 from torchkn.models.inputs import checked_batch, integers, outside, readable
 from torchkn.models.kinds import kind_named, tables_for
 from torchkn.models.model_file import ModelFile, naming, write_model
@@ -160,8 +160,8 @@ class LanguageModel(nn.Module):
         bad, bos = outside(batch.ids, len(core.vocab), "the id"), bos and batch.bos
         if bad is None and arrays is not None:
             return arrays.score(batch.ids.numpy(), batch.offsets.numpy(), bos)
-        scored = self._on_tensors.score(batch.ids, batch.offsets, bos)
-        return scored._replace(logprob=filled(scored.logprob, bad, torch.nan))
+        ids, offsets, logprob, order, oov = self._on_tensors.score(batch.ids, batch.offsets, bos)
+        return Scored(ids, offsets, filled(logprob, bad, torch.nan), order, oov)
 
     def score_tokens(self, sentences: Sentences, bos: bool = True, eos: bool = True) -> TokenScores:
         """Score each word of some sentences, and each closing `</s>`.

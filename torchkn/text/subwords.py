@@ -101,6 +101,16 @@ def _from_backend(backend: Any, markers: dict[str, Any]) -> tuple[Subwords, Voca
     return subwords, _vocabulary(tokens, bos, eos, unk)
 
 
+def _fast_twin(tokenizer: Any) -> Any:
+    """The processors of transformers 4 hold a slow tokenizer, even where a fast one exists."""
+    if not hasattr(tokenizer, "backend_tokenizer") and getattr(tokenizer, "name_or_path", ""):
+        with suppress(TorchknError):
+            twin = load_tokenizer(tokenizer.name_or_path)
+            if twin.get_vocab() == tokenizer.get_vocab():
+                return twin
+    return tokenizer
+
+
 def _from_transformers(tokenizer: Any) -> tuple[Subwords, Vocabulary]:
     if not hasattr(tokenizer, "backend_tokenizer"):
         raise TorchknError(
@@ -198,4 +208,4 @@ def open_tokenizer(source: Any) -> tuple[Subwords, Vocabulary]:
         return _from_sentencepiece(source.serialized_model_proto())
     if hasattr(source, "to_str"):
         return _from_backend(source, markers or _usual_markers(source))
-    return _from_transformers(source)
+    return _from_transformers(_fast_twin(source))

@@ -189,7 +189,7 @@ class Sweep:
         )
         longest = np.arange(len(ids)) - np.repeat(offsets[:-1], np.diff(offsets)) + 2
         oov, word = ids == vocab.unk_id, ids != vocab.eos_id
-        seen = (matched >= longest.clip(None, setting.order)) & ~oov
+        seen = (matched >= longest.clip(0, setting.order)) & ~oov
         for test, span in zip(self.tests, map(slice, bounds, bounds[1:]), strict=True):
             whole = from_totals(totals(logprob[span], oov[span], len(test.text.offsets) - 1))
             parts = (logprob[span][mask] for mask in (seen[span], ~seen[span] & ~oov[span]))
