@@ -145,7 +145,7 @@ class MixtureCore(Core):
                 torch.zeros_like(rows).scatter_add_(1, window.clamp(0, size - 1), shares).log()
                 + weights[-1]
             )
-        for part, own, ids, weight in zip(self.parts, states, self._ids, weights, strict=False):
-            found = part.next_logprobs(dense(own)).index_select(1, ids.clamp(min=0))
-            rows = rows.logaddexp(found.masked_fill_(ids < 0, -torch.inf) + weight)
+        for k, (part, ids) in enumerate(zip(self.parts, self._ids, strict=True)):
+            found = part.next_logprobs(dense(states[k])).index_select(1, ids.clamp(min=0))
+            rows = rows.logaddexp(found.masked_fill_(ids < 0, -torch.inf) + weights[k])
         return rows
