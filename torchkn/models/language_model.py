@@ -160,8 +160,9 @@ class LanguageModel(nn.Module):
         bad, bos = outside(batch.ids, len(core.vocab), "the id"), bos and batch.bos
         if bad is None and arrays is not None:
             return arrays.score(batch.ids.numpy(), batch.offsets.numpy(), bos)
-        ids, offsets, logprob, order, oov = self._on_tensors.score(batch.ids, batch.offsets, bos)
-        return Scored(ids, offsets, filled(logprob, bad, torch.nan), order, oov)
+        found = self._on_tensors.score(batch.ids, batch.offsets, bos)
+        logprob = filled(found.logprob, bad, torch.nan)  # PyTorch 2.6 cannot trace `_replace`
+        return Scored(found.ids, found.offsets, logprob, found.order, found.oov)
 
     def score_tokens(self, sentences: Sentences, bos: bool = True, eos: bool = True) -> TokenScores:
         """Score each word of some sentences, and each closing `</s>`.

@@ -17,7 +17,8 @@ class _KernelLibrary(codegen.JITCodeLibrary):
 
     def _optimize_final_module(self) -> None:
         counts = any(function.name == "NRT_incref" for function in self._final_module.functions)
-        manager = None if counts else getattr(self._codegen, "_module_pass_manager", list)()
+        make = getattr(self._codegen, "_module_pass_manager", None)
+        manager = make() if make and not counts else None
         if isinstance(manager, tuple):  # as it is from numba 0.62
             passes, builder = manager
             passes.run(self._final_module, builder)

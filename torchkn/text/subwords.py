@@ -103,9 +103,10 @@ def _from_backend(backend: Any, markers: dict[str, Any]) -> tuple[Subwords, Voca
 
 def _fast_twin(tokenizer: Any) -> Any:
     """The processors of transformers 4 hold a slow tokenizer, even where a fast one exists."""
-    if not hasattr(tokenizer, "backend_tokenizer") and getattr(tokenizer, "name_or_path", ""):
+    name = getattr(tokenizer, "name_or_path", "")
+    if name and not hasattr(tokenizer, "backend_tokenizer"):
         with suppress(TorchknError):
-            twin = load_tokenizer(tokenizer.name_or_path)
+            twin = load_tokenizer(name)
             if twin.get_vocab() == tokenizer.get_vocab():
                 return twin
     return tokenizer
