@@ -43,7 +43,7 @@ def _rows_of_scores(bench: Bench, lm: torchkn.LanguageModel) -> Iterator[list[An
     peer, words = kenlm.Model(str(binary)), list(lm.vocab)
     prefixes = [" ".join(line.split()[: 1 + k % 8]) for k, line in enumerate(bench.sentences[:64])]
     batch = lm.encode(prefixes, eos=False)
-    state, contexts = state_after(core_of(lm), batch), []
+    state, contexts = state_after(core_of(lm), prefixes), []
     for ids in batch.ids.split(batch.offsets.diff().tolist()):
         peer.BeginSentenceWrite(context := kenlm.State())
         for word in ids.tolist():
