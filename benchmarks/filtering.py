@@ -3,6 +3,7 @@
 Every run is a new process that reads each document once, so that no cache is flattered.
 """
 
+import gzip
 import json
 import shutil
 import sys
@@ -19,6 +20,7 @@ def run(bench: Bench) -> None:
     whole, empty, kept = (bench.work / f"{name}.jsonl" for name in ("whole", "one", "plain"))
     whole.write_text("\n".join([*documents, ""]), "utf-8")
     empty.write_text(f"{documents[0]}\n", "utf-8")
+    (packed := whole.with_suffix(".jsonl.gz")).write_bytes(gzip.compress(whole.read_bytes()))
 
     def ours(shard: Path) -> float:
         flags = ["--tokenizer", tokenizer, "--recipe", "ccnet", "--threads", 1, "--device", "cpu"]
@@ -28,10 +30,11 @@ def run(bench: Bench) -> None:
 
     def theirs(shard: Path) -> float:
         script = ROOT / "benchmarks/plain_filter.py"
-        return process([sys.executable, script, model, tokenizer, shard, kept]).seconds
+        out = kept.with_suffix(shard.suffix)
+        return process([sys.executable, script, model, tokenizer, shard, out]).seconds
 
-    sides = [partial(side, shard) for shard in (empty, whole) for side in (ours, theirs)]
-    our_start, their_start, our_whole, their_whole = race(*sides)
+    sides = [partial(side, shard) for shard in (empty, packed, whole) for side in (ours, theirs)]
+    our_start, their_start, our_packed, their_packed, our_whole, their_whole = race(*sides)
     work = our_whole - our_start, their_whole - their_start
     bench.headlines["Filtering as CCNet does\nover a script around KenLM"] = work[1] / work[0]
     words = sum(len(json.loads(line)["text"].split()) for line in documents)
@@ -43,6 +46,7 @@ def run(bench: Bench) -> None:
             for name, mine, other in (
                 ("start-up: a shard of one document", our_start, their_start),
                 ("the documents, without start-up", *work),
+                ("the same, from gzip to gzip", our_packed - our_start, their_packed - their_start),
                 ("the whole process", our_whole, their_whole),
             )
         ),

@@ -40,7 +40,7 @@ def load(model: Any, tokenizer: Any) -> tuple[Any, Any]:
 
 def _open(path: Any, mode: str) -> Any:
     if str(path).endswith(".gz"):
-        return gzip.open(path, f"{mode}t", 4, "utf-8")  # the level at which torchkn writes
+        return gzip.open(path, f"{mode}t", 4, "utf-8")  # as small as torchkn's output
     return open(path, mode, encoding="utf-8")
 
 

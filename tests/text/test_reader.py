@@ -131,7 +131,7 @@ def test_zstd_with_a_long_window(tmp_path):
 
 @pytest.mark.parametrize("pack", [bytes, gzip.compress, zstd().compress])
 def test_progress_adds_up_to_the_stored_size(tmp_path, pack):
-    data, steps = pack(random.Random(0).randbytes(300_000).hex("\n", 8).encode()), []
+    data, steps = pack(random.Random(0).randbytes(1_200_000).hex("\n", 8).encode()), []
     lines_of(tmp_path, data, size=1 << 16, advance=steps.append)
     assert sum(steps) == len(data) and 0 <= min(steps) <= max(steps) < len(data) / 2
 

@@ -6,13 +6,13 @@ them, so the bytes are placed and mapped here.
 
 import json
 import os
-import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import safetensors
+from zlib_ng.zlib_ng import crc32
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import CACHE_LINE, Array
@@ -59,13 +59,13 @@ def write_container(
                 block.read(buffer[filled : filled + block.nbytes].view(block.dtype))
                 done, filled = done + len(block), filled + block.nbytes
                 if filled == _WRITE_BYTES:
-                    summing = in_background(zlib.crc32, buffer.data, checksum)
+                    summing = in_background(crc32, buffer.data, checksum)
                     file.write(buffer.data)
                     filled, checksum = 0, summing.result()
                     advance(_WRITE_BYTES)
         file.write(buffer[:filled].data)
         advance(filled)
-        file.write(zlib.crc32(buffer[:filled].data, checksum).to_bytes(4, "little"))
+        file.write(crc32(buffer[:filled].data, checksum).to_bytes(4, "little"))
 
 
 def is_container(head: bytes) -> bool:
@@ -101,7 +101,7 @@ def read_container(
     described = [header.get(last, {}).get(key) for key in ("dtype", "shape")]
     summed = last == _CHECKSUM or (described == ["U8", [4]] and "." not in last)
     stored = int.from_bytes(whole_file[-4:].tobytes(), "little")
-    if verify and summed and zlib.crc32(whole_file[:-4].data) != stored:
+    if verify and summed and crc32(whole_file[:-4].data) != stored:
         raise TorchknError("the file is damaged: its checksum is wrong; copy or train it again")
     header.pop(_CHECKSUM, None)
     data, tensors = whole_file[start:], {}

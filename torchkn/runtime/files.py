@@ -1,7 +1,6 @@
 """Writing files so that a failure never leaves half of one."""
 
 import bz2
-import gzip
 import lzma
 import os
 import re
@@ -11,11 +10,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from zlib_ng import gzip_ng
+
 from torchkn.errors import TorchknError
 from torchkn.runtime.scratch import remove_dead, scratch_file, scratch_folder
 
 PathLike = str | os.PathLike[str]
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".gzip", ".zstd")
+_GZIP_LEVEL = 3  # as small as zlib's level 4 on text, and three times as fast
 _LINKS = 40  # as many as Linux follows
 
 
@@ -25,6 +27,10 @@ def zstd() -> Any:
     else:
         from backports import zstd
     return zstd
+
+
+def gzipped(data: bytes) -> bytes:
+    return gzip_ng.compress(data, _GZIP_LEVEL, mtime=0)
 
 
 def plain_suffix(path: PathLike) -> str:
@@ -129,7 +135,7 @@ def writing(path: PathLike) -> Iterator[IO[bytes]]:
             return
         packed: Any
         if suffix.startswith(".gz"):
-            packed = gzip.GzipFile("", "wb", 4, file, mtime=0)
+            packed = gzip_ng.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)
         else:
             packed = (
                 zstd() if suffix.startswith(".zst") else bz2 if suffix == ".bz2" else lzma

@@ -2,20 +2,19 @@
 
 import bz2
 import codecs
-import gzip
 import io
 import lzma
 import os
 import re
 import stat
 import sys
-import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
+from zlib_ng import gzip_ng, zlib_ng
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.files import PathLike, zstd
@@ -89,9 +88,9 @@ def _open_stored(path: PathLike) -> Iterator[Any]:
 @contextmanager
 def _unpacked(file: Any, name: str) -> Iterator[Any]:
     head, options = file.peek(10)[:10], {}
-    faults: tuple[type[Exception], ...] = (EOFError, OSError, zlib.error, lzma.LZMAError)
+    faults: tuple[Any, ...] = (EOFError, OSError, zlib_ng.error, lzma.LZMAError)
     if head.startswith(b"\x1f\x8b"):
-        unpacker: Any = gzip
+        unpacker: Any = gzip_ng
     elif re.match(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", head):
         unpacker = bz2
     elif head.startswith(b"\xfd7zXZ\0"):

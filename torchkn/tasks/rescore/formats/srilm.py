@@ -4,7 +4,6 @@ A line is `acoustic LM count words`, in log10. After the header `NBestList1.0` i
 `(total) words`, in bytelogs, and after `NBestList2.0` each word is followed by its times.
 """
 
-import gzip
 import math
 import os
 import re
@@ -18,7 +17,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.arrays import LN10
-from torchkn.runtime.files import COMPRESSED, PathLike, writing_folder
+from torchkn.runtime.files import COMPRESSED, PathLike, gzipped, writing_folder
 from torchkn.tasks.rescore.formats.output import file_contents, write_file
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest, Ranking, as_score, not_a_score
@@ -180,7 +179,7 @@ def _write(
     with writing_folder(out) as put:
         for name, new in map(rewritten, ranking.utterances()):
             if name.endswith(COMPRESSED):  # with gzip, which every build of SRILM reads
-                put(f"{Path(name).stem}.gz", gzip.compress(file_contents(new), 4, mtime=0))
+                put(f"{Path(name).stem}.gz", gzipped(file_contents(new)))
             else:
                 put(name, file_contents(new))
 
