@@ -10,6 +10,7 @@ from speech import LETTERS, misheard, spoken
 from support import ROOT, pretrained, write
 
 import torchkn
+from torchkn.tasks.decode.inputs import list_utterances
 
 SPEECH = ROOT / "examples/speech"
 LOGITS = [SPEECH / "test.safetensors", "--labels", SPEECH / "vocab.json"]
@@ -106,6 +107,9 @@ def test_mistakes(cli, lm, saved, tmp_path):
     cli("decode", lm, *LOGITS[1:], fails="goes after -m")
     cli("decode", *LOGITS, "--alpha", 1, fails="--alpha needs --model")
     cli("decode", *LOGITS, "--reference", SPEECH / "dev.ref", fails="no reference for 16")
+    for value in (0, "nan", 11):
+        cli("decode", *LOGITS, "--frame-seconds", value, fails="must be from 0.0001 to 10")
+    cli("decode", *LOGITS, "--out", tmp_path / "a.vtt", fails="cannot write vtt")
     flags = saved(a=spoken(LETTERS, "a"))
     cli("decode", *flags, "--out", flags[0], fails="input")
     flags[0].write_bytes(flags[0].read_bytes()[:-9])
@@ -113,6 +117,32 @@ def test_mistakes(cli, lm, saved, tmp_path):
     pytest.importorskip("soundfile")
     cli("decode", RECORDING, fails="--acoustic")
     cli("decode", write(tmp_path / "a.wav", ["text"]), fails="neither")
+
+
+@pytest.mark.parametrize("suffix", ["wav", "aiff", "au"])
+def test_no_audio_is_left_out_in_silence(suffix, tmp_path):
+    pytest.importorskip("soundfile").write(path := tmp_path / f"a.{suffix}", np.ones(8000), 8000)
+    path.write_bytes(path.read_bytes()[:9000])
+    write(tmp_path / "b.m4a", ["x"])
+    with pytest.warns(torchkn.TorchknWarning) as caught:
+        list_utterances([str(tmp_path)], None)
+    left, cut = (str(each.message) for each in caught)
+    assert "left out 'b.m4a'" in left and f"a.{suffix}: the recording is cut short" in cut
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_recording_that_came_through_a_pipe_is_whole(tmp_path):
+    pytest.importorskip("soundfile").write(path := tmp_path / "a.wav", np.ones(8000), 8000)
+    data = path.read_bytes()
+    path.write_bytes(data[:40] + b"\xff" * 4 + data[44:])
+    assert list_utterances([str(path)], None)[0].seconds == 1
+
+
+@pytest.mark.slow
+def test_perfect_silence_has_no_words(cli, lm, tmp_path):
+    pytest.importorskip("soundfile").write(path := tmp_path / "a.wav", np.zeros(32_000), 16_000)
+    pretrained("AutoConfig", WAV2VEC2)
+    assert cli("decode", "-m", lm, "--acoustic", WAV2VEC2, path).out.strip() == "a"
 
 
 @pytest.mark.slow

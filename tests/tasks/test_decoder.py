@@ -268,6 +268,9 @@ def test_labels_come_from_a_mapping_or_a_file(lm, tmp_path):
     ids = {name: names.index(name) for name in sorted(names)}
     sources = [ids, tuple(names), write(tmp_path / "labels.txt", names)]
     sources.append(write(tmp_path / "tokens.txt", [f"{name} {k}" for name, k in ids.items()]))
+    for scores in (["0", "-0", "-1"], ["0", "-4.25", "-1e+09"]):  # SentencePiece's BPE and unigram
+        rows = map("\t".join, zip(names, itertools.cycle(scores)))
+        sources.append(write(tmp_path / f"{len(sources)}.vocab", rows))
     for k, content in enumerate([ids, names, {"eng": ids}, {"labels": LETTERS, "is_bpe": False}]):
         sources.append(str(write(tmp_path / f"{k}.json", [json.dumps(content)])))
     for source in sources:
@@ -318,6 +321,32 @@ def test_any_case_and_script(label_case, model_case, text, wrong):
     (found,) = CTCDecoder(labels, lm, alpha=1)(logits)
     assert found.text == said
     assert found.score == approx(math.log(0.4) + float(lm.score([model_case(text)])))
+
+
+@pytest.mark.parametrize("said", ["ışık iyi", "IŞIK İYİ"])
+@pytest.mark.parametrize("written", ["ışık iyi", "IŞIK İYİ", "Işık İyi"])
+def test_turkish_has_its_own_pairs_of_capitals(said, written):
+    lm, labels = torchkn.train([written], 2), ["", "e", *sorted(set(said))]
+    logits = spoken(labels, misheard(said[:-1], said[-1], "e", ""))
+    (found,) = CTCDecoder(labels, lm, alpha=1)(logits)
+    assert found.text == said
+    assert found.score == approx(math.log(0.4) + float(lm.score([written])))
+    assert best(CTCDecoder(labels), logits, hotwords=[written]) == said
+
+
+def test_turkish_labels_leave_an_english_capital_alone():
+    lm, labels = torchkn.train(["I sit in it"], 2), [*LETTERS, "ı"]
+    (found,) = CTCDecoder(labels, lm, alpha=1)(spoken(labels, "i sit"))
+    assert found.score == approx(float(lm.score(["I sit"])))
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [(["| 9000", "E 500", "Z 1"], "counts, not ids"), (["a", "b 1", "c"], "labels.txt:2: each")],
+)
+def test_numbers_are_never_read_as_parts_of_labels(lines, message, tmp_path):
+    with pytest.raises(TorchknError, match=message):
+        CTCDecoder(write(tmp_path / "labels.txt", lines))
 
 
 def test_case_counts_when_both_the_labels_and_the_model_have_it():
@@ -441,6 +470,15 @@ def test_any_space_separates_the_words_of_a_hotword(space):
     assert found.text == "new york" and found.score - found.acoustic_score == approx(8)
 
 
+@pytest.mark.parametrize(
+    ("hotwords", "message"),
+    [(["cat", "café", "東京"], "'café', or 1 more$"), (["the cat 10"], "a tab goes before")],
+)
+def test_hotwords_that_cannot_be_spelled_get_a_warning(hotwords, message):
+    with pytest.warns(TorchknWarning, match=message):
+        CTCDecoder(LETTERS)(spoken(LETTERS, CAT), hotwords=hotwords)
+
+
 def test_a_boost_is_lent_early_and_taken_back():
     decoder = CTCDecoder(LETTERS, beam=2)
     stream = decoder.stream(hotwords={"new york": 8})
@@ -515,6 +553,25 @@ def test_a_stream_ends_as_the_offline_search_does(lm, options, lexicon):
             so_far = stream.feed(chunk).text
         assert so_far[:200] == offline.text[:200]
         assert stream.finish().nbest == offline.nbest
+
+
+@pytest.mark.parametrize("value", [math.nan, math.inf])
+def test_a_stream_takes_nothing_from_a_chunk_that_it_refuses(value, lm):
+    decoder, logits = CTCDecoder(LETTERS, lm), spoken(LETTERS, CAT)
+    stream, broken = decoder.stream().feed(logits[:4]), logits.copy()
+    broken[15, 3] = value
+    with pytest.raises(TorchknError, match="frame 15 are NaN"):
+        stream.feed(broken[4:])
+    assert stream.feed(logits[4:]).finish() == decoder(logits)[0]
+
+
+@pytest.mark.parametrize("kind", [np.asarray, torch.from_numpy])
+def test_the_padding_of_transformers_is_not_speech(kind, lm):
+    decoder, rows = CTCDecoder(LETTERS, lm), [spoken(LETTERS, each) for each in (CAT, "a", "")]
+    padded = [np.pad(each, [(0, 22 - len(each)), (0, 0)], constant_values=-100) for each in rows]
+    batch, expected = kind(np.stack(padded)), decoder(rows)
+    assert decoder(batch) == decoder(list(batch)) == decoder(batch, [22] * 3) == expected
+    assert decoder.stream().feed(batch[1]).finish() == expected[1]
 
 
 def test_a_long_stream_needs_memory_only_for_its_text(lm):
@@ -625,6 +682,7 @@ def test_nan_is_refused(value, column):
         (np.zeros(4), None, "must have the shape"),
         ([np.zeros(4)], None, r"shape \[frames, labels\], not \[4\]"),
         ([[0.0] * 4, [0.0]], None, "not all of one width"),
+        ({"a": np.zeros((3, 4))}, None, "not a dict"),
         (np.zeros((3, 4), int), None, "must be floats"),
         (np.full((3, 4), -math.inf), None, "NaN or infinite"),
         (np.zeros((2, 3, 4)), [3], "2 whole numbers"),

@@ -5,8 +5,6 @@ from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from torchkn.ctc import constants
 from torchkn.ctc.alphabet import Alphabet, labels_of
 from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel, visible_files
@@ -17,14 +15,13 @@ from torchkn.runtime.files import PathLike, write_lines
 from torchkn.runtime.hub import from_hub
 from torchkn.tasks.decode.batch import search_batch
 from torchkn.tasks.decode.beam import Search
-from torchkn.tasks.decode.logits import Frames, to_frames
+from torchkn.tasks.decode.logits import to_frames
 from torchkn.tasks.decode.search import make_pruning
 from torchkn.tasks.decode.transcript import Transcript, final_state, word_columns
 from torchkn.text.reader import read_text
 
 WordFrames = tuple[str, tuple[int, int]]
 _ALPHABET, _MODEL_FOLDER = "alphabet.json", "language_model"
-_PADDING = -100.0  # transformers fills the end of a batch's shorter utterances with it
 
 
 def _word_frames(found: Transcript) -> list[WordFrames]:
@@ -68,12 +65,6 @@ class BeamSearchDecoderCTC:
             self._built = built = Scoring(self._labels, parts)
         return built
 
-    def _frames(self, logits: Any, least_logprob: float) -> Frames:
-        if getattr(logits, "ndim", 0) == 2 and len(logits) and (logits[-1] == _PADDING).all():
-            real = np.flatnonzero((logits != _PADDING).any(1).tolist())
-            logits = logits[: real.max(initial=-1) + 1]
-        return to_frames(logits, 2, self._labels, least_logprob)
-
     def _search(
         self,
         batch: Iterable[Any],
@@ -88,7 +79,7 @@ class BeamSearchDecoderCTC:
             width, -prune_logp, least_logprob, 1 if prune_history else 2, self._labels.blank
         )
         settings = self._labels, scoring.kinds, scoring.language(*boost), pruning
-        utterances = [self._frames(each, least_logprob) for each in batch]
+        utterances = [to_frames(each, 2, self._labels, least_logprob) for each in batch]
         return search_batch(
             lambda: Search(*settings), utterances, count, scoring.joined(state), -prune_logp
         )

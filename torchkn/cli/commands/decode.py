@@ -13,6 +13,7 @@ from torchkn.errors import TorchknError
 SUMMARY = "transcribe speech, or decode saved logits, with a language model"
 EXAMPLE = "torchkn decode -m model.safetensors --acoustic facebook/wav2vec2-base-960h talk.flac"
 _FORMATS = ("text", "json", "jsonl", "srt")
+_OTHER_FORMATS = ("vtt", "ass", "ssa", "ctm", "csv", "tsv", "xml")  # which plain text is not
 
 
 def _add_inputs(add: flags.Add) -> None:
@@ -151,6 +152,8 @@ def _destination(arguments: Namespace) -> tuple[str | None, str]:
     if arguments.json and any(p and is_standard_output(p) for p in (out, arguments.save_logits)):
         raise TorchknError("--json takes standard output; give --out a file")
     suffix, usual = plain_suffix(out or "")[1:], "jsonl" if arguments.nbest else "text"
+    if suffix in _OTHER_FORMATS and not arguments.format:
+        raise TorchknError(f"{out}: cannot write {suffix}; the formats are {', '.join(_FORMATS)}")
     format = arguments.format or (suffix if suffix in _FORMATS else usual)
     if arguments.nbest and format != "jsonl":
         raise TorchknError(f"--nbest writes jsonl, not {format}; give a name that ends in .jsonl")

@@ -94,7 +94,7 @@ class CTCModel:
     def logits(self, path: str, advance: Callable[[float], Any]) -> Array:
         """float32 [frames, labels]. Chunks start on a frame, so times do not drift."""
         size = max(round(self._chunk_seconds / self.frame_seconds), 2 * _CONTEXT)  # in frames
-        edge, parts = size // _CONTEXT, list[Array]()
+        edge, parts, silent = size // _CONTEXT, list[Array](), True
         blocks = audio.samples(path, self._rate)
         for chunk, last in audio.overlapping(
             blocks, size * self._hop, (size - 2 * edge) * self._hop
@@ -102,4 +102,5 @@ class CTCModel:
             end = 0 if not len(chunk) else None if last else size - edge
             parts.append(self._run(chunk)[edge if parts else 0 : end])
             advance(len(parts[-1]) * self.frame_seconds)
-        return np.concatenate(parts)
+            silent &= not chunk.any()
+        return parts[0][:0] if silent else np.concatenate(parts)  # silence would be heard as words

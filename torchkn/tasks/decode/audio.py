@@ -1,18 +1,23 @@
 """Recordings, read a piece at a time as one channel at the acoustic model's sample rate."""
 
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-from torchkn.errors import TorchknError
+from torchkn.errors import TorchknError, warn
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.extras import require
 
 SUFFIXES = (".wav", ".flac", ".mp3", ".ogg", ".opus", ".aif", ".aiff", ".au", ".caf", ".sph")
+UNREADABLE = (".m4a", ".m4b", ".mp4", ".aac", ".wma", ".webm", ".mkv", ".mov", ".amr", ".3gp")
 _RATES = range(1_000, 768_001)
 _UNKNOWN_LENGTH = 1 << 62  # libsndfile gives more frames than this if the header has no count
+# libsndfile reads a cut WAV, AIFF or AU file without an error, and only notes this in its log.
+_CUT = re.compile(r"(?:data|SSND|Data Size) *: (\d+) \(should be (\d+)\)")
+_UNKNOWN_BYTES = 0x7F000000  # a program that writes to a pipe states at least this size
 _PAUSE_SECONDS = 0.2
 
 
@@ -43,6 +48,9 @@ def _opened(path: str) -> Iterator[Any]:
 def duration(path: str) -> float:
     """In seconds, or 0 if the header does not say."""
     with _opened(path) as file:
+        for stated, held in (map(int, each) for each in _CUT.findall(file.extra_info)):
+            if held + 1 < stated < _UNKNOWN_BYTES:
+                warn(f"{path}: the recording is cut short, to {held:,} bytes of {stated:,}")
         return float(file.frames / file.samplerate) if file.frames < _UNKNOWN_LENGTH else 0.0
 
 

@@ -68,6 +68,10 @@ def _follow(traces: Array, at: int, path: Array) -> int:
     return start
 
 
+def _not_a_number(frame: int) -> TorchknError:
+    return TorchknError(f"the logits of frame {frame:,} are NaN or infinite")
+
+
 class Search:
     def __init__(self, labels: Labels, kinds: Array, language: Language, pruning: Pruning) -> None:
         self._labels, self._fixed = labels, (language, kinds, pruning)
@@ -114,14 +118,18 @@ class Search:
         new.progress[:], new.traces[:traces] = old.progress, old.traces[:traces]
         new.hypotheses[:count], new.states[:count] = old.hypotheses[:count], old.states[:count]
 
+    def check(self, logits: Array) -> None:
+        """Refuse now the frames that `feed` would refuse after taking in the earlier ones."""
+        if (bad := ~(abs(logits.max(1)) < search.LOGIT_LIMIT)).any():
+            raise _not_a_number(self._beam.progress[0]["frame"] + bad.argmax())
+
     def feed(self, logits: Array, ids: Array | None = None) -> None:
         """float32 [T, labels]; or log-probabilities of only the labels that `ids` names."""
         while len(logits):
             some = _ALL_LABELS if ids is None else ids
             taken, why = search.advance(*self._fixed, self._beam, logits, some)
             if why == search.NOT_A_NUMBER:
-                frame = self._beam.progress[0]["frame"]
-                raise TorchknError(f"the logits of frame {frame:,} are NaN or infinite")
+                raise _not_a_number(self._beam.progress[0]["frame"])
             if why == search.FULL:
                 self._make_room()
             logits, ids = logits[taken:], None if ids is None else ids[taken:]

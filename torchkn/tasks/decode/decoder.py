@@ -23,8 +23,9 @@ class CTCDecoder:
     """A beam search over a CTC acoustic model's logits, guided by an n-gram model.
 
     A text's score is its acoustic log-probability, plus `alpha` times its log-probability in the
-    language model, plus `beta` for each word, plus the weight of each hotword in it. The settings
-    are attributes, which may be changed between calls. Calls from several threads are safe.
+    language model, plus `beta` for each word, plus the weight of each hotword in it. The weights,
+    the thresholds and `beam` are attributes, which may be changed between calls; the labels, the
+    model and the lexicon are fixed. Calls from several threads are safe.
 
     Args:
         labels: The acoustic model's labels, in the order of the logits: a list of strings, a
@@ -127,7 +128,8 @@ class CTCDecoder:
         Args:
             logits: Logits, log-probabilities or probabilities of any float type, on any device: a
                 padded `[B, T, V]` tensor or array, a list of `[T, V]` ones, or a single `[T, V]`.
-            lengths: The number of real frames in each utterance. By default all are real.
+            lengths: The number of real frames in each utterance. By default all are real, except
+                those at the end that transformers has filled with -100.
             hotwords: Phrases to favour in this call: a list, a mapping from each phrase to its
                 weight, or the `Path` of a file with one on each line. They match whole words in
                 any case, and need not be in the model.
@@ -175,9 +177,15 @@ class CTCStream:
         self._search, self._lock = Search(*settings), threading.Lock()
 
     def feed(self, logits: Any) -> "CTCStream":
-        """Take in the next `[T, V]` frames, and return the stream."""
+        """Take in the next `[T, V]` frames, and return the stream.
+
+        Raises:
+            TorchknError: If the logits have the wrong shape, or hold NaN. None of the frames is
+                then taken in.
+        """
         frames = to_frames(logits, 2, self._labels, self._threshold)
         with self._lock:
+            self._search.check(frames.values)
             self._search.feed(*frames)
         return self
 

@@ -12,12 +12,13 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from torchkn.errors import TorchknError
+from torchkn.errors import TorchknError, warn
 from torchkn.formats.safetensors import is_container
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import replacing
 from torchkn.runtime.hub import local_path
 from torchkn.tasks.decode import audio
+from torchkn.tasks.decode.logits import without_padding
 
 FRAME_SECONDS = 0.02  # wav2vec2's, for a file of logits that does not give its own
 _FLOATS = ("F16", "BF16", "F32", "F64")
@@ -46,7 +47,7 @@ def _tensor(opened: Callable[[str], Any], key: str, kind: str) -> Array:
         values = opened("pt").get_tensor(key).float().numpy()
     else:
         values = opened("numpy").get_tensor(key)
-    values = np.asarray(values.reshape(values.shape[-2:]), np.float32)
+    values = without_padding(np.asarray(values.reshape(values.shape[-2:]), np.float32))
     if values.size and values.min() >= 0 and np.allclose(values.sum(1), 1, atol=0.02):
         return np.log(values.clip(1e-30, None))
     return values
@@ -80,7 +81,10 @@ def _saved(path: str, frame_seconds: float | None) -> Iterator[Utterance]:
 def _files(path: str) -> list[str]:
     if not os.path.isdir(path):
         return [path]
-    names = (each for each in sorted(os.listdir(path)) if not each.startswith("."))
+    names = [each for each in sorted(os.listdir(path)) if not each.startswith(".")]
+    if left := [each for each in names if each.lower().endswith(audio.UNREADABLE)]:
+        others = f" and {len(left) - 1:,} more" * (len(left) > 1)
+        warn(f"{path}: left out {left[0]!r}{others}; convert such files to WAV, FLAC, MP3 or Ogg")
     if not (found := [each for each in names if each.lower().endswith(audio.SUFFIXES)]):
         raise TorchknError(f"{path}: there are no recordings in this folder")
     return [os.path.join(path, each) for each in found]

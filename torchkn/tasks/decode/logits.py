@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torchkn.runtime.arrays import Array
 from torchkn.tasks.spelling.labels import Labels
 
 _TINY = 1e-30  # in place of a probability of 0
+_PADDING = -100.0  # transformers fills the end of a batch's shorter utterances with it
 
 
 class Frames(NamedTuple):
@@ -46,6 +48,11 @@ def select_on_device(logits: Any, least_logprob: float) -> tuple[Any, Any]:
 
 
 def _as_array(logits: Any) -> Any:
+    if isinstance(logits, Mapping | str):
+        raise TorchknError(
+            f"the logits must be a tensor, an array or a list, not a {type(logits).__name__}"
+            + "; give its .logits" * hasattr(logits, "logits")
+        )
     try:
         return logits if _is_tensor(logits) else np.asarray(logits)
     except ValueError:
@@ -60,6 +67,18 @@ def _are_probabilities(logits: Any) -> bool:
     return bool((abs(first[positive].sum(-1) - 1) < 0.01).any())
 
 
+def _is_padded(logits: Any) -> bool:
+    """Whether some utterance may end in padding."""
+    return _PADDING in logits[..., -1:, :1].reshape(-1).tolist()
+
+
+def without_padding(logits: Any) -> Any:
+    """One utterance's real frames."""
+    if not _is_padded(logits):
+        return logits
+    return logits[: np.flatnonzero((logits != _PADDING).any(1).tolist()).max(initial=-1) + 1]
+
+
 def to_frames(logits: Any, dimensions: int, labels: Labels, least_logprob: float) -> Frames:
     if (logits := _as_array(logits)).ndim != dimensions:
         shape = "[batch, frames, labels]" if dimensions == 3 else "[frames, labels]"
@@ -67,6 +86,7 @@ def to_frames(logits: Any, dimensions: int, labels: Labels, least_logprob: float
     if not (logits.is_floating_point() if _is_tensor(logits) else logits.dtype.kind == "f"):
         raise TorchknError(f"the logits must be floats, not {logits.dtype}")
     _check_width(logits.shape[-1], labels)
+    logits = without_padding(logits) if dimensions == 2 else logits
     if _is_tensor(logits):
         logits = logits.detach()
         if logits.device.type != "cpu" and math.log(logits.shape[-1] / 2) > -least_logprob:
@@ -80,16 +100,17 @@ def to_frames(logits: Any, dimensions: int, labels: Labels, least_logprob: float
 
 def to_utterances(logits: Any, lengths: Any, labels: Labels, least_logprob: float) -> list[Frames]:
     """From a padded batch, from one utterance, or from a list of utterances."""
-    if isinstance(logits, list | tuple) and all(hasattr(each, "ndim") for each in logits):
+    listed = isinstance(logits, list | tuple) and all(hasattr(each, "ndim") for each in logits)
+    if not listed and (logits := _as_array(logits)).ndim == 2:
+        listed, logits = True, [logits]
+    if listed or (logits.ndim == 3 and _is_padded(logits)):
         rows = [to_frames(each, 2, labels, least_logprob) for each in logits]
-    elif (logits := _as_array(logits)).ndim == 2:
-        rows = [to_frames(logits, 2, labels, least_logprob)]
     else:
         whole = to_frames(logits, 3, labels, least_logprob)
         rows = [whole.part(index) for index in range(len(logits))]
     if lengths is None:
         return rows
-    most = [len(each.values) for each in rows]
+    most = list(map(len, logits))
     lengths = np.atleast_1d(lengths.tolist() if hasattr(lengths, "tolist") else lengths)
     if lengths.shape != (len(most),) or (len(most) and lengths.dtype.kind not in "iu"):
         raise TorchknError(f"lengths must be {len(most):,} whole numbers, one for each utterance")

@@ -68,6 +68,7 @@ PROGRESS = np.dtype(
     ]
 )
 BEAM_LIMIT = 1_000_000
+LOGIT_LIMIT = 1e38
 HASH_BASE = 0x5851F42D4C957F2D
 DONE, FULL, NOT_A_NUMBER = range(3)  # why `advance` stopped
 _ODD = 0x2545F4914F6CDD1D
@@ -122,7 +123,7 @@ def _choose_labels(row: Array, ids: Array, pruning: Pruning, closed: bool, beam:
         value = np.float64(row[u(tried[u(k)])])
         chances[u(k)] = 1.0 if value == best else math.exp(value - best)
         total += chances[u(k)]
-    if not (abs(best) < 1e38 and total >= 1):
+    if not (abs(best) < LOGIT_LIMIT and total >= 1):
         return -1
     total = math.exp(-best) if len(ids) else total
     floor, kept, has_blank = min(pruning.least_chance * total, 1.0), 0, False

@@ -68,7 +68,8 @@ class Settings:
         if self.tune and not self.model:
             raise TorchknError("--tune fits the weights of a language model; give one with -m")
         for name, value in self.given(*_RANGES).items():
-            if not (low := _RANGES[name][0]) <= value <= (high := _RANGES[name][1]):
+            low, high = _RANGES[name]
+            if not low <= value <= high:
                 raise TorchknError(f"{_flag(name)} must be from {low} to {high}")
 
     def check_for(self, whisper: bool) -> None:

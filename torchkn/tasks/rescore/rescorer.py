@@ -147,7 +147,7 @@ def _references(given: Any, nbest: NBest) -> list[str]:
     if "".join(references[:200]).isupper() != "".join(nbest.texts[:2000]).isupper():
         warn(
             f"{name}: only one of the list and the references is in capitals, and case "
-            "counts as an error"
+            "counts as an error; write the references in the list's case"
         )
     return references
 

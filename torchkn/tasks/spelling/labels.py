@@ -20,6 +20,7 @@ from torchkn.text.subwords import load_tokenizer
 LABEL_LIMIT = 1 << 20
 _BLANKS = ("", "<blank>", "<blk>", "<ctc_blank>", "[blank]", "<pad>", "[pad]", "<eps>", "<epsilon>")
 _CONTROL = re.compile(r"</?[a-z_|][^<>\s]*>|\[[a-z_]{3,}\d*\]|<unused \d+>", re.IGNORECASE)
+_NUMBERED = re.compile(r"(.*?)[ \t](-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)")
 _BYTE = re.compile(r"<0x([0-9A-Fa-f]{2})>")
 _PIECE_SPACE, _BYTE_SPACE = (
     "\N{LOWER ONE EIGHTH BLOCK}",
@@ -99,15 +100,35 @@ def token_names(tokenizer: Any) -> list[str]:
     return _in_order(names)  # two tokens may share an id
 
 
+def _from_lines(path: Path, lines: list[str]) -> list[str] | dict[str, int]:
+    """A line is a label alone, with its id, or with a score as in SentencePiece's `.vocab`."""
+    rows = [_NUMBERED.fullmatch(line) for line in lines]
+    if not all(rows):
+        for number, line in enumerate(lines, 1):
+            if re.search(r"[^ \t][ \t]+[^ \t]", line):
+                raise TorchknError(
+                    f"{path}:{number}: each line must be one label, or each a label and its id"
+                )
+        return lines
+    names, numbers = zip(*(each.groups() for each in rows if each), strict=True)
+    if not all(map(str.isdecimal, numbers)):
+        return list(names)
+    ids = [int(each[:20]) for each in numbers]
+    if min(ids) > 0 and max(ids) > 2 * len(ids):
+        raise TorchknError(
+            f"{path}: these numbers are counts, not ids; list the labels in the order of the "
+            "logits, which in fairseq starts with <s>, <pad>, </s> and <unk>, and give the blank"
+        )
+    return dict(zip(names, ids, strict=True))
+
+
 def _from_file(path: Path) -> Any:
     """A list or a mapping of labels, or a tokenizer."""
     if path.suffix == ".model":
         return load_tokenizer(path)
     text = read_text(path)
     if path.suffix != ".json" and not text.lstrip().startswith(("{", '["')):
-        lines = text.rstrip("\n").split("\n")
-        numbered = [re.fullmatch(r"(.*?)[ \t](\d+)", line) for line in lines]
-        return {each[1]: int(each[2]) for each in numbered if each} if all(numbered) else lines
+        return _from_lines(path, text.rstrip("\n").split("\n"))
     try:
         found = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -161,7 +182,7 @@ def read_labels(source: Any, blank: int | str | None = None) -> Labels:
     if not isinstance(source, str | os.PathLike):
         return _labels(source, blank)
     path = Path(local_path(source))
-    is_file = path.is_file() or path.suffix in (".json", ".txt", ".model")
+    is_file = path.is_file() or path.suffix in (".json", ".txt", ".model", ".vocab")
     found = _from_file(path) if is_file else load_tokenizer(source)
     try:
         return _labels(found, blank)

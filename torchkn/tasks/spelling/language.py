@@ -14,7 +14,7 @@ from torchkn.errors import TorchknError, warn
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.tasks.spelling.labels import Labels
 from torchkn.tasks.spelling.letters import fit_letters, no_letters, spelling_cost
-from torchkn.tasks.spelling.phrases import build_phrases, fold
+from torchkn.tasks.spelling.phrases import DOTTED_I, Phrases, build_phrases, fold
 from torchkn.tasks.spelling.reader import OPAQUE, RESTART, UNKNOWN, Language, Weights
 from torchkn.tasks.spelling.tree import Lines, build_tree
 from torchkn.tasks.spelling.word_model import WordModel
@@ -29,6 +29,7 @@ _JAMO = re.compile("[\u1100-\u11ff]")  # the letters of which Korean syllables a
 _WORD_LIMIT = 200  # bytes; longer words stay out of the tree
 _SENTENCE_ENDS = ".?!\N{IDEOGRAPHIC FULL STOP}"
 _APOSTROPHES = "'\N{RIGHT SINGLE QUOTATION MARK}"
+_TURKISH_I = "\u0131\u0130"  # the dotless small letter and the dotted capital
 _RARE = 0.02  # words with a capital may take this share of the text in a model without case
 
 
@@ -135,6 +136,10 @@ class Speller:
         own = _text(b" ".join(self.labels.texts))
         lines, share = Lines.of(words), np.exp(unigrams, dtype=np.float64)
         firsts = lines.text[lines.starts]
+        special = sum(words.count(each.encode()) for each in _TURKISH_I)
+        self._turkish = any(each in own for each in _TURKISH_I) and (
+            10 * special > words.count(b"i") + words.count(b"I")
+        )
         if words.isascii():
             capital, small = (firsts >= 65) & (firsts <= 90), firsts >= 97
         else:
@@ -146,11 +151,9 @@ class Speller:
         self._form: Any = "NFD" if decomposed and not self._prose else "NFC"
 
     def _simplify(self, text: str) -> str:
-        text = (
-            text.lower().replace("\N{GREEK SMALL LETTER FINAL SIGMA}", "σ")
-            if self._lowercase
-            else text
-        )
+        if self._lowercase:
+            text = (text.replace("I", _TURKISH_I[0]) if self._turkish else text).lower()
+            text = text.replace("\N{GREEK SMALL LETTER FINAL SIGMA}", "σ").replace(DOTTED_I, "i")
         return (
             text
             if text.isascii()
@@ -242,6 +245,19 @@ class Speller:
         costs = [spelling_cost(self._letters, word) for word in words if not self._knows(word)]
         return -weights.alpha * weights.letters_kept * sum(costs)
 
+    def _phrases(self, given: Mapping[str, float], steepness: float) -> Phrases:
+        """With a warning if some can never be written."""
+        phrases, written = build_phrases(given, self.unspaced, steepness), self._folded[0]
+        if lacking := set(np.setdiff1d(phrases.tree.letter[1:], written).tolist()):
+            lost = [each for each in given if lacking & set(fold(each.encode("utf-8", "replace")))]
+            weighed = any(re.search(r"\W-?[\d.]+$", each) for each in lost[:1])
+            warn(
+                f"the labels cannot spell the hotword {lost[0][:60]!r}"
+                + f", or {len(lost) - 1:,} more" * (len(lost) > 1)
+                + "; in a file, a tab goes before a weight" * weighed
+            )
+        return phrases
+
     def weights(self, alpha: float, beta: float, oov_logprob: float, **more: float) -> Weights:
         """An unknown word gets the probability `oov_logprob` in place of that of `<unk>`, which is
         one unseen word's in most models; and then pays for its letters."""
@@ -279,5 +295,5 @@ class Speller:
             self.over_words,
             self.closed,
             weights,
-            build_phrases(phrases, self.unspaced, steepness),
+            self._phrases(phrases, steepness),
         )

@@ -22,6 +22,7 @@ from torchkn.text.reader import display_name, read_text
 
 ASTRAY = -1  # inside a word that is part of no phrase; arrays have a last entry for it
 _PUNCTUATION = re.compile(r"[^\w \t-\r']|_")  # and unusual spaces, such as the no-break one
+DOTTED_I = "i\N{COMBINING DOT ABOVE}"  # Python's lower case of the Turkish capital
 PHRASE_LIMIT, _BYTE_LIMIT, WEIGHT_LIMIT = 1_000_000, 1000, 200.0
 
 
@@ -73,7 +74,9 @@ def fold(text: bytes) -> bytes:
     """As phrases are compared: without case, and with punctuation as spaces."""
     decoded = text.decode("utf-8", "surrogateescape").casefold().replace("\u2019", "'")
     if not decoded.isascii():
-        decoded = unicodedata.normalize("NFC", decoded)
+        # Turkish pairs I with a dotless i, and i with a dotted capital, so all four count as one.
+        decoded = unicodedata.normalize("NFC", decoded.replace(DOTTED_I, "i"))
+        decoded = decoded.replace("\N{LATIN SMALL LETTER DOTLESS I}", "i")
     return _PUNCTUATION.sub(_space_unless_mark, decoded).encode("utf-8", "surrogateescape")
 
 
