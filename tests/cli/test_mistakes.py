@@ -1,5 +1,7 @@
 """Ordinary slips, which must not lose a file or give a quiet, wrong result."""
 
+import subprocess
+import sys
 import tarfile
 
 import pytest
@@ -87,3 +89,29 @@ def test_errors_name_their_cause(model, model_path):
     ):
         with pytest.raises(torchkn.TorchknError, match=cause):
             call()
+
+
+def test_json_where_plain_text_belongs_is_reported(cli, model_path, tmp_path):
+    path, out = write(tmp_path / "a.jsonl", ['{"text": "w0 w1"}']), tmp_path / "mixed.safetensors"
+    for command in (
+        ["score", "-m", model_path, path],
+        ["perplexity", "-m", model_path, path],
+        ["mix", model_path, model_path, "--valid", path, "--out", out],
+    ):
+        assert "a.jsonl: this looks like JSON" in cli(*command).err
+
+
+@pytest.mark.parametrize("command", ["train", "score -m M", "filter -m M --out -"])
+def test_output_is_not_added_to_an_input(command, model_path, tmp_path):
+    before = (path := write(tmp_path / "a.txt", TRAIN)).read_bytes()
+    words = [model_path if each == "M" else each for each in command.split()]
+    with open(path, "ab") as out:
+        ended = subprocess.run(
+            [sys.executable, "-m", "torchkn", *words, path], stdout=out, stderr=subprocess.PIPE
+        )
+    assert ended.returncode == 1 and b"a.txt: this is also an input" in ended.stderr
+    assert path.read_bytes() == before
+
+
+def test_a_checkpoint_under_a_kenlm_name_is_reported(cli, model_path, tmp_path):
+    assert "KenLM cannot open" in cli("convert", model_path, tmp_path / "lm.binary").err

@@ -4,11 +4,13 @@ import os
 import random
 import shutil
 
+import numpy as np
 import pytest
 import torch
 from support import TEST, TRAIN, python, write
 
 import torchkn
+from torchkn.runtime.arrays import segment_sums
 
 PIECES = ["w0", "w1", "w2", "<s>", "</s>", "<unk>", "é", "a-word-of-many-letters" * 2, "\t", "\f"]
 
@@ -113,3 +115,13 @@ def test_a_cache_that_is_read_only_damaged_or_not_a_folder(tmp_path):
     shutil.rmtree(cache)
     cache.write_text("a file, so that nobody can write below it")
     assert outcome() == "compiled"
+
+
+@pytest.mark.parametrize("choice", ["never", "always"])
+@pytest.mark.parametrize("kind", [np.float32, np.float64])
+def test_sums_are_added_in_order_in_their_own_type(choice, kind, monkeypatch):
+    monkeypatch.setenv("TORCHKN_COMPILE", choice)
+    values = -np.random.default_rng(0).random(5000, np.float32)
+    first, second = (np.cumsum(each, dtype=kind)[-1] for each in (values[:3000], values[3000:]))
+    sums = segment_sums(values, np.array([0, 3000, 3000, 5000]), kind)
+    assert sums.tolist() == [first, 0, second]

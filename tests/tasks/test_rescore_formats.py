@@ -68,6 +68,24 @@ def test_the_options_of_moses_and_marian(line, model, tmp_path):
         assert re.sub(r"-\d+\.\d{6}", "T", first) == line.format("w0", "w0", "T")
 
 
+def test_factors_stay_for_a_model_that_has_them(tmp_path):
+    lm = torchkn.train(["set|V a|D timer|N", "set|V an|D alarm|N"], 2)
+    lines = ["0 ||| timer|N a|D set|V ||| f= 1 ||| -1", "0 ||| set|V a|D timer|N ||| f= 1 ||| -1.5"]
+    assert torchkn.rescore(write(tmp_path / "list", lines), lm).best == {"0": "set|V a|D timer|N"}
+
+
+def test_an_apostrophe_that_rescore_did_not_write_stays(tmp_path):
+    assert contents(write(tmp_path / "list", ["id,text,score", "u,'- a,-1"])) == [("u", "'- a", -1)]
+
+
+def test_a_list_that_is_cut_inside_a_hypothesis(tmp_path):
+    with pytest.raises(torchkn.TorchknError, match="list:9: the file is cut short"):
+        read_nbest(write(tmp_path / "list", [*FAIRSEQ[:8], "D-10\t-0.75\tw"]))
+    for last in ("-2 -1 2 a", "-2 -1 1 <s> a"):
+        with pytest.warns(torchkn.TorchknWarning, match="list:2: .* cut short"):
+            read_nbest(write(tmp_path / "list", ["-1 -1 2 <s> a b </s>", last]))
+
+
 def test_bars_in_text_stay(tmp_path):
     lines = ["0 ||| a|b c ||| F0= 0 ||| -1", "0 ||| a ||| b ||| 0-0 ||| F0= 0 ||| -2"]
     assert read_nbest(write(tmp_path / "list", lines)).texts == ["a|b c", "a ||| b"]

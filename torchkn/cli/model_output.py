@@ -5,17 +5,22 @@ from argparse import Namespace
 
 from torchkn.cli import flags
 from torchkn.cli.output import say
+from torchkn.errors import warn
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.models.kinds import summarise
 from torchkn.models.model_file import check_destination, check_replaceable
 from torchkn.runtime.files import check_not_input, is_stream
 from torchkn.runtime.memory import format_size
 
+_KENLM_SUFFIXES = (".bin", ".binary", ".klm", ".trie")
+
 
 def check_out(path: str, inputs: list[str | None], nemo: bool = False, arpa: bool = False) -> None:
     check_destination(path, nemo=nemo, arpa=arpa)
     check_not_input(path, filter(None, inputs))
     check_replaceable(path)
+    if not arpa and path.lower().endswith(_KENLM_SUFFIXES):
+        warn(f"{path}: this will be a checkpoint, which KenLM cannot open; for KenLM, write .arpa")
 
 
 def read_input(arguments: Namespace, nemo: bool = False) -> Checkpoint:

@@ -22,7 +22,7 @@ from torchkn.runtime.threads import ordered_map
 from torchkn.text.documents import DocumentReader
 from torchkn.text.encoder import Encoder, collect, fresh_lexicon
 from torchkn.text.lexicon import WORD_LIMIT, Words, split_words
-from torchkn.text.lookalikes import format_doubts, script_doubts
+from torchkn.text.lookalikes import format_doubts, read_sentences, script_doubts
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.packed import Packed, join, without_blanks
 from torchkn.text.reader import (
@@ -30,7 +30,6 @@ from torchkn.text.reader import (
     Block,
     display_name,
     join_sentences,
-    read_blocks,
     read_progress,
 )
 from torchkn.text.subwords import Subwords, open_tokenizer
@@ -100,7 +99,7 @@ def _batches(
 
     def file(path: PathLike, advance: Any = None) -> Iterator[Block]:
         if reader is None:
-            return read_blocks(path, encoding, size, advance=advance)
+            return read_sentences(path, encoding, size, advance)
         return reader.file(path, advance)
 
     if isinstance(source, str | os.PathLike):

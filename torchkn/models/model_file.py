@@ -122,7 +122,8 @@ def check_destination(
         raise TorchknError(f"{path}: --nemo is a form of ARPA; give a name that ends in .arpa")
     if arpa:
         if kind is not None and kind.why_no_tables:
-            raise TorchknError(f"{path}: ARPA cannot hold this model: {kind.why_no_tables}")
+            name = "standard output" if path == "-" else path
+            raise TorchknError(f"{name}: ARPA cannot hold this model: {kind.why_no_tables}")
     elif Path(path).suffix.lower() in COMPRESSED:
         raise TorchknError(f"{path}: a checkpoint is not compressed; use .safetensors or .arpa.gz")
     if path != "-":

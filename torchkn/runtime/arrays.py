@@ -54,13 +54,14 @@ def _add_segments(values: Array, offsets: Array, sums: Array) -> None:
 
 
 def segment_sums(values: Array, offsets: Array, dtype: DTypeLike = np.float64) -> Array:
-    """[T] values, [S + 1] offsets -> [S] sums; an empty segment gives 0."""
+    """[T] values, [S + 1] offsets -> [S] sums, added in order in `dtype`. An empty one is 0."""
     sums = np.zeros(len(offsets) - 1, dtype)
     if not _add_segments.pays(1e-8 * len(values)):
         edges = offsets.clip(0, len(values))
         segment = np.repeat(np.arange(len(sums)), np.diff(edges))
-        return np.bincount(segment, values[edges[0] : edges[-1]], len(sums)).astype(dtype)
-    _add_segments(values, offsets, sums)
+        np.add.at(sums, segment, values[edges[0] : edges[-1]].astype(dtype))
+    else:
+        _add_segments(values, offsets, sums)
     return sums
 
 

@@ -81,8 +81,17 @@ def check_writable(path: PathLike) -> None:
 
 
 def check_not_input(out: PathLike, inputs: Iterable[PathLike]) -> None:
-    if os.path.isfile(out) and any(os.path.isfile(p) and os.path.samefile(out, p) for p in inputs):
-        raise TorchknError(f"{out}: this is also an input, which would be lost; give another name")
+    """`-` is standard output, which a shell's `>>` may have led to an input."""
+    try:
+        target = os.stat(1 if out == "-" else out)
+    except OSError:
+        return
+    for path in filter(os.path.isfile, inputs):
+        if os.path.samestat(target, os.stat(path)):
+            name = path if out == "-" else out
+            raise TorchknError(
+                f"{name}: this is also an input, which would be lost; give another name"
+            )
 
 
 def _prefix(target: Path) -> str:

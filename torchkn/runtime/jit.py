@@ -119,8 +119,8 @@ class Compiled:
         Small jobs end sooner without numba. A process changes over once the time that it has
         spent that way would have paid for loading the machine code, or for compiling it.
         """
-        if choice := _choice or os.environ.get("TORCHKN_COMPILE"):
-            return choice != "never"
+        if (choice := _choice or os.environ.get("TORCHKN_COMPILE")) in ("always", "never"):
+            return choice == "always"
         if "native" in vars(self):
             return True
         global _spent

@@ -1,11 +1,15 @@
-"""Training text that would be counted without an error, but not as its owner expects."""
+"""Text that would be read without an error, but not as its owner expects."""
 
 import re
 from collections.abc import Iterator
+from contextlib import closing
 
 import numpy as np
 
+from torchkn.errors import warn
+from torchkn.runtime.files import PathLike
 from torchkn.text.normaliser import is_unspaced
+from torchkn.text.reader import Advance, Block, read_blocks
 
 _SAMPLE_BYTES = 1 << 14
 _JSON = re.compile(rb'\s*(?:\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*"[^"\n]*"\s*,')
@@ -15,6 +19,20 @@ _COUNTED = re.compile(rb"[^\t]*[^\d\s][^\t]*(?:\t" + _NUMBER + rb")+| +\d+ \S.*"
 _ONE_COUNT = re.compile(rb"(?:[^\d\s]\S* )+\d+")  # too like a sentence to trust a few of them
 _MANY_LINES = 5
 _FIRST_IDEOGRAPH, _LETTERS_IN_A_SYLLABLE = 0x2E80, 2.5
+
+
+def read_sentences(
+    path: PathLike, encoding: str | None, size: int, advance: Advance | None = None
+) -> Iterator[Block]:
+    """`read_blocks` for a job that takes only plain text, with a warning if it is JSON."""
+    with closing(read_blocks(path, encoding, size, advance=advance)) as blocks:
+        for block in blocks:
+            if block.line == 1 and _JSON.match(block.data[:_SAMPLE_BYTES]):
+                warn(
+                    f"{block.name}: this looks like JSON, whose syntax will be read as words; "
+                    "give the text alone (jq -r .text)"
+                )
+            yield block
 
 
 def format_doubts(data: bytes) -> Iterator[str]:

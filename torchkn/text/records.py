@@ -13,7 +13,8 @@ def parse_record(line: str | bytes, where: str) -> dict[str, Any]:
     except UnicodeDecodeError as error:
         cause = f"byte 0x{error.object[error.start]:02x} is not UTF-8; name the file's --encoding"
     except json.JSONDecodeError as error:
-        cause = f"not a JSON object on one line ({error.msg} at column {error.colno})"
+        fault = f"{error.msg.removesuffix(' at')} at column {error.colno}"
+        cause = f"not a JSON object on one line ({fault})"
     except (ValueError, RecursionError):
         cause = "the JSON is nested too deeply, or a number in it is too long"
     else:

@@ -16,7 +16,7 @@ from torchkn.errors import TorchknError, warn
 from torchkn.runtime.dask import check_shared, connect
 from torchkn.runtime.devices import choose_device
 from torchkn.runtime.extras import require
-from torchkn.runtime.files import is_standard_output, is_stream, replacing
+from torchkn.runtime.files import check_not_input, is_standard_output, is_stream, replacing
 from torchkn.runtime.progress import progress, show_progress
 from torchkn.runtime.scratch import scratch_folder
 from torchkn.tasks.filter.claims import STATE, claiming
@@ -125,7 +125,7 @@ def filter_shards(
         if is_stream(out):
             if not local:
                 raise TorchknError(f"workers cannot write to --out {out}; give a folder")
-            paths = find_shards(shards)
+            check_not_input(out, paths := find_shards(shards))
             if settings.fields.score is not None:
                 _check_joinable(paths, out)
             folder = stack.enter_context(scratch_folder(Path(tempfile.gettempdir())))

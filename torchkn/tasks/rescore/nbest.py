@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -62,9 +62,16 @@ class NBest:
     texts: list[str]
     scores: Array  # float64; higher is better
     write: Callable[[PathLike, Ranking], None] | None = None  # in the format it came in
-    acoustic: Array | None = (
-        None  # Kaldi's or SRILM's acoustic score, which `scores` then leaves out
-    )
+    acoustic: Array | None = None  # Kaldi's or SRILM's, which `scores` then leaves out
+    factored: list[str] | None = None  # Moses's texts with all their factors, as in `house|NN`
+
+    def keep_known_factors(self, vocabularies: Sequence[Container[str]]) -> None:
+        """Take the factors as parts of the words, if a model has them so."""
+        sample = " ".join((self.factored or [])[:200]).split()
+        if self.factored and any(
+            word in vocab or word.lower() in vocab for vocab in vocabularies for word in sample
+        ):
+            self.texts = self.factored
 
 
 def as_score(value: Any, decimal_comma: bool = False) -> float | None:

@@ -253,6 +253,8 @@ def rescore(
         if same and references is not None:
             warn("the weights are tuned on the list that is measured, so the gain is too hopeful")
     engines = [open_engine(model, device, running=False) for model in models]
+    for each in [test] if tune is None else [test, development]:
+        each.keep_known_factors([engine.encoder.vocab for engine in engines])
     if neural is not None:
         from torchkn.tasks.fusion.neural import Neural
 

@@ -102,14 +102,14 @@ def token_names(tokenizer: Any) -> list[str]:
 
 def _from_lines(path: Path, lines: list[str]) -> list[str] | dict[str, int]:
     """A line is a label alone, with its id, or with a score as in SentencePiece's `.vocab`."""
-    rows = [_NUMBERED.fullmatch(line) for line in lines]
-    if not all(rows):
+    rows = [_NUMBERED.fullmatch(line.rstrip()) for line in lines if line.strip()]
+    if not rows or not all(rows):
         for number, line in enumerate(lines, 1):
             if re.search(r"[^ \t][ \t]+[^ \t]", line):
                 raise TorchknError(
                     f"{path}:{number}: each line must be one label, or each a label and its id"
                 )
-        return lines
+        return [line.rstrip(" \t") or line for line in lines]
     names, numbers = zip(*(each.groups() for each in rows if each), strict=True)
     if not all(map(str.isdecimal, numbers)):
         return list(names)

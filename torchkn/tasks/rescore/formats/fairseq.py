@@ -53,7 +53,9 @@ def _read(source: Source) -> NBest:
             raise source.error(number, f"{kind}-{key} does not follow a hypothesis of that id")
         elif kind != _ADDED:
             blocks[-1] += f"\n{line}"
-        last = kind, key
+        last, end = (kind, key), number
+    if last[0] in ("H", "D") and len(blocks) > 1 and all("\nP-" in each for each in blocks[:-1]):
+        raise source.error(end, "the file is cut short: its last hypothesis has no P line")
     nbest = found.finish(partial(_write, sentences, blocks, found.utterances))
     # Sentences come in the order of their batches. Sorted, the best lines match the source's.
     order = sorted(range(len(blocks)), key=lambda row: int(nbest.utterances[row]))

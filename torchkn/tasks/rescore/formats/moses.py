@@ -50,9 +50,10 @@ def _read(source: Source) -> NBest:
             text = _SEGMENT.sub("", text).strip(" ")
         found.add(number, key, text, fields[total].strip())
         lines.append(line)
-    if all(map(_FACTORED.fullmatch, filter(None, found.texts))):
-        found.texts = [_FACTORS.sub("", text) for text in found.texts]
-    return found.finish(partial(_write, lines))
+    nbest = found.finish(partial(_write, lines))
+    if all(map(_FACTORED.fullmatch, filter(None, nbest.texts))):
+        nbest.factored, nbest.texts = nbest.texts, [_FACTORS.sub("", each) for each in nbest.texts]
+    return nbest
 
 
 def _write(lines: list[str], out: PathLike, ranking: Ranking) -> None:

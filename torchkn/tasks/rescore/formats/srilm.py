@@ -100,8 +100,9 @@ def _hypotheses(source: Source, header: list[str]) -> Iterator[tuple[float, floa
             raise source.error(number, not_a_score(value))
         return max(found, _LOG_ZERO)
 
+    first_lacking = 0  # the first line with fewer words than it promises
     for number, line in source.lines():
-        fields = line.split()
+        fields, promised = line.split(), 0
         if fields[0] in _HEADERS and number == source.head[0][0]:
             header.append(fields[0])
             continue
@@ -109,14 +110,19 @@ def _hypotheses(source: Source, header: list[str]) -> Iterator[tuple[float, floa
             acoustic, other, words = math.nan, score(fields[0][1:-1]) * _BYTELOG, fields[1:]
         elif not header and len(fields) >= 3 and fields[2].isdecimal():
             acoustic, other, words = score(fields[0]) * LN10, score(fields[1]) * LN10, fields[3:]
+            promised = int(fields[2][:9])
         else:
             form = "'(score) words'" if header else "'acoustic-score LM-score word-count words'"
             raise source.error(number, f"expected {form}, as in SRILM's n-best lists")
+        if len(words) < promised or (words[:1] == ["<s>"] and "</s>" not in words):
+            first_lacking = first_lacking or number
         if header == ["NBestList2.0"] or words[1:3] == ["(", "st:"]:
             words = _timed_words(source, number, words)
         if not _NOT_WORDS.isdisjoint(words):
             words = [word for word in words if word not in _NOT_WORDS]
         yield acoustic, other, " ".join(words), line
+    if first_lacking and first_lacking == number > source.head[len(header)][0]:
+        warn(f"{source.name}:{number}: only this last line lacks words; is the file cut short?")
 
 
 def _read(source: Source) -> NBest:

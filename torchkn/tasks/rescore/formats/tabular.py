@@ -126,6 +126,7 @@ def _read(source: Source) -> NBest:
         lines = zip(numbers, held, strict=True)
     at_rank = names.index(rank) if (rank := field_named(names, ["rank"])) else None
     found, written, point = Collector(source, decimal_comma=separator != ","), [], "."
+    guarded = any(map(ADDED_NAME.fullmatch, names))  # an earlier pass wrote it
     for number, raw, cells in _rows(source, table, lines):
         if short := len(names) - len(cells):
             if not "".join(cells).strip():
@@ -145,7 +146,7 @@ def _read(source: Source) -> NBest:
             raise source.error(number, "the id is empty")
         if key == names[at_key] and [cell.strip() for cell in cells] == names:
             continue
-        if "'" in raw:
+        if guarded and "'" in raw:
             key, text = (_unguarded(each) if each[:1] == "'" else each for each in (key, text))
         found.add(number, key, text, score)
         if at_rank is not None:
