@@ -78,6 +78,12 @@ def test_an_apostrophe_that_rescore_did_not_write_stays(tmp_path):
     assert contents(write(tmp_path / "list", ["id,text,score", "u,'- a,-1"])) == [("u", "'- a", -1)]
 
 
+def test_a_spreadsheets_row_of_totals_is_no_utterance(tmp_path):
+    path = write(tmp_path / "list", ["id,text,score", "total,a,-1", "u,,-2", "Total,,-3"])
+    with pytest.warns(torchkn.TorchknWarning, match="list:4: the row 'Total'"):
+        assert contents(path) == [("total", "a", -1), ("u", "", -2)]
+
+
 def test_a_list_that_is_cut_inside_a_hypothesis(tmp_path):
     with pytest.raises(torchkn.TorchknError, match="list:9: the file is cut short"):
         read_nbest(write(tmp_path / "list", [*FAIRSEQ[:8], "D-10\t-0.75\tw"]))

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import chain, islice, repeat
 from typing import NamedTuple
 
-from torchkn.errors import TorchknError
+from torchkn.errors import TorchknError, warn
 from torchkn.runtime.files import PathLike
 from torchkn.tasks.rescore.formats.collector import Collector
 from torchkn.tasks.rescore.formats.output import write_file
@@ -25,6 +25,7 @@ from torchkn.tasks.rescore.nbest import (
 )
 
 _TITLE_LINES = 50
+_TOTAL = re.compile("(grand |sub)?totals?:?", re.I)
 _QUOTED = re.compile(r'"(?:[^"]|"")*"')
 # What a spreadsheet would run: a cell that starts as a formula does, and is not just a number.
 _FORMULA = re.compile(r"(?![-+](?:[\d.,]*(?:\de[-+]?\d+)?%?|inf|infinity) *\Z)[-+=@\t\r]", re.I)
@@ -145,6 +146,9 @@ def _read(source: Source) -> NBest:
                 continue
             raise source.error(number, "the id is empty")
         if key == names[at_key] and [cell.strip() for cell in cells] == names:
+            continue
+        if not text.strip() and _TOTAL.fullmatch(key):
+            warn(f"{source.name}:{number}: the row {key!r} has no text, so it is left out as a sum")
             continue
         if guarded and "'" in raw:
             key, text = (_unguarded(each) if each[:1] == "'" else each for each in (key, text))
