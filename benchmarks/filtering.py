@@ -12,6 +12,8 @@ from pathlib import Path
 
 from benchmarks.bench import ROOT, TORCHKN, Bench, lines, process, race, table, times
 
+_ROUNDS = 21  # the time without start-up is a small difference, which needs steady medians
+
 
 def run(bench: Bench) -> None:
     folder = bench.data / "documents"
@@ -34,7 +36,9 @@ def run(bench: Bench) -> None:
         return process([sys.executable, script, model, tokenizer, shard, out]).seconds
 
     sides = [partial(side, shard) for shard in (empty, packed, whole) for side in (ours, theirs)]
-    our_start, their_start, our_packed, their_packed, our_whole, their_whole = race(*sides)
+    our_start, their_start, our_packed, their_packed, our_whole, their_whole = race(
+        *sides, rounds=_ROUNDS
+    )
     work = our_whole - our_start, their_whole - their_start
     bench.headlines["Filtering as CCNet does\nover a script around KenLM"] = work[1] / work[0]
     words = sum(len(json.loads(line)["text"].split()) for line in documents)

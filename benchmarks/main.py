@@ -71,7 +71,9 @@ def main() -> int:
     def run() -> None:
         from benchmarks.bench import Bench, processor_name
 
-        warnings.filterwarnings("ignore", "the .* cannot be estimated|stupid backoff")
+        warnings.filterwarnings(
+            "ignore", "the .* cannot be estimated|stupid backoff|.* the hotword"
+        )
         with tempfile.TemporaryDirectory(prefix="torchkn-") as temporary:
             bench = Bench(arguments, arguments.work or Path(temporary))
             print(
