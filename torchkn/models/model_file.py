@@ -12,7 +12,14 @@ from torchkn.formats.checkpoint import Checkpoint, read_checkpoint, write_checkp
 from torchkn.formats.safetensors import is_container
 from torchkn.models.kind import Kind
 from torchkn.models.kinds import kind_named, portable
-from torchkn.runtime.files import COMPRESSED, PathLike, check_writable, is_stream, plain_suffix
+from torchkn.runtime.files import (
+    COMPRESSED,
+    PathLike,
+    check_writable,
+    is_stream,
+    output_name,
+    plain_suffix,
+)
 from torchkn.runtime.hub import local_path, on_hub
 from torchkn.text.reader import display_name, open_bytes
 from torchkn.text.vocabulary import need_spellings
@@ -122,8 +129,9 @@ def check_destination(
         raise TorchknError(f"{path}: --nemo is a form of ARPA; give a name that ends in .arpa")
     if arpa:
         if kind is not None and kind.why_no_tables:
-            name = "standard output" if path == "-" else path
-            raise TorchknError(f"{name}: ARPA cannot hold this model: {kind.why_no_tables}")
+            raise TorchknError(
+                f"{output_name(path)}: ARPA cannot hold this model: {kind.why_no_tables}"
+            )
     elif Path(path).suffix.lower() in COMPRESSED:
         raise TorchknError(f"{path}: a checkpoint is not compressed; use .safetensors or .arpa.gz")
     if path != "-":

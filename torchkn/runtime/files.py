@@ -53,6 +53,10 @@ def _descriptor(path: PathLike) -> int | None:
     return None
 
 
+def output_name(path: PathLike) -> str:
+    return "standard output" if path == "-" else str(path)
+
+
 def is_standard_output(path: PathLike) -> bool:
     return path == "-" or _descriptor(path) == 1
 

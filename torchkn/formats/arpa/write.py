@@ -13,7 +13,7 @@ from torchkn.formats.arpa.spelling import nemo_spelling, plain_spelling
 from torchkn.formats.checkpoint import Checkpoint, backoff_tables
 from torchkn.runtime.arrays import Array, index_type
 from torchkn.runtime.columns.sort import sort_keys
-from torchkn.runtime.files import PathLike, writing
+from torchkn.runtime.files import PathLike, output_name, writing
 from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tables.entries import entries_at, scan, words_of
@@ -61,7 +61,7 @@ class ArpaWriter:
         self.first[self._vocab.bos_id] = opening
         self._listed = np.ones(len(self._words), np.bool_)  # the 1-grams
         self._listed[self.unwritten[self.unwritten != self._vocab.unk_id]] = False
-        self.name = "standard output" if path == "-" else str(path)
+        self.name = output_name(path)
         _report_losses(self.name, encoder, about, nemo)
 
     @contextmanager

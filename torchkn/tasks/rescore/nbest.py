@@ -67,10 +67,10 @@ class NBest:
 
     def keep_known_factors(self, vocabularies: Sequence[Container[str]]) -> None:
         """Take the factors as parts of the words, if a model has them so."""
-        sample = " ".join((self.factored or [])[:200]).split()
-        if self.factored and any(
-            word in vocab or word.lower() in vocab for vocab in vocabularies for word in sample
-        ):
+        if not self.factored:
+            return
+        sample = " ".join(self.factored[:200]).split()
+        if any(word in vocab or word.lower() in vocab for vocab in vocabularies for word in sample):
             self.texts = self.factored
 
 

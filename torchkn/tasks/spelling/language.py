@@ -47,6 +47,12 @@ def _packed(texts: Sequence[bytes]) -> tuple[Array, Array]:
     return np.frombuffer(b"".join([*texts, b" "]), np.uint8).copy(), offsets
 
 
+def _is_turkish(words: bytes) -> bool:
+    """Whether its two special letters are common in a vocabulary, and not just in a few names."""
+    special = sum(words.count(each.encode()) for each in _TURKISH_I)
+    return 10 * special > words.count(b"i") + words.count(b"I")
+
+
 def _ids_of(names: Iterable[str], vocab: Vocabulary) -> Array:
     return translate(
         vocabulary_of(name.encode("utf-8", "replace").decode() for name in names), vocab
@@ -136,10 +142,7 @@ class Speller:
         own = _text(b" ".join(self.labels.texts))
         lines, share = Lines.of(words), np.exp(unigrams, dtype=np.float64)
         firsts = lines.text[lines.starts]
-        special = sum(words.count(each.encode()) for each in _TURKISH_I)
-        self._turkish = any(each in own for each in _TURKISH_I) and (
-            10 * special > words.count(b"i") + words.count(b"I")
-        )
+        self._turkish = any(each in own for each in _TURKISH_I) and _is_turkish(words)
         if words.isascii():
             capital, small = (firsts >= 65) & (firsts <= 90), firsts >= 97
         else:
@@ -248,9 +251,9 @@ class Speller:
     def _phrases(self, given: Mapping[str, float], steepness: float) -> Phrases:
         """With a warning if some can never be written."""
         phrases, written = build_phrases(given, self.unspaced, steepness), self._folded[0]
-        if lacking := set(np.setdiff1d(phrases.tree.letter[1:], written).tolist()):
+        if lacking := set(phrases.tree.letter[1:].tobytes().translate(None, written.tobytes())):
             lost = [each for each in given if lacking & set(fold(each.encode("utf-8", "replace")))]
-            weighed = any(re.search(r"\W-?[\d.]+$", each) for each in lost[:1])
+            weighed = bool(re.search(r"\W-?[\d.]+$", lost[0]))
             warn(
                 f"the labels cannot spell the hotword {lost[0][:60]!r}"
                 + f", or {len(lost) - 1:,} more" * (len(lost) > 1)
