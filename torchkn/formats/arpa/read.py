@@ -6,7 +6,7 @@ from contextlib import closing
 from functools import partial
 from itertools import chain, groupby
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -70,10 +70,15 @@ def _read_counts(blocks: Iterator[Block]) -> list[int]:
     return counts
 
 
+class _Rows(NamedTuple):
+    ids: Array  # [M, n]
+    values: Array  # [M, 2]
+    lines: Array  # [M]
+
+
 class _Reader:
     def __init__(self, name: str, counts: list[int]) -> None:
         self.name, self.counts = name, counts
-        self.order = max((n for n, count in enumerate(counts, 1) if count), default=1)
         self.positive = 0
 
     def _check_count(self, n: int, found: int, line: int) -> None:
@@ -100,6 +105,20 @@ class _Reader:
         self._check_count(1, len(ids), heading)
         self._cap(values)
         vocab = Vocabulary(*lexicon.contents())
+        self.lexicon: Lexicon = lexicon
+        self.renumber = np.arange(len(vocab), dtype=np.int32)
+        self.two_unknowns = False
+        if (capital := vocab.index("<UNK>")) != UNK:  # KenLM reads it as <unk>
+            if UNK in ids:
+                self.two_unknowns, unknown = True, np.flatnonzero((ids == UNK) | (ids == capital))
+                warn(
+                    f"{self.name}:{lines[unknown[-1]]}: <unk> and <UNK> are read as one word, with "
+                    "this row's values, as in KenLM"
+                )
+                ids, values, lines = (np.delete(x, unknown[:-1], 0) for x in (ids, values, lines))
+            vocab, self.renumber = select_words(vocab, self.renumber != capital)
+            self.renumber[capital] = UNK
+            ids = self.renumber[ids]
         rows = np.unique(ids, return_index=True)[1]
         if len(again := np.setdiff1d(np.arange(len(ids)), rows)):
             if ids[rows[0]] == UNK:
@@ -117,14 +136,9 @@ class _Reader:
                 f"{self.name}: some words are not UTF-8, and will match no text; convert "
                 "it with --encoding"
             )
-        self.lexicon: Lexicon = lexicon
-        self.renumber = np.arange(len(vocab), dtype=np.int32)
-        if UNK not in ids and (capital := vocab.index("<UNK>")) != UNK:
-            vocab, self.renumber = select_words(vocab, np.arange(len(vocab)) != capital)
-            self.renumber[capital] = UNK
         table = np.zeros((len(vocab), 2), np.float32)
         table[: len(MARKERS), 0] = _NO_UNK, NEVER, NEVER
-        table[ids := self.renumber[ids]] = values
+        table[ids] = values
         if UNK not in ids:
             warn(f"{self.name}: there is no <unk>, so an unknown word costs log10 -100")
         if BOS not in ids:
@@ -132,9 +146,10 @@ class _Reader:
         if EOS not in ids:
             warn(f"{self.name}: there is no </s>, so a sentence's end costs what <unk> does")
             table[EOS, 0] = table[UNK, 0]
-        self.vocab, self.assembler = vocab, Assembler(table, self.order)
+        self.vocab, self.assembler = vocab, Assembler(table, len(self.counts))
 
-    def _key(self, n: int, block: Block) -> tuple[Keyed, tuple[int, Array]]:
+    def _key(self, n: int, block: Block) -> tuple[Keyed, tuple[int, Array], _Rows]:
+        """(the n-grams, their lines, those held back because `<UNK>` may repeat them)."""
         text, edges, values, lines = parse_rows(block, n)
         ids = self.lexicon.look_up(text, edges)
         if len(ids) and ids[at := int(ids.argmin())] < 0:
@@ -142,18 +157,27 @@ class _Reader:
             raise block.error(int(lines[at // n]), f"{word!r} is not among the 1-grams")
         if len(self.renumber) > len(self.vocab):
             ids = self.renumber.take(ids)
-        return self.assembler.key(ids.reshape(-1, n), values.copy()), (block.line, lines.copy())
+        rows = _Rows(ids.reshape(-1, n), values.copy(), lines.copy())
+        doubtful = np.flatnonzero((rows.ids == UNK).any(1) if self.two_unknowns else ())
+        held = _Rows(rows.ids[doubtful], values[doubtful], lines[doubtful] + np.int64(block.line))
+        if len(doubtful):
+            rows = _Rows(*(np.delete(each, doubtful, 0) for each in rows))
+        return self.assembler.key(rows.ids, rows.values), (block.line, rows.lines), held
 
     def higher(self, n: int, blocks: Iterator[Block], heading: int) -> None:
-        if n > self.order:
-            self._check_count(n, sum(len(parse_rows(block, n)[3]) for block in blocks), heading)
-            return
-        parts, places = [], []
-        for keyed, place in ordered_map(partial(self._key, n), blocks, thread_count()):
-            self._cap(keyed.values)
+        parts, places, waiting = [], [], []
+        for keyed, place, held in ordered_map(partial(self._key, n), blocks, thread_count()):
             parts.append(keyed)
             places.append(place)
-        self._check_count(n, sum(len(part.keys) for part in parts), heading)
+            waiting.append(held)
+        held = _Rows(*map(np.concatenate, zip(*waiting, strict=True)))
+        self._check_count(n, sum(len(part.keys) for part in parts) + len(held.ids), heading)
+        if len(held.ids):  # of two rows for one n-gram, KenLM finds the first
+            first = np.unique(held.ids, return_index=True, axis=0)[1]
+            parts.append(self.assembler.key(held.ids[first], held.values[first]))
+            places.append((0, held.lines[first]))
+        for keyed in parts:
+            self._cap(keyed.values)
         try:
             self.assembler.add(parts.pop(0) for _ in places)
         except DuplicateKey as twice:
@@ -198,10 +222,11 @@ def _read_sections(name: str, sections: Iterator[tuple[Section, Iterator[Any]]])
     for done, ((heading, line), group) in enumerate(sections):
         blocks = (block for _, block in group)
         if heading == b"end\\":
-            for n in range(done + 1, len(reader.counts) + 1):
-                reader._check_count(n, 0, line)
             if done == 0:
+                reader._check_count(1, 0, line)
                 raise TorchknError(f"{name}:{line}: there are no 1-grams")
+            for n in range(done + 1, len(reader.counts) + 1):  # an empty order may have no heading
+                reader.higher(n, iter([Block(b"", name, line)]), line)
             for _ in chain(blocks, sections):  # an archive's checksum comes last
                 pass
             if reader.positive:

@@ -40,6 +40,8 @@ def _report_losses(name: str, encoder: Encoder, about: dict[str, Any], nemo: boo
         )
     if about.get("normalised") is False:
         warn(f"{name}: ARPA cannot say that stupid backoff's scores are not probabilities")
+    if encoder.over_words and "<UNK>" in encoder.vocab:
+        warn(f"{name}: the model has the word <UNK>, which readers of ARPA take for <unk>")
     if encoder.closed:
         warn(f"{name}: ARPA has no closed vocabulary; an unknown word will cost log10 -99")
 

@@ -6,14 +6,16 @@ That alphabet is worked out from the words' hashes.
 
 import numpy as np
 
-from torchkn.errors import TorchknError
+from torchkn.errors import TorchknError, warn
 from torchkn.formats.kenlm.header import Cursor
 from torchkn.runtime.arrays import Array
 from torchkn.text.hashed import HashedLexicon, hash_words
+from torchkn.text.vocabulary import MARKERS
 
 _FST_MAGIC = 2125659606
 _ALIGNED = 4  # a flag in the graph's header
 _LONGEST = 256  # labels in a word
+_PREFIX_LIMIT = 1 << 24  # a dictionary of a million words has about three million
 _ENGLISH = " abcdefghijklmnopqrstuvwxyz'"
 _LETTERS = range(0x21, 0x1F00)  # those that are tried for a label
 _LABEL_LIMIT, _GUESSES = 400, 30
@@ -28,7 +30,28 @@ def is_scorer(cursor: Cursor) -> bool:
     return cursor.data[cursor.at : cursor.at + 4].tobytes() == b"EIRT"
 
 
-def _paths(cursor: Cursor, most: int) -> list[list[int]]:
+def _arcs_from(states: Array, at: Array) -> tuple[Array, Array]:
+    """(the arcs that leave these states, how many leave each)."""
+    firsts, fans = states[at, 1].astype(np.int64), states[at, 2].astype(np.int64)
+    return np.repeat(firsts - np.cumsum(fans) + fans, fans) + np.arange(fans.sum()), fans
+
+
+def _is_listable(states: Array, arcs: Array, start: int) -> bool:
+    """Count the graph's paths without listing them. A small graph can spell very many words."""
+    at, ways, total = np.array([start]), np.ones(1), 0.0
+    for _ in range(_LONGEST):
+        taken, fans = _arcs_from(states, at)
+        at, target = np.unique(arcs[taken, 3], return_inverse=True)
+        ways = np.bincount(target, ways.repeat(fans), len(at)).clip(None, 2 * _PREFIX_LIMIT)
+        total += ways.sum()
+        if len(at) == 0:
+            return total <= _PREFIX_LIMIT
+    if total > _PREFIX_LIMIT:  # so many paths, and so long, come only from a cycle
+        raise _damaged()
+    return True
+
+
+def _paths(cursor: Cursor) -> list[list[int]]:
     """The labels of every path that the graph accepts."""
     (magic,) = cursor.unpack("i")
     kind, _ = (cursor.take(cursor.unpack("I")[0]).tobytes() for _ in range(2))
@@ -40,15 +63,17 @@ def _paths(cursor: Cursor, most: int) -> list[list[int]]:
     cursor.align(16 if flags else 1)
     arcs = cursor.take(4 * arc_count, "<u4").reshape(-1, 4)  # label, label, weight, next state
     final, firsts = np.isfinite(states[:, 0].view("<f4")), states[:, 1].astype(np.int64)
-    if (firsts + states[:, 2] > arc_count).any() or (arcs[:, 3] >= state_count).any():
+    if (firsts + states[:, 2] > arc_count).any() or states[:, 2].sum(dtype=np.int64) > arc_count:
         raise _damaged()
+    if (arcs[:, 3] >= state_count).any():
+        raise _damaged()
+    if not _is_listable(states, arcs, start):
+        warn("the scorer's dictionary is too large to list, so its words have no spellings")
+        return []
     at, labels, found = np.array([start]), np.zeros((1, 0), np.uint32), []
     while len(at) and labels.shape[1] < _LONGEST:
         found += labels[final[at]].tolist()
-        fans = states[at, 2].astype(np.int64)
-        if len(found) + fans.sum() > most:
-            raise _damaged()
-        taken = np.repeat(firsts[at] - np.cumsum(fans) + fans, fans) + np.arange(fans.sum())
+        taken, fans = _arcs_from(states, at)
         at, labels = arcs[taken, 3], np.column_stack([labels.repeat(fans, 0), arcs[taken, 0]])
     return found
 
@@ -77,14 +102,16 @@ def _deduce(paths: list[list[int]], index: HashedLexicon, letters: Letters) -> l
     return guesses if len(letters) < _LABEL_LIMIT else []
 
 
-def _alphabet(paths: list[list[int]], index: HashedLexicon) -> Letters:
+def _alphabet(paths: list[list[int]], hashes: Array) -> Letters:
     """Each label's letter. A wrong one does no harm, as its words match no hash."""
+    index, words = HashedLexicon(hashes), len(hashes) - len(MARKERS)
 
     def spelled(letters: Letters) -> Array:
         return _known(index, [b"".join(letters.get(k, b" ") for k in path) for path in paths])
 
     english, letters = {k: letter.encode() for k, letter in enumerate(_ENGLISH, 1)}, Letters()
-    if (guessed := spelled(english)).mean() > 0.5:  # otherwise a short word may match by chance
+    guessed = spelled(english)
+    if 2 * guessed.sum() > min(len(paths), words):  # otherwise a short word may match by chance
         letters = {k: english[k] for at in np.flatnonzero(guessed).tolist() for k in paths[at]}
     guesses = _deduce(paths, index, letters)
     for _ in range(_GUESSES):
@@ -99,10 +126,10 @@ def scorer_words(cursor: Cursor, hashes: Array) -> list[bytes]:
     _, version, in_bytes, _, _ = cursor.unpack("4si?dd")
     if version != 6:
         raise TorchknError(f"the scorer has version {version}; only version 6 is read")
-    paths = _paths(cursor, 4 * len(hashes) + 1024)
+    paths = _paths(cursor)
     if in_bytes:
         return [bytes(label & 255 for label in path) for path in paths]
     if not (paths := [path[:-1] for path in paths if len(path) > 1]):  # each ends in a space
         return []
-    letters = _alphabet(paths, HashedLexicon(hashes))
+    letters = _alphabet(paths, hashes)
     return [b"".join(letters.get(label, b" ") for label in path) for path in paths]
