@@ -8,8 +8,8 @@ from torchkn.cli.output import say
 from torchkn.errors import warn
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.models.kinds import summarise
-from torchkn.models.model_file import check_destination, check_replaceable
-from torchkn.runtime.files import check_not_input, is_stream
+from torchkn.models.model_file import check_destination, check_replaceable, is_arpa
+from torchkn.runtime.files import check_not_input, is_stream, plain_suffix
 from torchkn.runtime.memory import format_size
 
 _KENLM_SUFFIXES = (".bin", ".binary", ".klm", ".trie")
@@ -19,7 +19,7 @@ def check_out(path: str, inputs: list[str | None], nemo: bool = False, arpa: boo
     check_destination(path, nemo=nemo, arpa=arpa)
     check_not_input(path, filter(None, inputs))
     check_replaceable(path)
-    if not arpa and path.lower().endswith(_KENLM_SUFFIXES):
+    if not arpa and plain_suffix(path) in _KENLM_SUFFIXES:
         warn(f"{path}: this will be a checkpoint, which KenLM cannot open; for KenLM, write .arpa")
 
 
@@ -39,3 +39,6 @@ def report_size(path: str, order: object, ngrams: list[int] | None) -> None:
 def report_written(path: str, checkpoint: Checkpoint) -> None:
     summary = summarise(checkpoint)
     report_size(path, summary["order"], summary.get("ngrams"))
+    named = is_arpa(path) or plain_suffix(path) in ("", ".safetensors", *_KENLM_SUFFIXES)
+    if not named and not is_stream(path):
+        warn(f"{path}: this is a safetensors checkpoint; for other programs, write .arpa")

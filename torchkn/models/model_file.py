@@ -33,6 +33,15 @@ _FOREIGN = {
     b"PK\x03\x04": "a zip archive or a PyTorch pickle, not a torchkn model or an ARPA file",
     b"version https://git-lfs": "a Git LFS pointer, not the model; run git lfs pull",
 }
+# The suffixes of formats that torchkn does not write, and the tool that makes each from ARPA.
+_UNWRITTEN = {
+    ".fst": "Kaldi's arpa2fst",
+    ".carpa": "Kaldi's arpa-to-const-arpa",
+    ".scorer": "KenLM's build_binary and DeepSpeech's generate_scorer_package",
+    ".dmp": "Sphinx's sphinx_lm_convert",
+    ".blm": "IRSTLM's compile-lm",
+    ".nemo": "NeMo's NGramGPULanguageModel",
+}
 
 
 @contextmanager
@@ -99,7 +108,7 @@ def _read(model: ModelFile) -> Checkpoint:
             if start == _KENLM:
                 from torchkn.formats.kenlm.read import read_kenlm
 
-                return read_kenlm(path, model.mmap, model.vocab)
+                return read_kenlm(path, model.mmap, model.vocab, model.verify)
             if head.startswith(_KENLM):
                 raise TorchknError("a KenLM binary is mapped from the disk; unpack it first")
             if is_container(head):
@@ -132,6 +141,11 @@ def check_destination(
             raise TorchknError(
                 f"{output_name(path)}: ARPA cannot hold this model: {kind.why_no_tables}"
             )
+    elif (foreign := plain_suffix(os.fspath(path).removesuffix(".txt"))) in _UNWRITTEN:
+        raise TorchknError(
+            f"{path}: torchkn does not write {foreign} files; write .arpa, and give that to "
+            f"{_UNWRITTEN[foreign]}"
+        )
     elif Path(path).suffix.lower() in COMPRESSED:
         raise TorchknError(f"{path}: a checkpoint is not compressed; use .safetensors or .arpa.gz")
     if path != "-":

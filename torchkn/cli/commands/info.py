@@ -14,7 +14,7 @@ EXAMPLE = "torchkn info model.safetensors --verify"
 
 def add_flags(add: flags.Add) -> None:
     add("model", metavar="MODEL", help=f"the model: {flags.MODEL_FORMATS}")
-    add("--verify", action="store_true", help="read the whole checkpoint, and check its checksums")
+    add("--verify", action="store_true", help="read the whole file, and check it for damage")
     flags.json(add)
 
 

@@ -1,6 +1,6 @@
 """A probing binary as a checkpoint whose tensors are views of the file."""
 
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -8,10 +8,12 @@ from torchkn.formats import settings
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.formats.kenlm.header import Cursor, Header, damaged
 from torchkn.formats.kenlm.words import read_words
+from torchkn.formats.kenlm.zeros import check_table, check_unigrams
 from torchkn.tables.probing import ProbingTable, ProbingTables, natural_values
 from torchkn.tables.table import ORDER_LIMIT
 from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
+from torchkn.text.vocabulary import BOS
 
 _WORD_SLOT = np.dtype([("hash", "<u8"), ("id", "<u4")])
 _LEAST_REACH = 1 << 16
@@ -22,7 +24,8 @@ def _slots(count: int, multiplier: float) -> int:
     return max(count + 1, int(np.float32(multiplier) * np.float32(count)))
 
 
-def read_probing(cursor: Cursor, header: Header, words: Any) -> Checkpoint:
+def read_probing(cursor: Cursor, header: Header, words: Any, file: IO[bytes] | None) -> Checkpoint:
+    """With the open `file`, large tables are only sampled for damage. Otherwise all is checked."""
     counts, rest = header.counts, header.type == 1
     version, size = cursor.unpack("II")
     index = cursor.take(_slots(counts[0], header.multiplier), _WORD_SLOT)
@@ -30,7 +33,9 @@ def read_probing(cursor: Cursor, header: Header, words: Any) -> Checkpoint:
     tensors = {}
     for n, count in enumerate(counts[1:], 2):
         stride = 12 if n == len(counts) else 16 + 4 * rest
-        tensors[f"order{n}"] = cursor.take(_slots(count, header.multiplier) * stride)
+        source = None if file is None else (file, cursor.at)
+        tensors[f"order{n}"] = table = cursor.take(_slots(count, header.multiplier) * stride)
+        check_table(table, stride, count, f"{n}-grams", source)
     index = index[index["hash"] != 0]
     listed = np.sort(index["id"])
     if version or size != len(listed) + 1 or size > len(unigrams):
@@ -40,6 +45,7 @@ def read_probing(cursor: Cursor, header: Header, words: Any) -> Checkpoint:
     hashes = np.zeros(size, np.uint64)
     hashes[index["id"]] = index["hash"]
     vocab, ids = read_words(cursor, hashes, header.spelled, words)
+    check_unigrams(unigrams[np.delete(ids, BOS), :2], strict=file is None)
     values = natural_values(unigrams[ids, 0], unigrams[ids, 1])
     if np.isnan(values).any():
         raise damaged("a word's probability is not a number")

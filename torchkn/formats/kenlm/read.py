@@ -10,16 +10,18 @@ from torchkn.runtime.files import PathLike
 from torchkn.runtime.mapped import file_bytes
 
 
-def read_kenlm(path: PathLike, mmap: bool = True, words: Any = None) -> Checkpoint:
+def read_kenlm(
+    path: PathLike, mmap: bool = True, words: Any = None, verify: bool = False
+) -> Checkpoint:
     """`words` is a file or a list of the words, for a binary that was built without them."""
     with open(path, "rb") as file:
-        cursor = Cursor(file_bytes(file, mmap))
-    header = read_header(cursor)
-    if header.type < 2:
-        checkpoint = replace(read_probing(cursor, header, words), mapped=mmap)
-    else:
-        from torchkn.formats.kenlm.trie import read_trie
+        header = read_header(cursor := Cursor(file_bytes(file, mmap)))
+        if header.type < 2:
+            sampled = file if mmap and not verify else None
+            checkpoint = replace(read_probing(cursor, header, words, sampled), mapped=mmap)
+        else:
+            from torchkn.formats.kenlm.trie import read_trie
 
-        checkpoint = read_trie(cursor, header, words)
+            checkpoint = read_trie(cursor, header, words, verify)
     checkpoint.about |= {"smoothing": "imported", "source": f"KenLM {TYPES[header.type]}"}
     return checkpoint

@@ -13,12 +13,14 @@ from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
 from torchkn.formats.kenlm.header import Cursor, Header, damaged
 from torchkn.formats.kenlm.levels import Level, assemble
 from torchkn.formats.kenlm.words import read_words
+from torchkn.formats.kenlm.zeros import check_centres, check_unigrams, zeroed
 from torchkn.runtime.arrays import Array, index_type
 from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import run_ranges
 from torchkn.tables.probing import natural_values
 from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
+from torchkn.text.vocabulary import BOS
 
 _UNIGRAM = np.dtype([("logprob", "<f4"), ("backoff", "<f4"), ("pointer", "<i8")])
 _ROWS = 1 << 16
@@ -65,10 +67,17 @@ def _read_books(cursor: Cursor, order: int) -> list[dict[str, Array]]:
     if version != 2 or not (1 <= logprob_bits <= 25 and 1 <= backoff_bits <= 25):
         raise damaged("its quantiser is unknown")
     bits = [{"logprob": logprob_bits, "backoff": backoff_bits}] * (order - 2)
-    return [
+    books = [
         {name: cursor.take(1 << own, "<f4") for name, own in each.items()}
         for each in (*bits, {"logprob": logprob_bits})
     ]
+    for book in books:
+        check_centres(book["logprob"])
+        if "backoff" in book:  # its first two codes are -0.0 and +0.0
+            check_centres(book["backoff"][2:])
+            if not np.signbit(book["backoff"][0]):
+                raise zeroed("quantiser")
+    return books
 
 
 def _read_highs(cursor: Cursor, records: int, children: int, limit: int) -> tuple[Array, int]:
@@ -123,7 +132,7 @@ def _levels(
             rows = np.arange(records.size, dtype=index_type(records.size))
 
 
-def read_trie(cursor: Cursor, header: Header, words: Any) -> Checkpoint:
+def read_trie(cursor: Cursor, header: Header, words: Any, strict: bool) -> Checkpoint:
     counts, order = header.counts, len(header.counts)
     (listed,) = cursor.unpack("Q")
     hashes = np.append(np.uint64(0), cursor.take(counts[0], "<u8")[:listed])
@@ -135,6 +144,8 @@ def read_trie(cursor: Cursor, header: Header, words: Any) -> Checkpoint:
     vocab, ids = read_words(cursor, hashes, header.spelled, words, np.diff(pointers) > 0)
     own_ids = np.full(len(hashes), -1, np.int32)
     own_ids[ids], own_ids[0] = np.arange(len(ids)), 0
+    stored = np.column_stack([unigrams["logprob"], unigrams["backoff"]])
+    check_unigrams(stored[np.delete(ids, BOS)], strict)
     values = natural_values(unigrams["logprob"][ids], unigrams["backoff"][ids])
     if np.isnan(values).any():
         raise damaged("a word's probability is not a number")
