@@ -84,3 +84,54 @@ def test_the_hub_is_asked_again_only_if_the_copy_is_gone(snapshot, model, monkey
     assert asked == [("owner/name", "new.arpa", "v2")]
     (snapshot / "new.arpa").unlink()
     assert torchkn.load("hf://owner/name@v2/new.arpa").order == 4 and len(asked) == 2
+
+
+@pytest.mark.parametrize(
+    ("name", "asked"),
+    [
+        ("datasets/o/n/a/m.arpa", ("o/n", "a/m.arpa", None, "dataset")),
+        ("spaces/o/n@v2/m.arpa", ("o/n", "m.arpa", "v2", "space")),
+        ("models/o/n/m.arpa", ("o/n", "m.arpa", None, "model")),
+        ("o/n@refs/pr/12/a/m.arpa", ("o/n", "a/m.arpa", "refs/pr/12", None)),
+        ("datasets/o/n@refs/convert/parquet/m", ("o/n", "m", "refs/convert/parquet", "dataset")),
+    ],
+)
+def test_names_are_read_as_the_hub_reads_them(name, asked, monkeypatch):
+    def download(repository, path, revision, repo_type=None):
+        return repository, path, revision, repo_type
+
+    monkeypatch.setattr(library, "hf_hub_download", download)
+    assert hub.local_path(f"hf://{name}") == str(asked)
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [
+        ("GatedRepoError", "is gated; accept its terms"),
+        ("RepositoryNotFoundError", "no such repository; check the name"),
+        ("RevisionNotFoundError", "no such branch"),
+        ("EntryNotFoundError", "has no such file"),
+        ("LocalEntryNotFoundError", "not in the cache"),
+    ],
+)
+def test_a_failure_keeps_its_cause(kind, cause, cli, model_path, monkeypatch):
+    class Failure(getattr(library.errors, kind)):
+        __init__ = Exception.__init__
+
+    def download(*_, **__):
+        raise Failure("401 Client Error.\n\nMore.")
+
+    def wrapped(*_, **__):
+        try:
+            download()
+        except Failure as error:
+            raise OSError("This did not work.") from error
+
+    monkeypatch.setattr(library, "hf_hub_download", download)
+    cli("info", NAME, fails=cause)
+    monkeypatch.setattr(
+        pytest.importorskip("transformers").AutoTokenizer, "from_pretrained", wrapped
+    )
+    cli("score", "-m", model_path, "--tokenizer", "owner/name", fails=cause)
+    cli("score", "-m", model_path, "--tokenizer", "pieces.modle", fails="no such file or folder")
+    cli("score", "-m", model_path, "--tokenizer", "./a/b", fails="no such file or folder)")

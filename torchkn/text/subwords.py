@@ -11,7 +11,7 @@ from typing import Any
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.extras import require
-from torchkn.runtime.hub import local_path
+from torchkn.runtime.hub import load_pretrained, local_path
 from torchkn.runtime.threads import thread_count
 from torchkn.text.vocabulary import Vocabulary, vocabulary_of
 
@@ -24,6 +24,7 @@ _USUAL_MARKERS = {
 }
 # Files that are only one part of a tokenizer, and so stand for their folder.
 _FOLDER_PARTS = ("tokenizer_config.json", "special_tokens_map.json", "config.json", "vocab.json")
+_FILE_SUFFIXES = (".model", ".json", ".spm", ".txt", ".vocab")  # no repository is named so
 
 
 def first_line(error: BaseException) -> str:
@@ -178,7 +179,7 @@ def tokenizer_file(name: str | os.PathLike[str]) -> Path | None:
     path = Path(local_path(name))
     if path.name in _FOLDER_PARTS or path.is_dir():
         return None
-    return path if path.is_file() or path.suffix in (".model", ".json") else None
+    return path if path.is_file() or path.suffix in _FILE_SUFFIXES else None
 
 
 def load_tokenizer(name: str | os.PathLike[str]) -> Any:
@@ -191,12 +192,8 @@ def load_tokenizer(name: str | os.PathLike[str]) -> Any:
         wrap = require("transformers", "transformers").PreTrainedTokenizerFast
         return wrap(tokenizer_object=engine, **named)
     loader = require("transformers", "transformers").AutoTokenizer
-    try:
-        return loader.from_pretrained(
-            os.fspath(Path(name).parent if os.path.isfile(name) else name), trust_remote_code=False
-        )
-    except Exception as error:  # the hub, the disk and each tokenizer have their own errors
-        raise TorchknError(f"{name}: cannot load a tokenizer ({first_line(error)})") from None
+    folder = Path(name).parent if os.path.isfile(name) else name
+    return load_pretrained(loader, os.fspath(folder), "a tokenizer")
 
 
 def open_tokenizer(source: Any) -> tuple[Subwords, Vocabulary]:
