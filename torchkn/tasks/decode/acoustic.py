@@ -1,8 +1,10 @@
 """Hugging Face speech models, and the logits that a CTC model gives for a recording."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -11,13 +13,13 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import choose_device, with_fallback
 from torchkn.runtime.extras import require
+from torchkn.runtime.hub import load_pretrained
 from torchkn.runtime.progress import progress_line, show_progress
 from torchkn.tasks.decode import audio
-from torchkn.text.subwords import first_line
 
 _CONTEXT = 8  # of a chunk, one part in this many at each end is only context for the rest
 _SHORTEST = 0.2  # seconds; anything shorter is padded, as convolutions need some width
-_PROBE = 2.56  # seconds; a whole number of frames of 10, 20, 40 or 80 ms
+_PROBE = 0.64, 2.56  # seconds, and seconds more; both are whole frames of 10, 20, 40 or 80 ms
 
 
 @contextmanager
@@ -39,13 +41,8 @@ def load_part(name: str, loader: str, **options: Any) -> Any:
     """What one of transformers' `Auto` classes loads from a name or a folder."""
     with quiet(), progress_line():
         show_progress("loading the acoustic model")
-        try:
-            load = getattr(require("transformers", "audio"), loader).from_pretrained
-            return load(name, trust_remote_code=False, **options)
-        except Exception as error:  # the hub, the disk and each model have their own errors
-            raise TorchknError(
-                f"{name}: cannot load a CTC or Whisper model ({first_line(error)})"
-            ) from None
+        kind = getattr(require("transformers", "audio"), loader)
+        return load_pretrained(kind, name, "a CTC or Whisper model", **options)
 
 
 def is_whisper(name: str) -> bool:
@@ -67,6 +64,7 @@ class CTCModel:
     def __init__(self, name: str, device: str, chunk_seconds: float) -> None:
         self._model = load_network(name, "AutoModelForCTC", device)
         self._extractor = load_part(name, "AutoFeatureExtractor")
+        self._name = name
         self._rate, self._chunk_seconds = int(self._extractor.sampling_rate), chunk_seconds
 
     def _run(self, samples: Array) -> Array:
@@ -78,27 +76,44 @@ class CTCModel:
             logits = self._model(**inputs.to(self._model.device, self._model.dtype)).logits
         return logits[0].float().cpu().numpy()
 
+    def _frames(self, samples: int) -> int:
+        return len(self._run(np.zeros(samples, np.float32)))
+
+    def _next_step(self, samples: int, span: int) -> int:
+        """The least length, within `span` samples more, that gives more frames."""
+        lengths = range(samples, samples + span)
+        return samples + bisect_right(lengths, self._frames(samples), key=self._frames)
+
     @cached_property
-    def _hop(self) -> int:
-        """The samples in a frame. They are measured if the model does not state them."""
-        if stated := getattr(self._model.config, "inputs_to_logits_ratio", None):
-            return int(stated)
-        size = round(_PROBE * self._rate)
-        short, long = (len(self._run(np.zeros(k * size, np.float32))) for k in (1, 2))
-        return round(size / (long - short))
+    def _framing(self) -> tuple[int, int]:
+        """(the samples in a frame, the frames that convolutions lose at a chunk's end).
+
+        Both are measured. A configuration's `inputs_to_logits_ratio` leaves out adapter layers,
+        and in some families it counts a spectrogram's frames and not samples.
+        """
+        short, span = (round(seconds * self._rate) for seconds in _PROBE)
+        frames = self._frames(short)
+        if (gained := self._frames(short + span) - frames) <= 0:
+            raise TorchknError(f"{self._name}: the model's frames do not follow the audio's length")
+        hop = span / gained
+        if 100 * hop % self._rate:  # not a multiple of 10 ms, so the probe may have cut a frame
+            first = self._next_step(short, span)
+            second = self._next_step(first, span)
+            hop = (second - first) / (self._frames(second) - self._frames(first))
+        return round(hop), max(ceil(short / hop) - frames, 0)
 
     @property
     def frame_seconds(self) -> float:
-        return self._hop / self._rate
+        return self._framing[0] / self._rate
 
     def logits(self, path: str, advance: Callable[[float], Any]) -> Array:
         """float32 [frames, labels]. Chunks start on a frame, so times do not drift."""
-        size = max(round(self._chunk_seconds / self.frame_seconds), 2 * _CONTEXT)  # in frames
+        hop, lost = self._framing
+        least = max(lost, ceil(_SHORTEST / 2 / self.frame_seconds), 2)  # so no chunk is padded
+        size = max(round(self._chunk_seconds / self.frame_seconds), least * _CONTEXT)  # in frames
         edge, parts, silent = size // _CONTEXT, list[Array](), True
         blocks = audio.samples(path, self._rate)
-        for chunk, last in audio.overlapping(
-            blocks, size * self._hop, (size - 2 * edge) * self._hop
-        ):
+        for chunk, last in audio.overlapping(blocks, size * hop, (size - 2 * edge) * hop):
             end = 0 if not len(chunk) else None if last else size - edge
             parts.append(self._run(chunk)[edge if parts else 0 : end])
             advance(len(parts[-1]) * self.frame_seconds)

@@ -24,9 +24,16 @@ _PAUSE_SECONDS = 0.2
 @contextmanager
 def _opened(path: str) -> Iterator[Any]:
     soundfile = require("soundfile", "audio")
+
+    class Sequential(soundfile.SoundFile):  # type: ignore[name-defined]
+        """soundfile seeks after each read if it can, and a seek resets the MP3 decoder."""
+
+        def seekable(self) -> bool:
+            return False
+
     with open(path, "rb") as stored:
         try:
-            file = soundfile.SoundFile(stored.fileno(), closefd=False)
+            file = Sequential(stored.fileno(), closefd=False)
         except soundfile.LibsndfileError:
             raise TorchknError(
                 f"{path}: this is neither a safetensors file of logits nor a recording in a "
