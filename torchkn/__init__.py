@@ -5,7 +5,9 @@ Start with `train` or `load`, which give a `LanguageModel`. The names in `__all_
 on first use, so that commands that need no PyTorch do not wait for it.
 """
 
+import sys
 from importlib import import_module
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from torchkn import _moved
@@ -73,6 +75,18 @@ _HOMES = {
     "text.vocabulary": "Vocabulary",
 }
 
+
+class _Package(ModuleType):
+    """Pickled by name. Outside site-packages, dill would copy the contents of a plain module.
+
+    `datasets` pickles a function with the modules that it names, to find its cached results.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return import_module, (self.__name__,)
+
+
+sys.modules[__name__].__class__ = _Package
 _moved.install()
 
 

@@ -320,3 +320,58 @@ def test_document_perplexities(model, model_path, expected, tmp_path):
         (lm := torchkn.train(TEST, order)).save(path := tmp_path / "m.safetensors")
         found = torchkn.document_perplexities(path, TEST[:1])
         assert found == pytest.approx([lm.perplexity(TEST[:1]).perplexity], rel=1e-5)
+
+
+@pytest.fixture
+def shards(run, tmp_path):
+    for k in range(4):
+        write(tmp_path / f"in/{k}.jsonl", [json.dumps({"text": d}) for d in DOCUMENTS[k::4]])
+
+
+@pytest.mark.parametrize("flags", [(), ("--percentile", 0, 50)], ids=["all", "percentile"])
+@pytest.mark.parametrize("suffix", ["scores", "notes", "done", "source", "*"])
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: bytes(len(data)),
+        lambda data: data[: len(data) // 8 * 4],
+        lambda data: b"\xff" * len(data),
+        lambda data: data.replace(b'"kept": ', b'"kept": 1'),
+        lambda data: b"{}",
+    ],
+    ids=["zeros", "cut", "not text", "a digit", "empty object"],
+)
+def test_damaged_state_is_made_again(damage, suffix, flags, run, shards, tmp_path):
+    def outcome(*more):
+        found = run(*flags, *more)
+        return found["kept"], [records(tmp_path / f"out/{k}.jsonl") for k in range(4)]
+
+    limit = ("--max-perplexity", 1e9)
+    expected = outcome(*limit)
+    for more in (limit, ("--max-perplexity", 1e8)):
+        for path in (tmp_path / "out/.torchkn").glob(f"*.{suffix}"):
+            path.write_bytes(damage(path.read_bytes()))
+        assert outcome(*more) == expected
+
+
+@pytest.mark.parametrize("flags", [(), ("--percentile", 0, 50)], ids=["all", "percentile"])
+def test_the_shards_of_a_stopped_run_count_as_resumed(flags, run, shards, tmp_path):
+    good = (last := tmp_path / "in/3.jsonl").read_text()
+    last.write_text("{broken\n")
+    run(*flags, fails="3.jsonl:1")
+    last.write_text(good)
+    assert [run(*flags)["resumed"] for _ in range(2)] == [3, 4]
+
+
+def test_datasets_fingerprints_a_function_by_its_model(model_path, tmp_path):
+    hasher = pytest.importorskip("datasets.fingerprint").Hasher
+
+    def fingerprint():
+        lm = torchkn.load(path)
+        return hasher.hash(lambda rows: torchkn.document_perplexities(lm, rows["text"]))
+
+    (path := tmp_path / "m.safetensors").write_bytes(model_path.read_bytes())
+    first = fingerprint()
+    assert torchkn.kenlm.Model(path).score("w0") < 0 and fingerprint() == first
+    torchkn.train(TEST, 2).save(path)
+    assert fingerprint() != first

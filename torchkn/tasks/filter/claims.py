@@ -6,13 +6,13 @@ file that lasts only as long as the run does, so that runs on different shards c
 
 import json
 import os
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.files import write_lines
 from torchkn.runtime.scratch import locked, remove_dead, scratch_file
+from torchkn.tasks.filter.state import read_record, write_record
 
 STATE = ".torchkn"  # the folder, beside the outputs, that holds what is known about them
 _RUN = "run."
@@ -24,7 +24,11 @@ def _record(out: str) -> Path:
 
 
 def _comes_from(out: str, source: str) -> bool:
-    return (record := _record(out)).exists() and record.read_text().strip() == json.dumps(source)
+    return bool(read_record(_record(out)) == source)
+
+
+def _is_damaged(out: str) -> bool:
+    return _record(out).exists() and not isinstance(read_record(_record(out)), str)
 
 
 def check_claim(out: str, source: str) -> None:
@@ -34,8 +38,11 @@ def check_claim(out: str, source: str) -> None:
 
 
 @contextmanager
-def claiming(folder: Path, sources: dict[str, str]) -> Iterator[None]:
-    """Reserve outputs below a folder. `sources` gives the shard of each."""
+def claiming(folder: Path, sources: dict[str, str], written: Container[str] = ()) -> Iterator[None]:
+    """Reserve outputs below a folder. `sources` gives the shard of each.
+
+    `written` are those known to have been written from their shard, if their record is damaged.
+    """
     (state := folder / STATE).mkdir(parents=True, exist_ok=True)
     names = [os.path.relpath(out, folder) for out in sources]
     with ExitStack() as stack:
@@ -43,7 +50,7 @@ def claiming(folder: Path, sources: dict[str, str]) -> Iterator[None]:
             remove_dead(state, _RUN)
             for other in state.glob(f"{_RUN}torchkn-*.partial"):
                 taken = set[str]()
-                with suppress(FileNotFoundError, json.JSONDecodeError):  # it has just ended
+                with suppress(FileNotFoundError, ValueError):  # it has just ended
                     taken = set(json.loads(other.read_bytes()))
                 if name := next((name for name in names if name in taken), None):
                     raise TorchknError(
@@ -52,13 +59,14 @@ def claiming(folder: Path, sources: dict[str, str]) -> Iterator[None]:
                     )
             fresh = {out: source for out, source in sources.items() if not _comes_from(out, source)}
             for out in filter(os.path.exists, fresh):
-                raise TorchknError(
-                    f"{out}: exists, and was not filtered from {fresh[out]}; give another --out"
-                )
+                if not (out in written and _is_damaged(out)):
+                    raise TorchknError(
+                        f"{out}: exists, and was not filtered from {fresh[out]}; give another --out"
+                    )
             _, file = stack.enter_context(scratch_file(state, _RUN))
             file.write(json.dumps(names).encode())
             file.flush()
             for out, source in fresh.items():
                 _record(out).parent.mkdir(parents=True, exist_ok=True)
-                write_lines(_record(out), [json.dumps(source)])
+                write_record(_record(out), source)
         yield

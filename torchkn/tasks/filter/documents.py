@@ -127,6 +127,7 @@ def document_perplexities(
 
     A model that is given by its path is opened once in each process, and stays open for later
     calls. So a path suits `datasets.map` and datatrove, which send their steps to other processes.
+    `datasets` caches by the path and not by the file, so also put the file's time in `fn_kwargs`.
 
     Args:
         model: A `LanguageModel`, or the path of anything that `load` opens.

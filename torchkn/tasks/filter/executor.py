@@ -76,14 +76,17 @@ class _Runner:
                 yield result
 
     def run(self, criteria: Criteria, copy: Stage) -> dict[str, Any]:
+        """A shard is resumed if its output is skipped, or if an unfinished job had scored it."""
+        unfinished, scored = not all(job.was_written for job in self.jobs), []
         if criteria.needs_all_scores:
-            list(self.each("scoring", Job.score))
+            scored = list(self.each("scoring", Job.score))
         bounds = criteria.bounds(lambda: (block for job in self.jobs for block in job.scores()))
         totals, what = Counter[str](), "writing" if criteria.needs_all_scores else "filtering"
-        for result in self.each(what, partial(copy, bounds=bounds)):
+        for index, result in enumerate(self.each(what, partial(copy, bounds=bounds))):
             for fault in result["faults"]:
                 warn(f"{fault}; the record is left out")
-            totals.update(result["counts"])
+            reused = unfinished and "reused" in (scored[index] if scored else result)
+            totals.update(result["counts"] | {"resumed": int(reused or "skipped" in result)})
         low, high = bounds.limits or (0.0, math.inf)
         summary = {
             "shards": len(self.jobs),
@@ -134,7 +137,8 @@ def filter_shards(
             copy: Stage = partial(Job.copy_to, out=stack.enter_context(replacing(out)))
             return _Runner(jobs, device).run(criteria, copy)
         runner = _Runner(jobs := plan_jobs(shards, out, settings), device)
-        stack.enter_context(claiming(Path(os.path.abspath(out)), {j.out: j.path for j in jobs}))
+        sources, written = {j.out: j.path for j in jobs}, {j.out for j in jobs if j.was_written}
+        stack.enter_context(claiming(Path(os.path.abspath(out)), sources, written))
         if not local:
             for job in jobs:
                 stack.callback(job.tidy)  # after the workers have stopped

@@ -4,7 +4,6 @@ Scoring writes a float32 for each record. Copying reads those, so new limits nee
 """
 
 import hashlib
-import json
 import os
 from collections.abc import Iterator
 from contextlib import suppress
@@ -14,11 +13,12 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from torchkn.errors import TorchknError
 from torchkn.models.perplexity import oov_doubt
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.files import remove_partial, replacing, write_lines, writing
+from torchkn.runtime.files import remove_partial, replacing, writing
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tasks.filter.claims import STATE, check_claim
 from torchkn.tasks.filter.documents import (
@@ -30,6 +30,7 @@ from torchkn.tasks.filter.documents import (
 )
 from torchkn.tasks.filter.selection import BAD, BLANK, Bounds, Selection
 from torchkn.tasks.filter.shards import Document, Fields, Plain, shard_format
+from torchkn.tasks.filter.state import file_checksum, read_record, write_record
 from torchkn.text.documents import scaled
 from torchkn.text.reader import Advance
 
@@ -79,11 +80,24 @@ class Job:
             for path in (Path(self.out), self._state("scores")):
                 remove_partial(path)
 
+    @property
+    def was_written(self) -> bool:
+        """Whether an earlier run wrote this shard's output, with any limits."""
+        return self._state("done").exists()
+
+    def _stored_notes(self) -> dict[str, Any] | None:
+        """What `score` returned, if its scores are still there and whole."""
+        notes, scores = read_record(self._state("notes")), self._state("scores")
+        if not isinstance(notes, dict) or not scores.exists():
+            return None
+        return notes | {"reused": True} if notes.get("checksum") == file_checksum(scores) else None
+
     def score(self, device: Any, advance: Advance) -> dict[str, Any]:
         """Returns the bad records' messages, any doubt, and whether the scores are rounded."""
-        given, stored, noted = self.settings, self._state("scores"), self._state("notes")
-        if stored.exists() and noted.exists():
-            return dict(json.loads(noted.read_bytes()))
+        return self._stored_notes() or self._score(device, advance)
+
+    def _score(self, device: Any, advance: Advance) -> dict[str, Any]:
+        given, stored = self.settings, self._state("scores")
         engine = with_recipe(_opened(given.scorer, device), given.recipe)
         if engine.encoder.closed:
             raise TorchknError(
@@ -101,7 +115,7 @@ class Job:
 
         # A field that is in the way can stop the run now, but must not decide what is stored.
         shard = self._shard(Fields(given.fields.text) if given.skip_bad else given.fields, advance)
-        faults, oov, words = list[str](), 0, 0
+        faults, oov, words, checksum = list[str](), 0, 0, 0
         with replacing(stored) as file:
             threads = max(thread_count(), engine.least_threads)
             for scores, found, bad in ordered_map(
@@ -111,13 +125,15 @@ class Job:
                     self._report(error, faults)
                 oov, words = oov + found.oov, words + found.words
                 file.write(scores.data)
+                checksum = crc32(scores.data, checksum)
             doubt = oov_doubt(engine.encoder, oov, words)
             notes = {
                 "faults": faults,
                 "doubt": doubt and f"{self.path}: {doubt}",
                 "rounded": engine.encoder.normaliser.recipe is not None,
+                "checksum": checksum,
             }
-            write_lines(noted, [json.dumps(notes)])
+            write_record(self._state("notes"), notes)
         return notes
 
     def scores(self) -> Iterator[Array]:
@@ -130,8 +146,9 @@ class Job:
         self, out: IO[bytes], bounds: Bounds, device: Any, advance: Advance
     ) -> dict[str, Any]:
         """Returns counts of the records, beside the notes of `score`."""
-        share = 0 if self._state("scores").exists() else _SCORING_SHARE
-        notes, fields = self.score(device, scaled(advance, share)), self.settings.fields
+        stored, fields = self._stored_notes(), self.settings.fields
+        share = 0 if stored else _SCORING_SHARE
+        notes = stored or self._score(device, scaled(advance, share))
         shard = self._shard(fields, scaled(advance, 1 - share))
         with open(self._state("scores"), "rb") as file:
             selection = Selection(self.path, file, bounds, notes["rounded"])
@@ -140,18 +157,18 @@ class Job:
             else:
                 shard.copy(out, selection, lambda error: self._report(error, notes["faults"]))
             selection.finish()
-        return notes | {"counts": selection.counts | {"resumed": 0}}
+        return notes | {"counts": selection.counts}
 
     def copy(self, bounds: Bounds, device: Any, advance: Advance) -> dict[str, Any]:
         """`copy_to` the shard's own output, unless that is already as it should be."""
         wanted, done = repr((self.settings.fields, bounds)), self._state("done")
-        if done.exists() and os.path.exists(self.out):
-            stamp, found = json.loads(done.read_bytes())
-            if stamp == wanted + repr(file_stamp(self.out)):
-                return dict(found, counts=found["counts"] | {"resumed": 1})
+        match read_record(done):
+            case [stamp, {"counts": dict(), "faults": [], "doubt": _} as found] if os.path.exists(
+                self.out
+            ) and stamp == wanted + repr(file_stamp(self.out)):
+                return dict(found, skipped=True)
         with writing(self.out) as file:
             found = self.copy_to(file, bounds, device, advance)
             check_claim(self.out, self.path)
-        record = [wanted + repr(file_stamp(self.out)), found | {"faults": []}]
-        write_lines(done, [json.dumps(record)])
+        write_record(done, [wanted + repr(file_stamp(self.out)), found | {"faults": []}])
         return found
