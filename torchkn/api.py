@@ -36,9 +36,10 @@ def load(
 ) -> LanguageModel:
     """Open a model. Its format is known by its first bytes, and no code in it is ever run.
 
-    A checkpoint is mapped from the disk, so it opens at once and processes share its memory. While
-    it is in use, replace its file only by renaming another over it, as `mv` and torchkn do. Writing
-    into it, as `cp` does, can change the scores or kill the process, unless `mmap` is off.
+    A checkpoint or a KenLM probing binary is mapped from the disk, so it opens at once and
+    processes share its memory. While it is in use, replace its file only by renaming another over
+    it, as `mv` and torchkn do. Writing into it or cutting it short, as `cp` and `build_binary` do,
+    can change the scores or kill the process, unless `mmap` is off.
 
     Args:
         path: A checkpoint, an ARPA file (compressed or not), a KenLM binary, or
@@ -51,8 +52,8 @@ def load(
             strings.
         mmap: Map the file. If this is off, the file is read into memory, and a checkpoint's
             checksum is checked.
-        verify: Read the whole checkpoint first, and check its checksum. Other formats, and
-            checkpoints from the first release, have none.
+        verify: Read the whole file first, and check a checkpoint's checksum, or a KenLM binary's
+            tables against its header. Checkpoints from the first release have no checksum.
 
     Returns:
         The model, on `device`.
@@ -207,6 +208,7 @@ def mix(
         by_context: Let the fitted weights depend on the previous word.
         cache: Also mix in the distribution of this many last tokens.
         merge: Give one backoff model, which ARPA can hold. It approximates the exact mixture.
+            To merge a saved mixture, give it alone, without `weights` or `valid`.
         encoding: The encoding of `valid`, if it is not UTF-8 or UTF-16.
 
     Returns:
@@ -225,6 +227,9 @@ def mix(
         raise TorchknError("mix takes a list of models")
     parts = [_whole(model) for model in models]
     checkpoints = [core_of(part).checkpoint for part in parts]
+    unchanged = weights is None and valid is None and not (cache or by_context)
+    if merge and unchanged and len(parts) == 1 and parts[0].models:
+        return from_checkpoint(fit.merge(checkpoints[0]), parts[0].device)
     mixture = fit.make_mixture(checkpoints, weights, valid, by_context, cache, encoding)
     if any(each.about.get(COMPOSED) for each in checkpoints):
         mixture.about[COMPOSED] = True

@@ -1,5 +1,6 @@
 """Ordinary slips, which must not lose a file or give a quiet, wrong result."""
 
+import gzip
 import subprocess
 import sys
 import tarfile
@@ -115,3 +116,18 @@ def test_output_is_not_added_to_an_input(command, model_path, tmp_path):
 
 def test_a_checkpoint_under_a_kenlm_name_is_reported(cli, model_path, tmp_path):
     assert "KenLM cannot open" in cli("convert", model_path, tmp_path / "lm.binary").err
+
+
+def test_a_name_of_another_format_is_not_taken_in_silence(cli, model_path, tmp_path):
+    for name in ("G.fst", "G.fst.txt", "kenlm.scorer", "m.lm.DMP"):
+        cli("convert", model_path, tmp_path / name, fails="torchkn does not write")
+    assert not list(tmp_path.iterdir())
+    assert "is a safetensors checkpoint" in cli("convert", model_path, tmp_path / "m.onnx").err
+
+
+def test_compressed_parquet_is_named(cli, model_path, tmp_path):
+    arrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
+    parquet.write_table(arrow.table({"text": ["w0 w1"]}), plain := tmp_path / "a.parquet")
+    (path := tmp_path / "a.parquet.gz").write_bytes(gzip.compress(plain.read_bytes()))
+    cli("train", path, "--out", tmp_path / "m.arpa", fails="unpack it first")
+    cli("filter", "-m", model_path, path, "--out", tmp_path / "out", fails="unpack it first")

@@ -5,6 +5,7 @@ import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
+import numpy as np
 import pytest
 import torch
 from support import TEST, TRAIN, VALID, assert_close, assert_coherent
@@ -176,3 +177,20 @@ def test_id_sequences_train_as_their_words_do():
     )
     with pytest.raises(torchkn.TorchknError, match="id 99 is outside"):
         torchkn.train([[1, 99]], vocab_size=70)
+
+
+def test_ids_may_be_any_view_of_an_array(model):
+    ids = np.arange(3, 15).reshape(3, 4)
+    for view in (ids[::-1], ids[:, ::-1], ids[:1][::-1], ids.astype(">i4"), ids.astype(np.uint16)):
+        assert model(view).equal(model(view.tolist()))
+    for bad in ([[3, 4], [5]], np.array([["a"]]), None):
+        with pytest.raises(torchkn.TorchknError, match="rectangular array of integers"):
+            model(bad)
+
+
+def test_a_line_break_inside_a_sentence_warns(model, recwarn):
+    model.perplexity(["w0 w1\n", "w2\r\n"])
+    assert not recwarn
+    for use in (model.perplexity, torchkn.train):
+        with pytest.warns(torchkn.TorchknWarning, match="sentence 2 has a line break"):
+            use(["w0", "w1\nw2"])

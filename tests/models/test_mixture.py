@@ -110,3 +110,14 @@ def test_bad_mixtures_are_refused(parts, options, cause):
 def test_ids_do_not_mix_with_words(model):
     with pytest.raises(torchkn.TorchknError, match="same ids"):
         torchkn.mix([model, torchkn.train([[0, 1]], vocab_size=2)], [1, 1])
+
+
+def test_a_saved_mixture_is_merged_alone_and_inside_another(cli, tmp_path):
+    parts = [torchkn.train(TRAIN[k::3], 3) for k in range(3)]
+    torchkn.mix(parts[:2], [1, 3]).save(saved := tmp_path / "mixed.safetensors")
+    cli("convert", saved, out := tmp_path / "m.arpa", fails="mix --merge")
+    assert "0.750000" in cli("mix", saved, "--merge", "--out", out).out
+    expected = torchkn.mix(parts[:2], [1, 3], merge=True)
+    assert_close(torchkn.load(out).score(TEST), expected.score(TEST), 1e-4)
+    nested = torchkn.mix([saved, parts[2]], [1, 1], merge=True)
+    assert_close(nested.score(TEST), torchkn.mix(parts, [1, 3, 4], merge=True).score(TEST), 1e-4)

@@ -108,7 +108,7 @@ def _batches(
         return
     if isinstance(source, Mapping):
         raise TorchknError("a corpus is a path or an iterable of sentences, not a dictionary")
-    number = 1
+    number, watching = 1, reader is None or not reader.whole
     for kind, items in groupby(source, type):
         if issubclass(kind, os.PathLike):
             paths: Any = ("-" if os.fspath(path) == "-" else path for path in items)
@@ -127,6 +127,12 @@ def _batches(
                 made = join_sentences(batch, number) if issubclass(kind, str) else batch
                 if number == 1 and reader is not None and isinstance(made, Block):
                     reader.doubt("the corpus", format_doubts(made.data))
+                if watching and isinstance(made, Block) and "\n" in "".join(map(str.strip, batch)):
+                    watching, at = False, next(k for k, s in enumerate(batch) if "\n" in s.strip())
+                    warn(
+                        f"sentence {number + at:,} has a line break, which counts as a space; to "
+                        "make a sentence of each line, split the text with splitlines()"
+                    )
                 yield made
                 number += len(batch)
 

@@ -16,14 +16,27 @@ def readable(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and compacts(tensor)
 
 
+def _as_tensor(given: Any, name: str) -> Tensor:
+    if isinstance(given, np.ndarray):  # PyTorch refuses negative strides and foreign byte orders
+        given = np.require(given, given.dtype.newbyteorder("="), "CAW")
+        given = given.copy() if min(given.strides, default=0) < 0 else given  # an axis of one
+    try:
+        return torch.as_tensor(given)
+    except (TypeError, ValueError, RuntimeError) as error:
+        cause = str(error).splitlines()[0]
+        raise TorchknError(f"{name} must be a rectangular array of integers ({cause})") from None
+
+
 def integers(given: Any, device: torch.device, name: str, *dimensions: str) -> Tensor:
     """A contiguous int32 or int64 tensor on the device, with as many dimensions as are named."""
-    tensor = given if isinstance(given, Tensor) else torch.as_tensor(given)
+    tensor = given if isinstance(given, Tensor) else _as_tensor(given, name)
     if tensor.dim() != len(dimensions):
         shape = ", ".join(dimensions)
         raise TorchknError(f"{name} must have the shape [{shape}], not {list(tensor.shape)}")
     if tensor.dtype not in (torch.int32, torch.int64):
-        if tensor.numel() and (tensor.is_floating_point() or tensor.dtype == torch.bool):
+        if tensor.numel() and (
+            tensor.is_floating_point() or tensor.is_complex() or tensor.dtype == torch.bool
+        ):
             raise TorchknError(f"{name} must be integers, not {tensor.dtype}")
         tensor = tensor.long()
     return (tensor if tensor.device == device else tensor.to(device)).contiguous()

@@ -17,6 +17,7 @@ from torchkn.text.reader import (
     Block,
     count_lines,
     display_name,
+    open_bytes,
     read_blocks,
     tidy_lines,
 )
@@ -32,7 +33,7 @@ def is_parquet(path: PathLike) -> bool:
     """By its first bytes. Parquet is read from its end, so a pipe cannot hold it."""
     if path == "-" or not os.path.isfile(path):
         return False
-    with open(path, "rb") as file:
+    with open_bytes(path) as file:
         head = file.read(5)
     return head == b"PAR1\x15" or (head[:4] == b"PAR1" and plain_suffix(path) == ".parquet")
 
@@ -68,6 +69,9 @@ def json_texts(blocks: Iterable[Block], name: str) -> Iterator[bytes]:
 def open_parquet(path: PathLike, metadata: Any = None) -> Iterator[Any]:
     """A `ParquetFile` that streams. Arrow's errors become ours for as long as it is open."""
     arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
+    with open(path, "rb") as stored, open_bytes(path) as unpacked:
+        if stored.read(4) != b"PAR1" and unpacked.read(4) == b"PAR1":
+            raise TorchknError(f"{path}: Parquet cannot be read from an archive; unpack it first")
     try:
         with parquet.ParquetFile(
             path, metadata=metadata, buffer_size=BLOCK_BYTES, pre_buffer=False

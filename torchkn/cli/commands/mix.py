@@ -44,7 +44,8 @@ def add_flags(add: flags.Add) -> None:
     add(
         "--merge",
         action="store_true",
-        help="write one backoff model, which approximates the mixture",
+        help="write one backoff model, which approximates the mixture; the only MODEL may be a "
+        "saved mixture",
     )
     flags.model_reading(add)
     flags.encoding(add)
@@ -74,6 +75,8 @@ def run(arguments: Namespace) -> None:
         [*arguments.models, *["cache"] * bool(arguments.cache)],
         core_of(model).checkpoint.about["weights"],
     )
+    if len(names) == 1:  # a saved mixture, which keeps no names
+        names = [f"{names[0]}, model {number}" for number in range(1, len(weights) + 1)]
     rows = [f"{weight:.6f}\t{visible(name)}" for weight, name in zip(weights, names, strict=True)]
     if is_standard_output(arguments.out):  # the model is there, and nothing may follow it
         say("weights: " + ", ".join(rows).replace("\t", " "))

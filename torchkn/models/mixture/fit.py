@@ -10,7 +10,8 @@ import torch
 from torchkn.errors import TorchknError, warn
 from torchkn.estimate.corpus import Source, read_held_out
 from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
-from torchkn.models.kinds import tables_for
+from torchkn.models.core import Core
+from torchkn.models.kinds import portable, tables_for
 from torchkn.models.mixture import components
 from torchkn.models.mixture.core import CACHE_LIMIT, MixtureCore, own_ids
 from torchkn.runtime.arrays import Array
@@ -179,21 +180,27 @@ def make_mixture(
     return build(*_fit(_on_cpu(mixture), read_held_out(encoder, valid, encoding), by_context))
 
 
+def _leaves(core: Core) -> list[Core]:
+    """The models of a mixture, and of the mixtures in it."""
+    return [leaf for part in core.parts for leaf in _leaves(part)] or [core]
+
+
 def merge(checkpoint: Checkpoint) -> Checkpoint:
     """Every model's n-grams, each with the mixture's probability, and new backoffs."""
     mixture = _on_cpu(checkpoint)
     if mixture.lookback:
         raise TorchknError("a cache changes with the text, so it cannot be merged into one model")
-    parts = [tables_for(part.checkpoint, "cannot merge") for part in mixture.parts]
+    leaves = _leaves(mixture)
+    parts = [tables_for(portable(part.checkpoint), "cannot merge") for part in leaves]
     vocab, order = mixture.vocab, max(part.order for part in parts)
     outward = [
         np.arange(len(vocab), dtype=np.int32)
         if part.vocab == vocab
         else translate(part.vocab, vocab)
-        for part in mixture.parts
+        for part in leaves
     ]
 
-    inwards = [own_ids(vocab, part.vocab) for part in mixture.parts]
+    inwards = [own_ids(vocab, part.vocab) for part in leaves]
 
     def values(ids: Array) -> Array:
         logprob = mixture.score_rows(torch.from_numpy(ids), False)[:, -1].clamp(min=NEVER).numpy()
