@@ -13,7 +13,7 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import choose_device, with_fallback
 from torchkn.runtime.extras import require
-from torchkn.runtime.hub import load_pretrained
+from torchkn.runtime.hub import describe_failure, load_pretrained
 from torchkn.runtime.progress import progress_line, show_progress
 from torchkn.tasks.decode import audio
 
@@ -60,9 +60,26 @@ def load_network(name: str, loader: str, device: str) -> Any:
     return with_fallback(device, lambda to: (model.float() if to == "cpu" else model).to(to).eval())
 
 
+def _load_adapter(model: Any, name: str, language: str) -> None:
+    """MMS has small layers and an output layer for each language."""
+    if getattr(model.config, "adapter_attn_dim", None) is None:
+        raise TorchknError(f"{name}: this model has no adapters for --language to choose from")
+    try:
+        with quiet():
+            model.load_adapter(language)
+    except Exception as error:  # the hub, the disk and the weights each have their own errors
+        raise TorchknError(
+            f"{name}: cannot load the adapter for {language!r} ({describe_failure(error)})"
+        ) from None
+
+
 class CTCModel:
-    def __init__(self, name: str, device: str, chunk_seconds: float) -> None:
+    def __init__(
+        self, name: str, device: str, chunk_seconds: float, language: str | None = None
+    ) -> None:
         self._model = load_network(name, "AutoModelForCTC", device)
+        if language is not None:
+            _load_adapter(self._model, name, language)
         self._extractor = load_part(name, "AutoFeatureExtractor")
         self._name = name
         self._rate, self._chunk_seconds = int(self._extractor.sampling_rate), chunk_seconds
