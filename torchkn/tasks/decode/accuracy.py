@@ -18,7 +18,7 @@ def read_references(path: str, ids: Sequence[str], encoding: str | None) -> list
     """One for each id."""
     if not len(lines := References(path, encoding)):
         raise TorchknError(f"{path}: there are no references in this file")
-    known = lines.by_id(ids)
+    known = lines.by_id(ids, recordings=True)
     if missing := [key for key in ids if key not in known]:
         raise TorchknError(
             f"{path}: no reference for {len(missing):,} of the {len(ids):,} utterances, such as "
