@@ -340,15 +340,6 @@ def test_turkish_labels_leave_an_english_capital_alone():
     assert found.score == approx(float(lm.score(["I sit"])))
 
 
-@pytest.mark.parametrize(
-    ("lines", "message"),
-    [(["| 9000", "E 500", "Z 1"], "counts, not ids"), (["a", "b 1", "c"], "labels.txt:2: each")],
-)
-def test_numbers_are_never_read_as_parts_of_labels(lines, message, tmp_path):
-    with pytest.raises(TorchknError, match=message):
-        CTCDecoder(write(tmp_path / "labels.txt", lines))
-
-
 def test_case_counts_when_both_the_labels_and_the_model_have_it():
     lm, labels = torchkn.train(["Bill paid", "the bill"], 2), ["", *"Bbil padthe"]
     decoder = CTCDecoder(labels, lm)

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterable
 
 from torchkn.errors import TorchknError
+from torchkn.tasks.spelling.boundaries import Boundary
 from torchkn.tasks.spelling.labels import LABEL_LIMIT, Labels
 
 BPE_TOKEN, UNK_TOKEN = "\N{LOWER ONE EIGHTH BLOCK}", "\N{DOUBLE QUESTION MARK}"
@@ -82,8 +83,9 @@ class Alphabet:
 
 
 def labels_of(alphabet: Alphabet) -> Labels:
-    """Every label writes its own name, except the markers of a sentence."""
-    names, space = alphabet.labels, BPE_TOKEN if alphabet.is_bpe else " "
-    texts = ("" if each in ("<s>", "</s>") else each.replace(space, " ") for each in names)
+    """Every label writes its own name, as in pyctcdecode, except the markers of a sentence."""
+    names = alphabet.labels
+    boundary = Boundary("start", BPE_TOKEN) if alphabet.is_bpe else Boundary("delimiter", " ")
+    texts = ("" if each in ("<s>", "</s>") else each.replace(boundary.mark, " ") for each in names)
     written = [re.sub(rb"\s+", b" ", each.encode("utf-8", "replace")) for each in texts]
-    return Labels(names, written, names.index(""))
+    return Labels(names, written, names.index(""), boundary)

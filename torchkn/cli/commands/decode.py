@@ -40,11 +40,28 @@ def _add_inputs(add: flags.Add) -> None:
     add(
         "--labels",
         metavar="FILE",
-        help="the labels of the logits: a vocab.json, a list, or a tokenizer's file or name "
-        "(default: those of --acoustic)",
+        help="the labels of the logits: a file such as vocab.json or tokens.txt, its folder, or a "
+        "tokenizer's file or name (default: those of --acoustic)",
     )
-    add("--blank", metavar="LABEL", help="the blank's name or id (default: find it in the labels)")
-    add("--language", metavar="CODE", help="for Whisper, the language spoken (default: detect it)")
+    add("--blank", metavar="LABEL", help="the blank's name or id (default: work it out)")
+    add(
+        "--word-boundary",
+        metavar="KIND",
+        help="how the labels part words: delimiter:MARK, start:MARK, end:MARK, join-left:MARK, "
+        "join-right:MARK, bytes, each or none (default: work it out)",
+    )
+    add(
+        "--silent",
+        metavar="LABELS",
+        help="all the labels that write nothing, with spaces between (default: those with names "
+        "like <unk> and [CLS], and the tokenizer's special tokens)",
+    )
+    add(
+        "--language",
+        metavar="CODE",
+        help="the language spoken, for Whisper or for a model such as MMS that has labels for "
+        "each (default: Whisper detects it, and others use their own default)",
+    )
     add(
         "--chunk-seconds",
         type=float,
@@ -89,7 +106,8 @@ def _add_search(add: flags.Add) -> None:
     add(
         "--hotwords",
         metavar="FILE",
-        help="phrases to favour, one on each line; a tab and a weight may follow (default: none)",
+        help="phrases to favour, one on each line or as JSON; a tab or a colon and a weight may "
+        "follow each (default: none)",
     )
     add("--lexicon", metavar="FILE", help="write only the words in this file (default: any word)")
     add("--closed-lexicon", action="store_true", help="write only the language model's words")
@@ -121,7 +139,8 @@ def add_flags(add: flags.Add) -> None:
     add(
         "--reference",
         metavar="FILE",
-        help="measure against these lines of 'id text', ignoring case (default: no measuring)",
+        help="measure against these lines of 'id text' or 'text (id)', or this manifest, ignoring "
+        "case (default: no measuring)",
     )
     add(
         "--tune",

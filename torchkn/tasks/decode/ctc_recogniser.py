@@ -8,15 +8,17 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.progress import progress
+from torchkn.runtime.progress import notice, progress
 from torchkn.tasks.decode.acoustic import CTCModel, load_part
-from torchkn.tasks.decode.decoder import CTCDecoder
+from torchkn.tasks.decode.decoder import CTCDecoder, labels_of
 from torchkn.tasks.decode.inputs import Utterance, save_logits
 from torchkn.tasks.decode.recogniser import Cost, Result, Span
 from torchkn.tasks.decode.settings import Settings
 from torchkn.tasks.decode.transcript import Transcript
 from torchkn.tasks.decode.tuning import WEIGHTS, tune_decoder
-from torchkn.tasks.spelling.labels import Labels, read_labels
+from torchkn.tasks.spelling.label_evidence import read_labels
+from torchkn.tasks.spelling.label_files import read_listing
+from torchkn.tasks.spelling.labels import Labels
 
 _BATCH_VALUES = 1 << 25  # logits held at once, unless one utterance has more
 Batch = list[tuple[Utterance, Array]]
@@ -33,19 +35,30 @@ def _scores(found: Transcript) -> dict[str, Any]:
     return {"score": round(found.score, 4), "acoustic_score": round(found.acoustic_score, 4)}
 
 
+def _read_labels(settings: Settings) -> Labels:
+    source: Any = settings.labels or settings.acoustic
+    if not settings.labels and not settings.language:
+        # A tokenizer for phonemes needs another package to read text, but not to list its labels.
+        source = load_part(source, "AutoTokenizer", do_phonemize=False)
+    listing = read_listing(source, settings.language, settings.encoding)
+    if settings.language and not listing.language and not (settings.labels and settings.acoustic):
+        raise TorchknError(
+            f"{source}: --language is for Whisper, or for labels of several languages such as MMS's"
+        )
+    blank: Any = settings.blank
+    if blank is not None and blank.removeprefix("-").isdecimal():
+        blank = int(blank)
+    return read_labels(listing, blank, settings.word_boundary, settings.silent)
+
+
 class CTCRecogniser:
     span_name = "words"
 
     def __init__(self, settings: Settings, lm: Any, hotwords: Any, lexicon: Any) -> None:
-        source, blank = settings.labels, settings.blank
-        if source is None:
-            source = load_part(str(settings.acoustic), "AutoTokenizer")
-        is_id = blank is not None and blank.removeprefix("-").isdecimal()
-        self._labels = read_labels(source, int(str(blank)) if is_id else blank)
         given = settings.given(
             *WEIGHTS, "beam", "hotword_weight", "beam_threshold", "label_threshold"
         )
-        self._decoder = CTCDecoder(self._labels, lm, lexicon=lexicon, **given)
+        self._decoder = CTCDecoder(_read_labels(settings), lm, lexicon=lexicon, **given)
         self._settings, self._hotwords = settings, hotwords
 
     @property
@@ -56,7 +69,8 @@ class CTCRecogniser:
     @cached_property
     def _model(self) -> CTCModel:
         settings = self._settings
-        return CTCModel(str(settings.acoustic), settings.device, settings.chunk_seconds or 20.0)
+        seconds = settings.chunk_seconds or 20.0
+        return CTCModel(str(settings.acoustic), settings.device, seconds, settings.language)
 
     def _batches(self, utterances: Sequence[Utterance], what: str) -> Iterator[Batch]:
         batch, values = Batch(), 0
@@ -98,9 +112,11 @@ class CTCRecogniser:
     def transcribe(
         self, utterances: Sequence[Utterance], times: bool, greedy: bool
     ) -> list[Result]:
-        results, kept, settings = [], {}, self._settings
+        results, kept, settings = list[Result](), {}, self._settings
         for batch in self._batches(utterances, "decoding"):
             decoded = self._decode(batch, settings.nbest or 1) if batch else []
+            if not results:  # only now have the logits had their say
+                notice(self._decoder.description)
             for (utterance, logits), found in zip(batch, decoded, strict=True):
                 frame, fields = utterance.frame_seconds, _scores(found)
                 if settings.nbest:
@@ -109,7 +125,7 @@ class CTCRecogniser:
                     Span(word.text, word.start * frame, word.end * frame, word.confidence)
                     for word in (found.words if times else ())
                 ]
-                plain = greedy_text(logits, self._labels) if greedy else None
+                plain = greedy_text(logits, labels_of(self._decoder)) if greedy else None
                 results.append(Result(utterance.id, found.text, plain, spans, fields))
                 if settings.save_logits:
                     kept[utterance.id] = logits

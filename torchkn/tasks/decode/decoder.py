@@ -7,16 +7,19 @@ from typing import Any
 from torchkn.runtime.files import PathLike
 from torchkn.tasks.decode.batch import search_batch
 from torchkn.tasks.decode.beam import Search, describe_labels
-from torchkn.tasks.decode.logits import to_frames, to_utterances
+from torchkn.tasks.decode.logits import sample_of, to_frames, to_utterances
+from torchkn.tasks.decode.outcome import Outcome
 from torchkn.tasks.decode.search import Pruning, make_pruning
 from torchkn.tasks.decode.transcript import Transcript, ranked
-from torchkn.tasks.spelling.labels import Labels, read_labels
+from torchkn.tasks.spelling.label_evidence import fit_logits, read_labels
+from torchkn.tasks.spelling.labels import Labels
 from torchkn.tasks.spelling.language import Speller
 from torchkn.tasks.spelling.phrases import weighted
 from torchkn.tasks.spelling.reader import Language
 from torchkn.tasks.spelling.word_model import listed_words, open_word_model
 
 _LABEL_THRESHOLD, _HOTWORD_THRESHOLD = -5.0, -8.0
+_FITTING = threading.Lock()
 
 
 class CTCDecoder:
@@ -30,15 +33,20 @@ class CTCDecoder:
     Args:
         labels: The acoustic model's labels, in the order of the logits: a list of strings, a
             mapping to ids, a tokenizer or processor, or the path or hub name of one, such as a
-            `vocab.json`. They may be letters, or SentencePiece, WordPiece or byte-level tokens.
+            `vocab.json` or a `tokens.txt`. `description` says how they were read.
         lm: A loaded model or its path, over words or over the labels' own tokens. It may be a
             checkpoint, an ARPA file, a KenLM binary, or a mixture without a cache. With `None`,
             the search uses no language model.
         alpha: The weight of the language model.
         beta: The bonus for each word.
         beam: The most hypotheses to keep after each frame.
-        blank: The blank's name or id. By default it is the tokenizer's padding, or a label such
-            as `<pad>`, `<blank>` or `""`. If there is none, it is added after the last label.
+        blank: The blank's name or id. By default it is worked out from the labels' names, the
+            tokenizer's settings and the first logits.
+        word_boundary: How the labels part words: `"delimiter:MARK"`, `"start:MARK"`,
+            `"end:MARK"`, `"join-left:MARK"`, `"join-right:MARK"`, `"bytes"`, `"each"` or
+            `"none"`. By default it is worked out from the labels.
+        silent: All the labels that write nothing. By default they are the tokenizer's special
+            tokens, and those with names like `<unk>` and `[CLS]`.
         lexicon: `True` allows only the model's words. A list or a file of words allows only
             those. By default any word can be written.
         oov_penalty: What a word outside the vocabulary costs, in natural log, on top of its
@@ -69,6 +77,8 @@ class CTCDecoder:
         *,
         beam: int = 100,
         blank: int | str | None = None,
+        word_boundary: str | None = None,
+        silent: Iterable[str] | None = None,
         lexicon: bool | PathLike | Iterable[str] = False,
         oov_penalty: float = 8.0,
         hotword_weight: float = 5.0,
@@ -77,7 +87,9 @@ class CTCDecoder:
     ) -> None:
         self.alpha, self.beta, self.beam, self.oov_penalty = alpha, beta, beam, oov_penalty
         self.beam_threshold, self.label_threshold = beam_threshold, label_threshold
-        self.hotword_weight, self._labels = hotword_weight, read_labels(labels, blank)
+        self.hotword_weight = hotword_weight
+        self._labels = read_labels(labels, blank, word_boundary, silent)
+        self._fitted, self._outcome = False, Outcome()
         words = None if isinstance(lexicon, bool | None) else listed_words(lexicon)
         self._source = lm, words, lexicon is True or words is not None
         self._build()
@@ -95,7 +107,7 @@ class CTCDecoder:
         return {k: v for k, v in vars(self).items() if k not in ("_speller", "_kinds", "_recent")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"_fitted": False, "_outcome": Outcome()} | state)
         self._build()
 
     def __repr__(self) -> str:
@@ -103,6 +115,30 @@ class CTCDecoder:
             f"CTCDecoder({len(self._labels.names):,} labels, alpha={self.alpha}, "
             f"beta={self.beta}, beam={self.beam})"
         )
+
+    @property
+    def description(self) -> str:
+        """How the labels are read and why, in one line. The first logits may change the blank."""
+        unit = "words" if self._speller.over_words else "labels"
+        return f"{self._labels}" + f"; the model scores {unit}" * bool(self._speller.model.tables)
+
+    def _fit(self, logits: Any) -> None:
+        """Let the first logits settle what the labels alone cannot."""
+        if self._fitted or (sample := sample_of(logits)) is None:
+            return
+        with _FITTING:
+            if (
+                not self._fitted
+                and (fitted := fit_logits(self._labels, sample)) is not self._labels
+            ):
+                self._labels = fitted
+                self._build()
+            self._fitted = True
+
+    def _check(self, found: list[Transcript]) -> None:
+        speller = self._speller
+        vocab = speller.model.vocab if speller.over_words and not speller.closed else None
+        self._outcome.check((each.text for each in found), self._labels, vocab)
 
     def _search(self, hotwords: Any, nbest: int) -> tuple[Labels, Any, Language, Pruning]:
         phrases = weighted(hotwords, self.hotword_weight)
@@ -141,9 +177,12 @@ class CTCDecoder:
         Raises:
             TorchknError: If the logits have the wrong shape, or hold NaN.
         """
+        self._fit(logits)
         settings = self._search(hotwords, nbest)
         utterances = to_utterances(logits, lengths, self._labels, settings[3].least_logprob)
-        return list(map(ranked, search_batch(lambda: Search(*settings), utterances, nbest)))
+        found = list(map(ranked, search_batch(lambda: Search(*settings), utterances, nbest)))
+        self._check(found)
+        return found
 
     def stream(self, *, hotwords: Any = None, nbest: int = 1) -> "CTCStream":
         """Start decoding one utterance whose frames arrive in chunks.
@@ -153,6 +192,10 @@ class CTCDecoder:
             nbest: How many texts to keep.
         """
         return CTCStream(self, hotwords, nbest)
+
+
+def labels_of(decoder: CTCDecoder) -> Labels:
+    return decoder._labels
 
 
 class CTCStream:
@@ -171,10 +214,16 @@ class CTCStream:
     """
 
     def __init__(self, decoder: CTCDecoder, hotwords: Any, nbest: int) -> None:
-        settings = decoder._search(hotwords, nbest)
-        self._labels, self._threshold = decoder._labels, settings[3].least_logprob
-        self._speller, self._nbest = decoder._speller, nbest  # the speller keeps the tables alive
-        self._search, self._lock = Search(*settings), threading.Lock()
+        self._decoder, self._nbest, self._lock = decoder, nbest, threading.Lock()
+        self._phrases = weighted(hotwords, decoder.hotword_weight)
+        self._start()
+
+    def _start(self) -> None:
+        with _FITTING:
+            settings = self._decoder._search(self._phrases, self._nbest)
+            self._speller = self._decoder._speller  # which keeps the tables alive
+        self._labels, self._threshold = settings[0], settings[3].least_logprob
+        self._search = Search(*settings)
 
     def feed(self, logits: Any) -> "CTCStream":
         """Take in the next `[T, V]` frames, and return the stream.
@@ -183,8 +232,11 @@ class CTCStream:
             TorchknError: If the logits have the wrong shape, or hold NaN. None of the frames is
                 then taken in.
         """
-        frames = to_frames(logits, 2, self._labels, self._threshold)
+        self._decoder._fit(logits)
         with self._lock:
+            if self._labels is not self._decoder._labels:  # which is only before the first frames
+                self._start()
+            frames = to_frames(logits, 2, self._labels, self._threshold)
             self._search.check(frames.values)
             self._search.feed(*frames)
         return self
@@ -204,4 +256,5 @@ class CTCStream:
         with self._lock:
             found = ranked(self._search.results(self._nbest, final=True))
             self._search.reset()
+        self._decoder._check([found])
         return found

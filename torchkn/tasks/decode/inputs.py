@@ -42,15 +42,12 @@ def _as_id(name: str) -> str:
 
 
 def _tensor(opened: Callable[[str], Any], key: str, kind: str) -> Array:
-    """[frames, labels]. Probabilities are turned into their logs."""
+    """float32 [frames, labels]."""
     if kind == "BF16":  # which NumPy lacks
         values = opened("pt").get_tensor(key).float().numpy()
     else:
         values = opened("numpy").get_tensor(key)
-    values = without_padding(np.asarray(values.reshape(values.shape[-2:]), np.float32))
-    if values.size and values.min() >= 0 and np.allclose(values.sum(1), 1, atol=0.02):
-        return np.log(values.clip(1e-30, None))
-    return values
+    return np.asarray(without_padding(values.reshape(values.shape[-2:])), np.float32)
 
 
 def _saved(path: str, frame_seconds: float | None) -> Iterator[Utterance]:

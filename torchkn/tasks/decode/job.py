@@ -10,7 +10,7 @@ from torchkn.tasks.decode.ctc_recogniser import CTCRecogniser
 from torchkn.tasks.decode.inputs import Utterance, list_utterances
 from torchkn.tasks.decode.recogniser import Recogniser, Result
 from torchkn.tasks.decode.settings import Settings
-from torchkn.tasks.spelling.phrases import read_phrases
+from torchkn.tasks.spelling.phrase_files import read_phrases
 from torchkn.text.reader import read_text
 
 
@@ -43,7 +43,8 @@ class Job:
     def _is_whisper(self) -> bool:
         settings = self._settings
         whisper = settings.acoustic is not None and is_whisper(settings.acoustic)
-        settings.check_for(whisper)
+        if whisper:
+            settings.check_for_whisper()
         for each in self.utterances + self.development:
             if each.saved is None and settings.acoustic is None:
                 raise TorchknError(

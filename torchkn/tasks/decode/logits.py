@@ -9,9 +9,11 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
+from torchkn.tasks.spelling.label_evidence import check_width
 from torchkn.tasks.spelling.labels import Labels
 
 _TINY = 1e-30  # in place of a probability of 0
+_SAMPLE = 200  # frames
 _PADDING = -100.0  # transformers fills the end of a batch's shorter utterances with it
 
 
@@ -25,16 +27,6 @@ class Frames(NamedTuple):
 
 def _is_tensor(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
-
-
-def _check_width(width: int, labels: Labels) -> None:
-    """A tokenizer may list control tokens past the acoustic model's last label."""
-    size = len(labels.texts)
-    if not labels.blank < width <= size or any(labels.texts[width:]):
-        added = " with the blank that was added last" * (labels.names[-1] == "")
-        raise TorchknError(
-            f"the logits have {width:,} columns, but there are {size:,} labels{added}"
-        )
 
 
 def select_on_device(logits: Any, least_logprob: float) -> tuple[Any, Any]:
@@ -64,7 +56,7 @@ def _are_probabilities(logits: Any) -> bool:
     first = logits[..., :1, :]
     if not (positive := (first >= 0).all(-1)).any():
         return False
-    return bool((abs(first[positive].sum(-1) - 1) < 0.01).any())
+    return bool((abs(first[positive].sum(-1) - 1) < 0.02).any())
 
 
 def _is_padded(logits: Any) -> bool:
@@ -79,13 +71,27 @@ def without_padding(logits: Any) -> Any:
     return logits[: np.flatnonzero((logits != _PADDING).any(1).tolist()).max(initial=-1) + 1]
 
 
+def sample_of(logits: Any) -> Array | None:
+    """float32 [T, V]: the start of one utterance. None if these are not logits, or none."""
+    if isinstance(logits, list | tuple) and all(getattr(x, "ndim", 0) == 2 for x in logits):
+        logits = max(logits, key=len, default=[])
+    if (logits := _as_array(logits)).ndim == 3 and len(logits):
+        logits = logits[0]
+    if logits.ndim != 2:
+        return None
+    if _is_tensor(logits := logits[:_SAMPLE]):
+        logits = logits.detach().cpu().float().numpy()
+    with np.errstate(over="ignore"):
+        return logits.astype(np.float32) if logits.dtype.kind == "f" else None
+
+
 def to_frames(logits: Any, dimensions: int, labels: Labels, least_logprob: float) -> Frames:
     if (logits := _as_array(logits)).ndim != dimensions:
         shape = "[batch, frames, labels]" if dimensions == 3 else "[frames, labels]"
         raise TorchknError(f"the logits must have the shape {shape}, not {list(logits.shape)}")
     if not (logits.is_floating_point() if _is_tensor(logits) else logits.dtype.kind == "f"):
         raise TorchknError(f"the logits must be floats, not {logits.dtype}")
-    _check_width(logits.shape[-1], labels)
+    check_width(labels, logits.shape[-1])
     logits = without_padding(logits) if dimensions == 2 else logits
     if _is_tensor(logits):
         logits = logits.detach()

@@ -6,8 +6,9 @@ from typing import Any
 from torchkn.errors import TorchknError
 
 _CTC_ONLY = (
-    "labels", "blank", "oov_penalty", "beam_threshold", "label_threshold", "lexicon",
-    "closed_lexicon", "nbest", "save_logits", "chunk_seconds", "frame_seconds",
+    "labels", "blank", "word_boundary", "silent", "oov_penalty", "beam_threshold",
+    "label_threshold", "lexicon", "closed_lexicon", "nbest", "save_logits", "chunk_seconds",
+    "frame_seconds",
 )  # fmt: skip
 _NEEDS = {
     "tune": "tune_reference",
@@ -34,6 +35,8 @@ class Settings:
     acoustic: str | None
     labels: str | None
     blank: str | None
+    word_boundary: str | None
+    silent: str | None
     language: str | None
     hotwords: str | None
     lexicon: str | None
@@ -72,8 +75,7 @@ class Settings:
             if not low <= value <= high:
                 raise TorchknError(f"{_flag(name)} must be from {low} to {high}")
 
-    def check_for(self, whisper: bool) -> None:
-        """Refuse the flags that this kind of acoustic model would ignore."""
-        for name in self.given(*_CTC_ONLY if whisper else ["language"]):
-            kinds = "a CTC model, not for Whisper" if whisper else "Whisper, not for a CTC model"
-            raise TorchknError(f"{_flag(name)} is for {kinds}")
+    def check_for_whisper(self) -> None:
+        """Refuse the flags that Whisper would ignore."""
+        for name in self.given(*_CTC_ONLY):
+            raise TorchknError(f"{_flag(name)} is for a CTC model, not for Whisper")

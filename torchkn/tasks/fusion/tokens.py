@@ -10,7 +10,9 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.jit import inline
-from torchkn.tasks.spelling.labels import Labels, texts_of, token_names
+from torchkn.tasks.spelling.label_evidence import settle
+from torchkn.tasks.spelling.label_files import token_names
+from torchkn.tasks.spelling.labels import Listing
 from torchkn.text.subwords import load_tokenizer
 
 TEXT, SKIPPED, OPENING = range(3)  # what a token is to an n-gram model
@@ -56,10 +58,11 @@ class Tokens:
         roles = token_roles(
             tokenizer, len(names), [k for k in markers if k is not None and k >= 0], None
         )
-        texts = texts_of(names, set(np.flatnonzero(roles != TEXT).tolist()), delimiter=" ")
-        roles[:-1][(roles[:-1] == TEXT) & np.array([not text for text in texts])] = SKIPPED
+        special = frozenset(names[k] for k in np.flatnonzero(roles[:-1] != TEXT))
+        self.labels = settle(Listing(names, special=special), with_blank=False)
+        roles[:-1][(roles[:-1] == TEXT) & (self.labels.sizes == 0)] = SKIPPED
         self.end: int = -1 if markers[1] is None else markers[1]  # the id that ends a text
-        self.labels, self.roles = Labels(names, texts, -1), roles.astype(np.uint8)
+        self.roles = roles.astype(np.uint8)
 
     def __len__(self) -> int:
         return len(self.labels.names)

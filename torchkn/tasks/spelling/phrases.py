@@ -16,14 +16,13 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.jit import inline, jit
+from torchkn.tasks.spelling.phrase_files import LENGTH_LIMIT, PHRASE_LIMIT, as_weight, read_phrases
 from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree, child
 from torchkn.text.normaliser import is_unspaced
-from torchkn.text.reader import display_name, read_text
 
 ASTRAY = -1  # inside a word that is part of no phrase; arrays have a last entry for it
 _PUNCTUATION = re.compile(r"[^\w \t-\r']|_")  # and unusual spaces, such as the no-break one
 DOTTED_I = "i\N{COMBINING DOT ABOVE}"  # Python's lower case of the Turkish capital
-PHRASE_LIMIT, _BYTE_LIMIT, WEIGHT_LIMIT = 1_000_000, 1000, 200.0
 
 
 class Phrases(NamedTuple):
@@ -119,30 +118,6 @@ def build_phrases(
     return phrases
 
 
-def _weight(value: Any, where: str) -> float:
-    try:
-        weight = float(value)
-    except (TypeError, ValueError):
-        weight = math.nan
-    if not abs(weight) <= WEIGHT_LIMIT:
-        raise TorchknError(
-            f"{where}: the weight {str(value)[:40]!r} is not a number from {-WEIGHT_LIMIT:.0f} to "
-            f"{WEIGHT_LIMIT:.0f}"
-        )
-    return weight
-
-
-def read_phrases(path: Any, encoding: str | None = None) -> list[tuple[str, float | None]]:
-    """A file with a phrase on each line, which a tab and a weight may follow."""
-    found = []
-    for number, line in enumerate(read_text(path, encoding).split("\n"), 1):
-        phrase, _, weight = line.strip().partition("\t")
-        if phrase:
-            where = f"{display_name(path)}:{number}"
-            found.append((phrase, _weight(weight, where) if weight else None))
-    return found
-
-
 def weighted(given: Any, weight: float | None) -> dict[str, float]:
     """From a `Path`, a mapping of phrases to weights, or phrases and (phrase, weight) pairs.
 
@@ -152,14 +127,14 @@ def weighted(given: Any, weight: float | None) -> dict[str, float]:
         given = read_phrases(given)
     items: Iterable[Any] = [given] if isinstance(given, str) else () if given is None else given
     found = dict[str, float]()
-    weight = math.nan if weight is None else _weight(weight, "the phrases")
+    weight = math.nan if weight is None else as_weight(weight, "the phrases")
     for item in items.items() if isinstance(items, Mapping) else items:
         phrase, own = item if isinstance(item, tuple | list) and len(item) == 2 else (item, None)
         if not isinstance(phrase, str):
             raise TorchknError(f"a phrase must be a string or (a string, a weight), not {item!r}")
-        if len(phrase) > _BYTE_LIMIT or len(found) >= PHRASE_LIMIT:
+        if len(phrase) > LENGTH_LIMIT or len(found) >= PHRASE_LIMIT:
             raise TorchknError(
-                f"the limits are {PHRASE_LIMIT:,} phrases, of {_BYTE_LIMIT:,} characters each"
+                f"the limits are {PHRASE_LIMIT:,} phrases, of {LENGTH_LIMIT:,} characters each"
             )
-        found[phrase] = weight if own is None else _weight(own, repr(phrase))
+        found[phrase] = weight if own is None else as_weight(own, repr(phrase))
     return found

@@ -1,0 +1,191 @@
+"""Files of hotwords, as each toolkit writes them."""
+
+import json
+import math
+import re
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+from torchkn.errors import TorchknError, warn
+from torchkn.runtime.progress import notice
+from torchkn.tasks.spelling.boundaries import PIECE_SPACE
+from torchkn.text.reader import display_name, read_blocks
+
+PHRASE_LIMIT, LENGTH_LIMIT, WEIGHT_LIMIT = 1_000_000, 1000, 200.0
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
+_JSON = re.compile(r'\{\s*("|$)|\[\s*(["{\[\]]|$)')
+_JSON_LINES = 8  # that one phrase may take
+_PHRASE_KEYS, _WEIGHT_KEYS = ("phrase", "text", "word", "value"), ("weight", "boost", "score")
+_LIST_KEYS = ("hotwords", "phrases", "keywords", "words")
+_HEADER = re.compile(r'"?(phrase|text|(hot|key)?word)s?"?[\t,;] ?"?(weight|boost|score)s?"?', re.I)
+_KEYWORD_FIELDS = re.compile(r"(?: +(?:#[01]?\.\d+|@\S+))+(?= :|$)")  # sherpa-onnx's
+_AFTER_COLON = re.compile(rf"(.*\S) +: ?({_NUMBER})|(.*[^\d\s]): ?({_NUMBER})")
+_AFTER_COMMA = re.compile(rf"([^,;]+|\".*\")(?:[,;] *({_NUMBER})?)?")
+_AFTER_SPACE = re.compile(rf"(.*\S)\s+({_NUMBER})")
+_COMMA = re.compile(r"(?<!\d),|,(?!\d{3}\b)|[;，、；]")
+
+
+class Entry(NamedTuple):
+    place: str  # such as ":3", for line 3
+    phrase: str
+    weight: Any = None
+
+
+def as_weight(value: Any, where: str) -> float:
+    try:
+        weight = float(value)
+    except (TypeError, ValueError, OverflowError):
+        weight = math.nan
+    if not abs(weight) <= WEIGHT_LIMIT:
+        raise TorchknError(
+            f"{where}: the weight {str(value)[:40]!r} is not a number from {-WEIGHT_LIMIT:.0f} to "
+            f"{WEIGHT_LIMIT:.0f}"
+        )
+    return weight
+
+
+def _too_many(where: str) -> TorchknError:
+    return TorchknError(f"{where}: there are more than the limit of {PHRASE_LIMIT:,} phrases")
+
+
+def _filled_lines(path: Any, encoding: str | None) -> list[tuple[int, str]]:
+    """Each with its number. Reading stops as soon as there are too many."""
+    lines = list[tuple[int, str]]()
+    for block in read_blocks(path, encoding):
+        stripped = map(str.strip, block.data.decode().split("\n"))
+        lines += [each for each in enumerate(stripped, block.line) if each[1]]
+        if lines and len(lines) > PHRASE_LIMIT * (_JSON_LINES if _JSON.match(lines[0][1]) else 1):
+            raise _too_many(f"{block.name}:{lines[PHRASE_LIMIT][0]}")
+    return lines
+
+
+def _first(item: dict[str, Any], keys: tuple[str, ...]) -> Any:
+    return next((item[key] for key in keys if key in item), None)
+
+
+def _from_json(name: str, lines: list[tuple[int, str]]) -> list[Entry]:
+    """A mapping to weights, or a list of phrases, pairs or records. It may be JSON Lines."""
+    try:
+        found = json.loads("\n".join(line for _, line in lines))
+    except (ValueError, RecursionError) as error:
+        found = None
+        with suppress(ValueError, RecursionError):
+            found = [json.loads(line) for _, line in lines]
+        if found is None:
+            number = lines[getattr(error, "lineno", 1) - 1][0]
+            raise TorchknError(f"{name}:{number}: this is not JSON") from None
+    usual = None
+    if isinstance(found, dict) and isinstance(inner := _first(found, _LIST_KEYS), list | dict):
+        usual = _first(found, _WEIGHT_KEYS)
+        found = inner
+    if isinstance(found, dict):
+        found = [found] if isinstance(_first(found, _PHRASE_KEYS), str) else list(found.items())
+    entries = []
+    for number, item in enumerate(found if isinstance(found, list) else [None], 1):
+        if isinstance(item, dict):
+            item = _first(item, _PHRASE_KEYS), _first(item, _WEIGHT_KEYS)
+        phrase, own = item if isinstance(item, tuple | list) and len(item) == 2 else (item, None)
+        if not isinstance(phrase, str):
+            raise TorchknError(f"{name}: item {number} is not a phrase, or a phrase and a weight")
+        entries.append(Entry(f": item {number}", phrase, usual if own is None else own))
+    return entries
+
+
+def _marked_weight(place: str, text: str) -> Entry:
+    """A tab or a colon may go before a weight."""
+    if "\t" in text:
+        phrase, _, weight = text.partition("\t")
+        return Entry(place, phrase, weight.strip())
+    if "#" in text or (" @" in text and (PIECE_SPACE in text or not text.isascii() or ":" in text)):
+        text = _KEYWORD_FIELDS.sub("", text)
+    if ":" in text and (found := _AFTER_COLON.fullmatch(text)):
+        return Entry(place, found[1] or found[3], found[2] or found[4])
+    return Entry(place, text)
+
+
+def _on_every_line(entries: list[Entry], form: re.Pattern[str]) -> list[Entry] | None:
+    """With the numbers that end the lines as weights, if they all can be."""
+    weighed = []
+    for place, text, own in entries:
+        if own is not None or not (found := form.fullmatch(text)):
+            return None
+        if found[2] and (abs(float(found[2])) > WEIGHT_LIMIT or re.fullmatch(r"0\d+", found[2])):
+            return None
+        weighed.append(Entry(place, found[1], found[2]))
+    return weighed
+
+
+def _listed(name: str, texts: list[tuple[str, str]]) -> list[tuple[str, str]]:
+    """The phrases of lines that each list several."""
+    parts = [(place, part.strip()) for place, text in texts for part in _COMMA.split(text)]
+    if bad := next((each for each in parts if re.fullmatch(_NUMBER, each[1])), None):
+        raise TorchknError(
+            f"{name}{bad[0]}: cannot tell if {bad[1][:40]} is a phrase or a weight; put one phrase "
+            f"on each line, and a tab before any weight, which is at most {WEIGHT_LIMIT:.0f}"
+        )
+    if sum(bool(part) for _, part in parts) > len(texts):
+        notice(f"{name}: commas part the phrases, so the first is {parts[0][1][:40]!r}")
+    return parts
+
+
+def _from_lines(name: str, lines: list[tuple[int, str]]) -> list[Entry]:
+    texts = [(f":{number}", line) for number, line in lines if not line.startswith("# ")]
+    texts = texts[1:] if texts and _HEADER.fullmatch(texts[0][1]) else texts
+    if not texts:
+        return []
+    commas = sum("\t" not in text and bool(_COMMA.search(text)) for _, text in texts)
+    if 2 * commas >= len(texts):
+        weighed = _on_every_line([Entry(*each) for each in texts], _AFTER_COMMA)
+        if weighed and any(each.weight for each in weighed):
+            return weighed
+    if 2 * commas > len(texts):
+        texts = _listed(name, texts)
+    entries = [_marked_weight(place, text) for place, text in texts if text]
+    if weighed := _on_every_line(entries, _AFTER_SPACE):
+        warn(
+            f"{name}: every line ends in a number, which is taken for its weight, as in "
+            f"{entries[0].phrase[:40]!r}; a tab before a weight leaves no doubt"
+        )
+        return weighed
+    numbered = (e for e in entries if e.weight is None and e.phrase[-1:].isdecimal())
+    if 2 * len(odd := [e for e in numbered if _AFTER_SPACE.fullmatch(e.phrase)]) > len(entries):
+        warn(
+            f"{name}{odd[0].place}: the number in {odd[0].phrase[:40]!r} is taken for a word; a "
+            "tab goes before a weight"
+        )
+    return _without_spellings(name, entries)
+
+
+def _without_spellings(name: str, entries: list[Entry]) -> list[Entry]:
+    """NeMo's lines of `word_spelling_spelling`, where the first spelling is often the word."""
+    if not all("_" in each.phrase for each in entries):
+        return entries
+    rows = [each.phrase.lower().split("_") for each in entries]
+    if not any(row[0] == row[1] for row in rows):
+        return entries
+    if any(len(set(row)) > 1 for row in rows):
+        warn(f"{name}: only the word that starts each line is boosted, and not its other spellings")
+    return [each._replace(phrase=each.phrase.partition("_")[0]) for each in entries]
+
+
+def _joined(phrase: str) -> str:
+    """A phrase that was cut into pieces or letters, as words."""
+    if PIECE_SPACE in phrase or re.fullmatch(r"(\S )+\|( \S)*", phrase):
+        return re.sub(f"[|{PIECE_SPACE}]", " ", phrase.replace(" ", "")).strip()
+    return phrase.replace("@@ ", "").replace(" ##", "")
+
+
+def read_phrases(path: Any, encoding: str | None = None) -> list[tuple[str, float | None]]:
+    """Each phrase of a file, and its weight if it has one."""
+    name, lines = display_name(path), _filled_lines(path, encoding)
+    is_json = bool(lines) and (name.endswith(".json") or _JSON.match(lines[0][1]))
+    if len(entries := (_from_json if is_json else _from_lines)(name, lines)) > PHRASE_LIMIT:
+        raise _too_many(name)
+    found = []
+    for place, phrase, own in entries:
+        if len(phrase) > LENGTH_LIMIT:
+            raise TorchknError(
+                f"{name}{place}: the phrase is longer than the limit of {LENGTH_LIMIT:,} characters"
+            )
+        found.append((_joined(phrase), None if own is None else as_weight(own, name + place)))
+    return found
