@@ -11,14 +11,23 @@ from typing import Any
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.kernels.scalar import CLOSED, CLOSING, NO_OUTPUT, OPENED, ROW, TOKEN_ROWS, ScalarScorer
+from torchkn.kernels.scalar import (
+    CLOSED,
+    CLOSING,
+    NO_ROWS,
+    NO_SUMS,
+    OPENED,
+    ROW,
+    TOKEN_ROWS,
+    ScalarScorer,
+)
 from torchkn.models.kinds import kind_named
 from torchkn.models.model_file import ModelFile, naming
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.progress import progress_line
 from torchkn.text.encoder import Encoder
-from torchkn.text.lexicon import split_words
-from torchkn.text.vocabulary import EOS, UNK
+from torchkn.text.vocabulary import EOS, UNK, ids_of
+from torchkn.text.words import split_words
 
 __all__ = [
     "ARPALoadComplain",
@@ -163,33 +172,37 @@ class Model:
         """A `ROW` for each token."""
         data = self._encoder.normaliser(_utf8(sentence))
         if text := self._scalar.text or self._scalar.compile():
-            out = np.empty(2 * len(data) + 8, np.float32)
+            rows = np.empty(len(data) // 2 + 2, ROW)
             flags = (OPENED if bos else 0) | (CLOSED if eos else 0) | TOKEN_ROWS
-            return np.ndarray(text(data + CLOSING, flags, out)[1], ROW, out)
+            if (count := text(data + CLOSING, flags, NO_SUMS, rows)[1]) >= 0:
+                return rows[:count]
         assert self._batch is not None
-        ids = self._encoder.vocab._lexicon.look_up(*split_words(data + b"\n")[:2]).clip(UNK, None)
+        ids = ids_of(self._encoder.vocab, split_words(data + b"\n")).clip(UNK, None)
         ids = np.append(ids, np.int32(EOS)) if eos else ids
         logprob, order = self._batch(ids, np.array([0, len(ids)]), bos)
         return np.rec.fromarrays([logprob.astype(np.float64) / LN10, order, ids == UNK], ROW)
 
     def score(self, sentence: str | bytes, bos: bool = True, eos: bool = True) -> float:
         """Give a sentence's log10 probability, by default after `<s>` and with `</s>`."""
-        if (text := self._scalar.text) is None:
-            return float(self._rows(sentence, bos, eos)["log10"].sum())
-        if type(sentence) is str and sentence.isascii() and self._keeps_ascii:
-            data = sentence.encode()
-        else:
-            data = self._encoder.normaliser(_utf8(sentence))
-        flags = (OPENED if bos else 0) | (CLOSED if eos else 0)
-        return text(data + CLOSING, flags, NO_OUTPUT)[0] / LN10
+        if (text := self._scalar.text) is not None:
+            if type(sentence) is str and sentence.isascii() and self._keeps_ascii:
+                data = sentence.encode()
+            else:
+                data = self._encoder.normaliser(_utf8(sentence))
+            flags = (OPENED if bos else 0) | (CLOSED if eos else 0)
+            total, count = text(data + CLOSING, flags, NO_SUMS, NO_ROWS)
+            if count >= 0:
+                return total / LN10
+        return float(self._rows(sentence, bos, eos)["log10"].sum())
 
     def perplexity(self, sentence: str | bytes) -> float:
         """Give a sentence's perplexity, over its words and `</s>`."""
-        if (text := self._scalar.text) is None:
-            return float(10.0 ** -self._rows(sentence, True, True)["log10"].mean())
-        data = self._encoder.normaliser(_utf8(sentence))
-        total, count = text(data + CLOSING, OPENED | CLOSED, NO_OUTPUT)
-        return 10.0 ** (-total / LN10 / count)
+        if (text := self._scalar.text) is not None:
+            data = self._encoder.normaliser(_utf8(sentence))
+            total, count = text(data + CLOSING, OPENED | CLOSED, NO_SUMS, NO_ROWS)
+            if count >= 0:
+                return 10.0 ** (-total / LN10 / count)
+        return float(10.0 ** -self._rows(sentence, True, True)["log10"].mean())
 
     def full_scores(
         self, sentence: str | bytes, bos: bool = True, eos: bool = True

@@ -13,8 +13,8 @@ from triton.compiler import ASTSource
 
 import torchkn
 from torchkn.kernels import numba_kernel, torch_kernel, triton_kernel
+from torchkn.tables.hashing import mix, place
 from torchkn.tables.layout import Layout
-from torchkn.tables.probe import mix, place
 from torchkn.tables.table import Table, Tables
 
 
@@ -44,16 +44,18 @@ def interpreted():
 def compiled():
     block, kinds = triton_kernel.BLOCK, {"ORDER": "constexpr", "BLOCK": "constexpr"}
     score = {
-        "plan": "*i64",
+        "descriptors": "*i64",
         "ids": "*i32",
         "offsets": "*i64",
         "logprobs": "*fp32",
         "orders": "*i32",
     }
     score |= {"tokens": "i32", "edges": "i32", "bos": "i32"} | kinds
-    advance = dict.fromkeys(("plan", "state", "ids", "after"), "*i64") | {"batch": "i32"} | kinds
+    advance = (
+        dict.fromkeys(("descriptors", "state", "ids", "after"), "*i64") | {"batch": "i32"} | kinds
+    )
     rows = {
-        "plan": "*i64",
+        "descriptors": "*i64",
         "unigrams": "*fp32",
         "starts": "*i32",
         "successors": "*i32",
@@ -85,9 +87,9 @@ def large():
     host = Tables(words, unigrams, (Table(layout, data),))
     tables = host.map(torch.from_numpy)
     ids, offsets = torch.tensor([5, key % words, 5, 7]), torch.tensor([0, 4])
-    plan = torch.from_numpy(tables.describe(torch.Tensor.data_ptr))
+    descriptors = torch.from_numpy(tables.describe(torch.Tensor.data_ptr))
     for logprob, _ in (
-        triton_kernel.score(plan, tables, ids, offsets, -1),
+        triton_kernel.score(descriptors, tables, ids, offsets, -1),
         torch_kernel.score(tables, ids, offsets, -1),
         numba_kernel.score(host, ids.numpy(), offsets.numpy(), -1),
     ):

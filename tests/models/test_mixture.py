@@ -8,7 +8,7 @@ from textbook import Textbook
 import torchkn
 from torchkn.models import streams
 from torchkn.models.perplexity import measure
-from torchkn.text.reader import join_sentences
+from torchkn.text.strings import join_sentences
 
 OTHER = [line.replace("w1", "x1") for line in make_text(7, 200)]
 HELD_OUT = VALID + [line.replace("w1", "x1") for line in make_text(8, 40)]

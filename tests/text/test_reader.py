@@ -10,8 +10,8 @@ import torchkn
 from torchkn.runtime.files import zstd
 from torchkn.text import reader
 from torchkn.text.encoder import fresh_lexicon
-from torchkn.text.lexicon import split_words
 from torchkn.text.normaliser import Normaliser
+from torchkn.text.words import split_words
 
 CLEAN = "le café est prêt\nun café\nl'été est là\n"
 SAVED = {

@@ -105,6 +105,8 @@ def guarded(work: Callable[[], None], arguments: Any) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except KeyboardInterrupt as stop:
+        if jit := sys.modules.get("torchkn.runtime.jit"):
+            jit.stop_compiling()
         with suppress(OSError):  # after SIGHUP there is no terminal to write to
             say("interrupted")
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)

@@ -2,14 +2,23 @@
 
 import json
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from torchkn.models.engine import Scored
-from torchkn.runtime.arrays import LN10, Array, segment_sums
+from torchkn.runtime.arrays import (
+    LN10,
+    Array,
+    Float64s,
+    Int64s,
+    UInt8s,
+    segment_counts,
+    segment_sums,
+)
 from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_decimal, put_integer
-from torchkn.runtime.jit import in_place, inline
-from torchkn.text.vocabulary import Vocabulary, vocabulary_of
+from torchkn.runtime.jit import inline, jit
+from torchkn.text.vocabulary import Vocabulary, spellings, vocabulary_of
 
 _PLACES = 6
 # What stands before, between and after the numbers of a row, and of a token.
@@ -25,6 +34,14 @@ _ROW, _TOKENS, _OOV, _LIST, _FIRST, _NEXT, _ORDER, _SCORE, _KNOWN = range(9)
 _END, _NOT_FINITE = 10, 12
 
 
+class _Spelled(NamedTuple):
+    """What `spellings` gives for the pieces of a row, and for the words if they are listed."""
+
+    pieces: tuple[UInt8s, Int64s]
+    words: tuple[UInt8s, Int64s]
+    listed: bool
+
+
 @inline
 def _put(out: Array, at: int, words: tuple[Array, Array], index: int) -> int:
     return int(put_bytes(out, at, words[0], words[1][index], words[1][index + 1]))
@@ -37,17 +54,9 @@ def _put_score(out: Array, at: int, pieces: tuple[Array, Array], logprob: float)
     return int(_put(out, at, pieces, _NOT_FINITE))
 
 
-@in_place
-def _format(
-    scored: Scored,
-    sums: Array,
-    oovs: Array,
-    pieces: tuple[Array, Array],
-    words: tuple[Array, Array],
-    listed: bool,
-    out: Array,
-) -> int:
-    at = 0
+@jit
+def _format(scored: Scored, sums: Float64s, oovs: Int64s, spelled: _Spelled, out: UInt8s) -> int:
+    at, (pieces, words, listed) = 0, spelled
     for row in range(len(sums)):
         start, stop = scored.offsets[row], scored.offsets[row + 1]
         at = _put_score(out, _put(out, at, pieces, _ROW), pieces, sums[row])
@@ -107,7 +116,7 @@ def format_scores(scored: Scored, spelled: Vocabulary | None, as_json: bool, ngr
         logprob, last = np.zeros_like(logprob), last_tokens(scored)
         logprob[last] = scored.logprob[last]
     sums = segment_sums(logprob, scored.offsets)
-    oovs = segment_sums(scored.oov, scored.offsets, np.int64)
+    oovs = segment_counts(scored.oov, scored.offsets)
     pieces = words = vocabulary_of(_PIECES[as_json])
     size = len(sums) * (64 + 3 * NUMBER_BYTES)
     if spelled is not None:
@@ -116,7 +125,7 @@ def format_scores(scored: Scored, spelled: Vocabulary | None, as_json: bool, ngr
             used, ids = np.unique(scored.ids, return_inverse=True)
             words = vocabulary_of(json.dumps(spelled[w], ensure_ascii=False) for w in used.tolist())
             scored = scored._replace(ids=ids.astype(np.int32))
-        size += int(np.diff(words._offsets)[scored.ids].sum()) + len(scored.ids) * (
+        size += int(np.diff(spellings(words)[1])[scored.ids].sum()) + len(scored.ids) * (
             64 + NUMBER_BYTES
         )
     if not _format.pays(3e-6 * (len(sums) + len(scored.ids) * (spelled is not None))):
@@ -124,5 +133,5 @@ def format_scores(scored: Scored, spelled: Vocabulary | None, as_json: bool, ngr
         rows = _format_plainly(scored, sums, oovs, _PIECES[as_json], listed)
         return np.frombuffer(rows, np.uint8)
     out = np.empty(size, np.uint8)
-    tables = [(np.require(v._spelling, requirements="W"), v._offsets) for v in (pieces, words)]
-    return out[: _format(scored, sums, oovs, *tables, spelled is not None, out)]
+    texts = _Spelled(spellings(pieces), spellings(words), spelled is not None)
+    return out[: _format(scored, sums, oovs, texts, out)]

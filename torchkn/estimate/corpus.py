@@ -21,7 +21,7 @@ from torchkn.runtime.memory import resident_memory
 from torchkn.runtime.threads import ordered_map
 from torchkn.text.documents import DocumentReader
 from torchkn.text.encoder import Encoder, collect, fresh_lexicon
-from torchkn.text.lexicon import WORD_LIMIT, Words, split_words
+from torchkn.text.lexicon import WORD_LIMIT
 from torchkn.text.lookalikes import format_doubts, read_sentences, script_doubts
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.packed import Packed, join, without_blanks
@@ -29,11 +29,12 @@ from torchkn.text.reader import (
     BLOCK_BYTES,
     Block,
     display_name,
-    join_sentences,
     read_progress,
 )
+from torchkn.text.strings import join_sentences
 from torchkn.text.subwords import Subwords, open_tokenizer
 from torchkn.text.vocabulary import EOS, MARKERS, UNK, Vocabulary, select_words, vocabulary_of
+from torchkn.text.words import Words, split_words
 
 Source = PathLike | Iterable[Any]  # a path, or sentences, Path objects, records or id sequences
 _LINE_BYTES = 32  # of memory for each byte of a line, with several lines in flight

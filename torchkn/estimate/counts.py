@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.arrays import Array, index_type, offsets_of
+from torchkn.runtime.arrays import Array, Int32s, Int64s, index_type, offsets_of
 from torchkn.runtime.columns.column import Column, Piece
 from torchkn.runtime.columns.shuffle import Shuffle, bincount
 from torchkn.runtime.columns.sort import group_keys
 from torchkn.runtime.columns.workspace import Store, Workspace
-from torchkn.runtime.jit import in_place
+from torchkn.runtime.jit import jit
 from torchkn.runtime.progress import progress
 from torchkn.text.vocabulary import Vocabulary
 
@@ -42,8 +42,8 @@ class Level:
         return len(self.count)
 
 
-@in_place
-def _extend(words: Array, rows: Array, size: int, opening: int, eos: int, keys: Array) -> None:
+@jit
+def _extend(words: Int32s, rows: Int32s, size: int, opening: int, eos: int, keys: Int64s) -> None:
     """The key of the n-gram that ends at each position after the first, or -1 if there is none."""
     for at in range(len(keys)):
         prefix = opening if words[at] == eos else np.int64(rows[at])

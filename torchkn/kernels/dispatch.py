@@ -1,10 +1,13 @@
 """The contract that the three kernels share, and the choice among them.
 
+The kernels are compiled code for the CPU, array operations for any device, and Triton for CUDA.
+
 - `score(ids [T], offsets [S + 1], bos)` gives each token's natural log-probability (float32)
   and matched length (int32). Sentences open in the context `bos`, or in none if it is -1.
-- A state is int64 [B, order - 1]. Column k is the slot of the last k + 1 words, or -1 if those
-  words can change no later score; so equal states have equal futures.
-- `advance(state, ids [B])` gives the next state, and `next_logprobs(state)` a [B, V] matrix.
+- `score_ngrams(ids, offsets, last [S])` gives the same for one token of each sentence, with no
+  context before the sentence.
+- A state is int64 [B, order - 1], as `step.py` describes. `advance(state, ids [B])` gives the
+  next state, and `next_logprobs(state)` a [B, V] matrix.
 
 Ids and slots out of range are clamped or ignored: no input can crash or hang a kernel.
 """
@@ -19,10 +22,11 @@ from torch import Tensor
 
 from torchkn.errors import TorchknError
 from torchkn.kernels import numba_kernel, torch_kernel
+from torchkn.kernels.torch_probe import sort_keys
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import check_room, forced_kernel, table_on_device
+from torchkn.tables.probing import AnyTables, ProbingTables
 from torchkn.tables.successors import Successors, index_successors
-from torchkn.tables.table import Tables
 
 
 def uses_numba(device: torch.device) -> bool:
@@ -33,27 +37,50 @@ def uses_numba(device: torch.device) -> bool:
 
 
 class Kernels:
-    """One model's tables on one device."""
+    """One model's tables on one device.
 
-    def __init__(self, host: Tables[Array], tensors: Tables[Tensor], never: int) -> None:
-        self.host, self.tensors, self._never = host, tensors, never
-        self.device = tensors.unigrams.device
+    Args:
+        host: The tables as arrays.
+        hold: Puts one of their arrays on the device.
+        never: The id of `<s>`, which is never predicted, or -1 if it also ends sentences.
+    """
+
+    def __init__(self, host: AnyTables, hold: Callable[[Array], Tensor], never: int) -> None:
+        self.host, self._hold, self._never = host, hold, never
+        self._unigrams = hold(host.unigrams)
+        self.device, self._lock = self._unigrams.device, threading.Lock()
+        self._tensors: Any = None
         self._successors: Successors[Tensor] | None = None
-        self._lock = threading.Lock()
+        if not isinstance(host, ProbingTables) or self.device.type != "cpu":
+            self.tensors()  # but on the CPU, KenLM's tables are copied only if PyTorch needs them
+
+    def tensors(self) -> torch_kernel.TensorTables:
+        if self._tensors is None:
+            host, unigrams, hold = self.host, self._unigrams, self._hold
+            if isinstance(host, ProbingTables):
+                self._tensors = sort_keys(host, unigrams, hold)
+            else:
+                self._tensors = host.map(
+                    lambda each: unigrams if each is host.unigrams else hold(each)
+                )
+        return self._tensors
 
     @cached_property
-    def host_successors(self) -> Successors[Array]:
-        return index_successors(self.host, self._never)
+    def host_successors(self) -> Successors[Array] | None:
+        host = self.host
+        return None if isinstance(host, ProbingTables) else index_successors(host, self._never)
 
-    def successors(self) -> Successors[Tensor]:
-        if self._successors is None:
+    def successors(self) -> Successors[Tensor] | None:
+        if self._successors is None and not isinstance(self.host, ProbingTables):
             with self._lock:
                 self._successors = self._successors or self._index()
         return self._successors
 
     def _index(self) -> Successors[Tensor]:
-        on_cpu = self.device.type == "cpu"
-        index = self.host_successors if on_cpu else index_successors(self.host, self._never)
+        index = self.host_successors
+        assert index is not None
+        if self.device.type != "cpu":
+            del self.host_successors
         check_room(sum(array.nbytes for array in index[:4]), self.device, "the successor index")
         a, b, c, d = (table_on_device(array, self.device) for array in index[:4])
         return Successors(a, b, c, d, index.firsts, index.widest)
@@ -62,29 +89,47 @@ class Kernels:
     def _triton(self) -> Any:
         from torchkn.kernels.triton_guard import GuardedTriton
 
-        return GuardedTriton(self.host, self.tensors)
+        return GuardedTriton(self.host, self.tensors())  # type: ignore[arg-type]
 
-    def _kernel(self, name: str) -> Callable[..., Any]:
+    def _uses_triton(self) -> bool:
         forced = forced_kernel()
         wanted = forced == "triton" or (forced is None and self.device.type == "cuda")
-        if wanted and not torch.compiler.is_compiling() and type(self.tensors.unigrams) is Tensor:
-            return self._triton.kernel(name, forced is not None)
+        real = not torch.compiler.is_compiling() and type(self._unigrams) is Tensor
+        return wanted and real and not isinstance(self.host, ProbingTables)
+
+    def _kernel(self, name: str) -> Callable[..., Any]:
+        if self._uses_triton():
+            return self._triton.kernel(name, forced_kernel() is not None)
         return getattr(torch_kernel, name)
 
     def score(self, ids: Tensor, offsets: Tensor, bos: int) -> tuple[Tensor, Tensor]:
         if uses_numba(self.device):
             logprob, order = numba_kernel.score(self.host, ids.numpy(), offsets.numpy(), bos)
             return torch.from_numpy(logprob), torch.from_numpy(order)
-        return self._kernel("score")(self.tensors, ids, offsets, bos)
+        return self._kernel("score")(self.tensors(), ids, offsets, bos)
+
+    def score_ngrams(self, ids: Tensor, offsets: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+        """Array operations make every probe whether it is wanted or not, so they halve their work
+        by knowing which tokens count. The other kernels already skip a probe that must miss, and
+        the rest are nearly all needed: an n-gram's key holds the slot of its prefix."""
+        if not uses_numba(self.device) and (
+            not self._uses_triton() or self._kernel("score") is torch_kernel.score
+        ):
+            return torch_kernel.score_ngrams(self.tensors(), ids, offsets, last)
+        logprob, order = self.score(ids, offsets, -1)
+        return logprob.index_select(0, last), order.index_select(0, last)
 
     def advance(self, state: Tensor, ids: Tensor) -> Tensor:
         if uses_numba(self.device):
             return torch.from_numpy(numba_kernel.advance(self.host, state.numpy(), ids.numpy()))
-        return self._kernel("advance")(self.tensors, state, ids)
+        return self._kernel("advance")(self.tensors(), state, ids)
 
     def next_logprobs(self, state: Tensor) -> Tensor:
-        if not uses_numba(self.device):
-            return self._kernel("next_logprobs")(self.tensors, self.successors(), state)
-        rows = state.new_empty((len(state), self.host.words), dtype=torch.float32)
-        numba_kernel.next_logprobs(self.host, self.host_successors, state.numpy(), rows.numpy())
+        if uses_numba(self.device):
+            rows = state.new_empty((len(state), self.host.words), dtype=torch.float32)
+            numba_kernel.next_logprobs(self.host, self.host_successors, state.numpy(), rows.numpy())
+        else:
+            rows = self._kernel("next_logprobs")(self.tensors(), self.successors(), state)
+        if isinstance(self.host, ProbingTables):  # an index of successors has done this already
+            rows.select(1, self._never).fill_(-torch.inf)
         return rows

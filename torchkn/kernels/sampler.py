@@ -4,14 +4,18 @@ From the longest context, either draw one of its successors, or back off and dra
 shorter context until the word is not among those successors. That is the backoff rule exactly.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from torchkn.kernels.step import step
 from torchkn.runtime.arrays import Array
+from torchkn.runtime.intrinsics import i64, row_as
 from torchkn.runtime.jit import inline, jit
 from torchkn.runtime.threads import run_ranges
-from torchkn.tables.probe import find, spec_of, values_at
+from torchkn.tables.descriptors import Sorted
+from torchkn.tables.probe import find
 from torchkn.tables.successors import Successors
-from torchkn.tables.table import Tables
 
 _TRIES = 1 << 20  # draws for one word; only a damaged model reaches this
 u = np.uint64
@@ -44,87 +48,78 @@ def _first_above(sums: Array, low: int, high: int, value: float) -> int:
     return low
 
 
+class _Model(NamedTuple):
+    """The fields of `Successors`, with running sums of probabilities in place of their logs."""
+
+    descriptors: Array
+    unigrams: Array
+    starts: Array
+    words: Array
+    sums: Array
+    firsts: Array
+    eos: int
+
+
 @inline
-def _successor(index: tuple[Array, ...], context: int, value: float) -> int:
+def _successor(model: _Model, context: int, value: float) -> int:
     """The successor that a uniform `value` falls on, or -1 if it falls on backing off."""
-    _, starts, words, sums = index
-    low, high = np.int64(starts[context]), np.int64(starts[context + 1])
-    if high > low and value < sums[high - 1]:
-        return int(words[_first_above(sums, low, high, value)])
+    low, high = i64(model.starts[context]), i64(model.starts[context + 1])
+    if high > low and value < model.sums[high - 1]:
+        return int(model.words[_first_above(model.sums, low, high, value)])
     return -1
 
 
 @inline
-def _first_context_with(plan: int, state: Array, level: int, word: int) -> int:
+def _first_context_with(model: _Model, state: Array, level: int, word: int) -> int:
     """The first column from `level` on whose context has the word as a successor, or -1."""
     for k in range(level, len(state)):
-        key = state[k] * spec_of(plan, 1).slots + word
-        if state[k] >= 0 and find(spec_of(plan, k + 2), key)[0] >= 0:
+        key = state[k] * len(model.unigrams) + word
+        if state[k] >= 0 and find(row_as(Sorted, model.descriptors, k + 1), key)[0] >= 0:
             return k
     return -1
 
 
 @inline
-def _draw(plan: int, index: tuple[Array, ...], firsts: Array, state: Array, seed: Array) -> int:
-    unigrams, word, level = index[0], 0, len(state)  # longer contexts than `level` have backed off
+def _draw(model: _Model, state: Array, seed: Array) -> int:
+    unigrams, word, level = model.unigrams, 0, len(state)  # longer contexts have backed off
     for _ in range(_TRIES):
         value = _uniform(seed)
         if level == 0:
             word = _first_above(unigrams, 0, len(unigrams), value * unigrams[-1])
         else:
             slot = state[level - 1]
-            drawn = -1 if slot < 0 else _successor(index, firsts[level - 1] + slot, value)
+            drawn = -1 if slot < 0 else _successor(model, model.firsts[level - 1] + slot, value)
             if drawn < 0:
                 level -= 1
                 continue
             word = drawn
-        level = _first_context_with(plan, state, level, word)
+        level = _first_context_with(model, state, level, word)
         if level < 0:
             break
     return word
 
 
 @jit
-def _sample(
-    plan: int,
-    index: tuple[Array, ...],
-    firsts: Array,
-    start: Array,
-    eos: int,
-    seeds: Array,
-    ids: Array,
-) -> None:
-    size = len(index[0])
+def _sample(model: _Model, states: Array, seeds: Array, ids: Array) -> None:
     for row in range(len(ids)):
-        state, seed = start[row].copy(), seeds[row : row + 1]
-        for step in range(ids.shape[1]):
-            ids[row, step] = word = _draw(plan, index, firsts, state, seed)
-            if word == eos:
+        for column in range(ids.shape[1]):
+            ids[row, column] = word = _draw(model, states[row], seeds[row : row + 1])
+            if word == model.eos:
                 break
-            for k in range(len(state) - 1, -1, -1):
-                slot, values = -1, 0
-                if k == 0:
-                    slot, values = word, values_at(plan, 1, word)
-                elif state[k - 1] >= 0:
-                    slot, values = find(spec_of(plan, k + 1), state[k - 1] * size + word)
-                state[k] = slot if values >> 32 else -1
+            step(model.descriptors, states[row], word)
 
 
 class Sampler:
-    def __init__(self, tables: Tables[Array], successors: Successors[Array]) -> None:
-        sums = np.empty_like(successors.logprobs)
-        _accumulate(successors.starts, successors.logprobs, sums)
-        unigram_sums = np.cumsum(np.exp(successors.unigrams, dtype=np.float64))
-        self._tables, self._firsts = tables, np.array(successors.firsts, np.int64)
-        self._index = unigram_sums, successors.starts, successors.words, sums
+    def __init__(self, descriptors: Array, successors: Successors[Array], eos: int) -> None:
+        unigrams, starts, words, logprobs, firsts, _ = successors
+        _accumulate(starts, logprobs, sums := np.empty_like(logprobs))
+        unigrams, first = np.cumsum(np.exp(unigrams, dtype=np.float64)), np.array(firsts, np.int64)
+        self._model = _Model(descriptors, unigrams, starts, words, sums, first, eos)
 
-    def __call__(self, state: Array, eos: int, seeds: Array, length: int) -> Array:
-        """[B, length] ids that go on from valid states, padded with `eos`."""
-        ids = np.full((len(state), length), eos, np.int32)
-        plan, index, firsts = self._tables.plan, self._index, self._firsts
+    def __call__(self, state: Array, seeds: Array, length: int) -> Array:
+        """[B, length] ids that go on from valid states, padded with `</s>`."""
+        ids, states = np.full((len(state), length), self._model.eos, np.int32), state.copy()
         run_ranges(
-            lambda a, b: _sample(plan, index, firsts, state[a:b], eos, seeds[a:b], ids[a:b]),
-            len(ids),
-            64,
+            lambda a, b: _sample(self._model, states[a:b], seeds[a:b], ids[a:b]), len(ids), 64
         )
         return ids

@@ -6,111 +6,103 @@ set that up. These kernels go from text to scores word by word instead.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from types import GenericAlias
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from torchkn.kernels import numpy_kernel
 from torchkn.kernels.step import start_state, step
-from torchkn.runtime.arrays import LN10, Array
-from torchkn.runtime.intrinsics import (
-    address_of,
-    double_bits,
-    load_i64,
-    load_u32,
-    prefetch_near,
-    stack_words,
-    store_i64,
-    tuple_with,
-)
-from torchkn.runtime.jit import brief, inline
-from torchkn.tables.probe import spec_of
-from torchkn.text.lexicon import PADDING, Lexicon, locate
-from torchkn.text.vocabulary import BOS, EOS, UNK, Vocabulary
+from torchkn.runtime.arrays import LN10, Array, Float32s, Int64Rows
+from torchkn.runtime.intrinsics import address_of, i64, on_stack, prefetch_near, row_as, tuple_with
+from torchkn.runtime.jit import brief
+from torchkn.tables.descriptors import Unigrams
+from torchkn.tables.probing import AnyTables
+from torchkn.tables.table import ORDER_LIMIT
+from torchkn.text.lexicon import Index, fill_index, locate
+from torchkn.text.vocabulary import BOS, EOS, UNK, Vocabulary, index_of
+from torchkn.text.words import PADDING, split
 
 Slots = tuple[int, ...]  # a state as in `step.py`, of at least one value
-Text = Callable[[bytes, int, Array], tuple[float, int]]
-CLOSING = b"\n" + PADDING[:15]  # what must follow a text
-# Flags of a text: it starts after <s>, it ends with </s>, and what to write to `out`.
+Text = Callable[[bytes, int, Array, Array], tuple[float, int]]
+CLOSING = b"\n" + PADDING  # what must follow a text
+TEXT_LIMIT = 4096  # its bytes, with `CLOSING`
+# Flags of a text: it starts after <s>, it ends with </s>, and which output to fill.
 OPENED, CLOSED, LINE_SUMS, TOKEN_ROWS = 1, 2, 4, 8
 ROW = np.dtype([("log10", "<f8"), ("order", "<i4"), ("oov", "?")], align=True)
-NO_OUTPUT = np.empty(0, np.float32)
-_TRAILING = len(CLOSING) - 1
-_LINE_END = -1
+Rows = Annotated[Array, ROW, 1]
+NO_SUMS, NO_ROWS = np.empty(0, np.float32), np.empty(0, ROW)
+_PADDING_BYTES = len(PADDING)
 # A program that has made some hundreds of single calls will make many more, so each counts as
 # several times what it takes in NumPy.
 _CALL_SECONDS = 4e-3
-_CHUNK = 64  # words that are looked up before any is scored
+u = np.uint64
+
+
+class _Model(NamedTuple):
+    descriptors: Int64Rows
+    index: Index
+    opening: int  # the first value of the state after <s>
+
+
+def _stepper(width: int) -> Any:
+    def step_tuple(descriptors: Int64Rows, state: Slots, word: int) -> tuple[float, int, Slots]:
+        own = on_stack(ORDER_LIMIT)
+        for k in range(width):
+            own[k] = state[k]
+        logprob, matched = step(descriptors, own, word)
+        for k in range(width):
+            state = tuple_with(state, k, own[k])
+        return logprob / LN10, matched, state
+
+    step_tuple.__annotations__["state"] = GenericAlias(tuple, (int,) * width)
+    return brief(step_tuple)
+
+
+_STEPS = {width: _stepper(width) for width in range(1, ORDER_LIMIT)}  # by the size of a state
 
 
 @brief
-def _step(plan: int, state: Slots, word: int) -> tuple[float, int, Slots]:
-    own = stack_words()
-    for k in range(len(state)):
-        store_i64(own + 8 * k, state[k])
-    logprob, matched = step(plan, own, word, own)
-    for k in range(len(state)):
-        state = tuple_with(state, k, load_i64(own + 8 * k))
-    return logprob / LN10, matched, state
-
-
-@inline
-def _is_space(address: int) -> bool:
-    byte = load_u32(address) & 255
-    return bool((byte == 32) | (byte >= 9) & (byte <= 13))
-
-
-@brief
-def _text(
-    plan: int,
-    opening: int,
-    entries: Array,
-    spelling: Array,
-    offsets: Array,
-    data: bytes,
-    flags: int,
-    out: Array,
-) -> tuple[float, int]:
+def _text(model: _Model, data: bytes, flags: int, sums: Float32s, rows: Rows) -> tuple[float, int]:
     """Score a text that ends in `CLOSING`. Returns (its natural log-probability, its tokens).
 
-    With TOKEN_ROWS, `out` gets a `ROW` in four values for each token. With LINE_SUMS, each
-    line is a sentence and `out` gets their float32 sums; the count is then -1 if the text has a
-    marker in it, or more lines than `out` has room for.
+    With TOKEN_ROWS, each token gets one of the `rows`. With LINE_SUMS, each line is a sentence
+    and gets one of the `sums`. The count is -1 if the text is past the limit; or if, with
+    LINE_SUMS, it has a marker or more lines than there are sums.
     """
-    at, unigrams, words, state = address_of(data), spec_of(plan, 1), stack_words(), stack_words()
-    end, total, tokens, lines, fresh = at + len(data) - _TRAILING, 0.0, 0, 0, True
-    while at < end:
-        count = 0
-        while at < end and count < _CHUNK:
-            start, word = at, _LINE_END
-            while not _is_space(at):
-                at += 1
-            if at > start:
-                word = max(locate(entries, spelling, offsets, start, at - start)[0], UNK)
-                prefetch_near(unigrams.address + 8 * word)
-                at += load_u32(at) & 255 == 32
-            else:
-                at += 1
-                if load_u32(start) & 255 != 10 or (at < end and not flags & LINE_SUMS):
-                    continue
-            store_i64(words + 8 * count, word)
-            count += 1
-        for k in range(count):
-            if fresh:
-                for column in range(unigrams.entries):
-                    store_i64(state + 8 * column, opening if flags & OPENED and not column else -1)
-            word = load_i64(words + 8 * k)
-            fresh = word == _LINE_END
-            if flags & LINE_SUMS and (lines == len(out) or (word == BOS) | (word == EOS)):
-                return total, -1
-            if not fresh or flags & CLOSED:
-                logprob, matched = step(plan, state, EOS if fresh else word, state)
-                if flags & TOKEN_ROWS:
-                    store_i64(address_of(out) + 16 * tokens, double_bits(logprob / LN10))
-                    store_i64(address_of(out) + 16 * tokens + 8, matched | (word == UNK) << 32)
-                total, tokens = total + logprob, tokens + 1
-            if fresh and flags & LINE_SUMS:
-                out[lines], total, lines = total, 0.0, lines + 1
+    if len(data) > TEXT_LIMIT:
+        return 0.0, -1
+    unigrams, state, base = (
+        row_as(Unigrams, model.descriptors, 0),
+        on_stack(ORDER_LIMIT),
+        address_of(data),
+    )
+    edges, ends = on_stack(TEXT_LIMIT, np.int32), on_stack(TEXT_LIMIT, np.int32)
+    found, lines = split(base, len(data) - _PADDING_BYTES, False, edges, ends)
+    words, has_marker = edges, False  # each id takes the place of edges that have been read
+    for k in range(found >> 1):
+        start, stop = i64(edges[u(2 * k)]), i64(edges[u(2 * k + 1)])
+        words[u(k)] = word = max(locate(model.index, base + start, stop - start)[0], UNK)
+        has_marker |= (word == BOS) | (word == EOS)
+        prefetch_near(unigrams.address + 8 * word)
+    if not flags & LINE_SUMS:
+        ends[0], lines = found >> 1, 1
+    elif has_marker or lines > len(sums):
+        return 0.0, -1
+    total, tokens, first = 0.0, 0, 0
+    for line in range(lines):
+        for column in range(unigrams.order):
+            state[column] = model.opening if flags & OPENED and not column else -1
+        for k in range(first, ends[line] + (flags & CLOSED != 0)):
+            word = i64(words[u(k)]) if k < ends[line] else EOS
+            logprob, matched = step(model.descriptors, state, word)
+            if flags & TOKEN_ROWS:
+                row = rows[tokens]
+                row.log10, row.order, row.oov = logprob / LN10, matched, word == UNK
+            total, tokens = total + logprob, tokens + 1
+        first = ends[line]
+        if flags & LINE_SUMS:
+            sums[line], total = total, 0.0
     return total, tokens
 
 
@@ -122,7 +114,7 @@ class ScalarScorer:
         text: `_text`, from `data` on. It is None until `compile` has given it.
     """
 
-    def __init__(self, tables: Any, vocab: Vocabulary) -> None:
+    def __init__(self, tables: AnyTables, vocab: Vocabulary) -> None:
         self._tables, self._vocab = tables, vocab
         self.null: Slots = (-1,) * max(tables.order - 1, 1)
         self.begin: Slots = tuple(start_state(tables, BOS)) or self.null
@@ -130,20 +122,17 @@ class ScalarScorer:
         self.text: Text | None = None
 
     def _early_step(self, state: Slots, word: int) -> tuple[float, int, Slots]:
-        if _step.pays(_CALL_SECONDS):
-            plan = self._tables.plan
-            self.step = partial(_step.direct(plan, self.null, 0), plan)
+        if (compiled := _STEPS[len(self.null)]).pays(_CALL_SECONDS):
+            descriptors = self._tables.descriptors
+            self.step = partial(compiled.direct(descriptors, self.null, 0), descriptors)
             return self.step(state, word)
         logprob, matched, after = numpy_kernel.step(self._tables, state, word)
         return logprob / LN10, matched, after or self.null
 
     def compile(self) -> Text | None:
         """`text`, once it pays. Until then the caller scores in the usual way."""
-        if (
-            self.text is None
-            and _text.pays(_CALL_SECONDS)
-            and isinstance(self._vocab._lexicon, Lexicon)
-        ):
-            bound = self._tables.plan, self.begin[0], *self._vocab._lexicon.table()
-            self.text = partial(_text.direct(*bound, CLOSING, 0, NO_OUTPUT), *bound)
+        ready = self.text is None and _text.pays(_CALL_SECONDS, fill_index)
+        if ready and (index := index_of(self._vocab)):
+            model = _Model(self._tables.descriptors, index, self.begin[0])
+            self.text = partial(_text.direct(model, CLOSING, 0, NO_SUMS, NO_ROWS), model)
         return self.text

@@ -1,20 +1,23 @@
-"""Scoring one word after one state, in torchkn's tables or in KenLM's.
+"""The backoff rule for one word after one state, in compiled code.
 
-A state is the address of order - 1 int64 values. Value k stands for the last k + 1 words, and is
--1 if those words can change no later score; so equal states have equal futures. In torchkn's
-tables it is their slot. In KenLM's it is the id of their first word, above their backoff's bits.
+    p(w | h) = the probability stored for h w, if the model has that n-gram,
+               or else backoff(h) * p(w | h without its first word)
+
+A state is order - 1 int64 values. Value k stands for the last k + 1 words, and is -1 if those
+words can change no later score; so equal states have equal futures. In torchkn's tables it is
+their slot. In KenLM's it is the id of their first word, above their backoff's bits.
 """
-
-from typing import Any
 
 import numpy as np
 
-from torchkn.runtime.intrinsics import as_float, f32, load_i64, prefetch_near, store_i64
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.intrinsics import as_float, f32, load_i64, prefetch_near, row_as
 from torchkn.runtime.jit import inline, subroutine
-from torchkn.tables.probe import find, home_line, spec_of, values_at
+from torchkn.tables.descriptors import Probing, Sorted, Unigrams
+from torchkn.tables.probe import find, home_line, values_at
 from torchkn.tables.probing import (
-    PROBING,
     SIGN,
+    AnyTables,
     ProbingTables,
     extend_key,
     find_slot,
@@ -25,9 +28,10 @@ from torchkn.tables.probing import (
 )
 
 _LOW = 0xFFFFFFFF
+u = np.uint64
 
 
-def start_state(tables: Any, word: int) -> list[int]:
+def start_state(tables: AnyTables, word: int) -> list[int]:
     """The state after one word that has nothing before it, or after none if that is -1."""
     backoff = int(tables.unigrams.view(np.uint32)[2 * word + 1]) if word >= 0 else 0
     own = int(tables.ids[word]) << 32 | backoff if isinstance(tables, ProbingTables) else word
@@ -35,46 +39,60 @@ def start_state(tables: Any, word: int) -> list[int]:
 
 
 @inline
-def prefetch_step(plan: int, state: int, word: int) -> None:
+def backoff_of(descriptors: Array, k: int, context: int) -> float:
+    """The backoff of a state's value k. It is 0 if that stands for nothing."""
+    unigrams, values = row_as(Unigrams, descriptors, 0), 0
+    if unigrams.kenlm_ids:
+        values = max(context, 0) << 32
+    elif k:
+        values = values_at(row_as(Sorted, descriptors, k), context)
+    elif 0 <= context < unigrams.words:
+        values = load_i64(unigrams.address + 8 * context)
+    return as_float(values >> 32)
+
+
+@inline
+def prefetch_step(descriptors: Array, state: Array, word: int) -> None:
     """Start fetching all that `step` may read. Every order's place is known at once."""
-    unigrams = spec_of(plan, 1)
-    key = kenlm_id(unigrams, word) if unigrams.bits == PROBING else 0
-    for k in range(unigrams.entries - 1):
-        context, spec = load_i64(state + 8 * k), spec_of(plan, k + 2)
+    unigrams = row_as(Unigrams, descriptors, 0)
+    key = kenlm_id(unigrams, word) if unigrams.kenlm_ids else 0
+    for k in range(unigrams.order - 1):
+        context = state[u(k)]
         if context < 0:
             break
-        if unigrams.bits == PROBING:
-            key = extend_key(key, context >> 32)
-            prefetch_near(spec.address + home_slot(spec, key) * spec.lanes)
+        if unigrams.kenlm_ids:
+            table, key = row_as(Probing, descriptors, k + 1), extend_key(key, context >> 32)
+            prefetch_near(table.address + home_slot(table, key) * table.stride)
         else:
-            prefetch_near(home_line(spec, context * unigrams.slots + word))
+            key = context * unigrams.words + word
+            prefetch_near(home_line(row_as(Sorted, descriptors, k + 1), key))
 
 
 @subroutine
-def step(plan: int, state: int, word: int, after: int) -> tuple[float, int]:
-    """(natural log-probability, matched length). `after` may be the same address as `state`."""
-    prefetch_step(plan, state, word)
-    unigrams = spec_of(plan, 1)
-    probing, values = unigrams.bits == PROBING, load_i64(unigrams.address + 8 * word)
+def step(descriptors: Array, state: Array, word: int) -> tuple[float, int]:
+    """(the word's natural log-probability, its matched length). The state moves past the word."""
+    prefetch_step(descriptors, state, word)
+    unigrams = row_as(Unigrams, descriptors, 0)
+    probing, values = unigrams.kenlm_ids != 0, load_i64(unigrams.address + 8 * word)
     key = kenlm_id(unigrams, word) if probing else 0
-    own = key << 32 | (values >> 32) & _LOW if probing else word
-    total, matched, going = as_float(values), 1, True
-    for k in range(unigrams.entries - 1):
-        context, spec = load_i64(state + 8 * k), spec_of(plan, k + 2)
-        store_i64(after + 8 * k, own if values >> 32 else -1)
-        own, values, going = -1, 0, going & (context >= 0)
-        if going and probing:
-            key = extend_key(key, context >> 32)
-            slot = find_slot(spec, key, home_slot(spec, key))
+    match = key << 32 | (values >> 32) & _LOW if probing else word  # as a state would hold it
+    logprob, matched, extends = as_float(values), 1, True
+    for k in range(unigrams.order - 1):
+        context, state[u(k)] = state[u(k)], match if values >> 32 else -1
+        match, values, extends = -1, 0, extends & (context >= 0)
+        if extends and probing:
+            table, key = row_as(Probing, descriptors, k + 1), extend_key(key, context >> 32)
+            slot = find_slot(table, key, home_slot(table, key))
             if slot >= 0:
-                stored = stored_values(spec, slot)
-                values, going = natural(stored), stored & SIGN == 0
-                own = context & ~_LOW | (values >> 32) & _LOW
-        elif going:
-            own, values = find(spec, context * unigrams.slots + word)
-        if own >= 0:
-            total, matched = as_float(values), k + 2
+                stored = stored_values(table, slot)
+                values, extends = natural(stored), stored & SIGN == 0
+                match = context & ~_LOW | (values >> 32) & _LOW
+        elif extends:
+            match, values = find(
+                row_as(Sorted, descriptors, k + 1), context * unigrams.words + word
+            )
+        if match >= 0:
+            logprob, matched = as_float(values), k + 2
         elif context >= 0:
-            going = False
-            total += as_float(context if probing else values_at(plan, k + 1, context) >> 32)
-    return f32(total), matched
+            logprob, extends = logprob + backoff_of(descriptors, k, context), False
+    return f32(logprob), matched

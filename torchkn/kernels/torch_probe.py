@@ -1,32 +1,23 @@
-"""Finding and reading entries in plain tensor operations, as `tables/probe.py` does in numba.
+"""Finding and reading entries in tensor operations of fixed shapes.
 
-There are three searches. Two are for tables of whole 32-bit words: one suits the CPU, and one
-has fixed shapes and few launches. The third reads any layout.
+A sorted table has two searches. The one for plain tables compares a bucket's keys at once, and
+takes a third of the launches of the one that reads any layout.
 """
 
-from itertools import islice, product
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchkn.kernels.array_kernel import Found, part
+from torchkn.runtime.arrays import Array
 from torchkn.tables.layout import BUCKET_BITS, BUCKET_WORDS, FLOAT_BITS, MIX_SECOND, Layout
+from torchkn.tables.probing import ProbingTables
 from torchkn.tables.table import Table
 
 _LINE = 2 * BUCKET_WORDS  # 32-bit words in a bucket
-
-
-class Found(NamedTuple):
-    """The results of M searches. Where there is no hit, the slot and the values mean nothing."""
-
-    hit: Tensor
-    slot: Tensor
-    values: tuple[Tensor, ...]  # float32: the log-probability, then the backoff if there is one
-
-
-def tail(tensor: Tensor, skip: int) -> Tensor:
-    """`tensor[skip:]`, which fake CUDA tensors lack."""
-    return tensor.narrow(0, skip, len(tensor) - skip)
 
 
 def _halvings(size: int) -> list[int]:
@@ -40,7 +31,7 @@ def _is_simple(layout: Layout) -> bool:
 
 
 def _place(layout: Layout, scaled: Tensor) -> tuple[Tensor, Tensor]:
-    """Keys times `MIX_FIRST`, which are overwritten -> (home buckets, stored keys there)."""
+    """`hashing.py` in fewer launches, for keys times `MIX_FIRST`, which are overwritten."""
     mask, step = (1 << layout.bits) - 1, 1 << layout.shift
     mixed = scaled.bitwise_and_(mask)
     mixed.bitwise_xor_(mixed >> ((layout.bits + 1) >> 1)).mul_(MIX_SECOND).bitwise_and_(mask)
@@ -67,7 +58,7 @@ def _value(table: Table[Tensor], bucket: Tensor, lane: Tensor, which: int) -> Te
     if layout.value_bits == FLOAT_BITS:
         return stored.int().view(torch.float32)
     assert table.codes is not None
-    return tail(table.codes, which << layout.value_bits).index_select(0, stored)
+    return part(table.codes, which << layout.value_bits).index_select(0, stored)
 
 
 def _plain_values(table: Table[Tensor], bucket: Tensor, lane: Tensor) -> tuple[Tensor, ...]:
@@ -93,7 +84,7 @@ def _move_on(table: Table[Tensor], bucket: Tensor, target: Tensor, places: int) 
     for half in _halvings(places):
         if _is_simple(layout):
             lasts = table.data.view(torch.int32).view(-1, _LINE).select(1, layout.lanes - 1)
-            last = tail(lasts, half - 1).index_select(0, bucket)
+            last = part(lasts, half - 1).index_select(0, bucket)
         else:
             bit = (half - 1) * BUCKET_BITS + (layout.lanes - 1) * layout.key_bits
             last = _field(table, bucket, bit, layout.key_bits)
@@ -113,7 +104,7 @@ def _search_any(table: Table[Tensor], bucket: Tensor, target: Tensor) -> Found:
     return Found(hit, lane.add_(bucket, alpha=layout.lanes), values)
 
 
-def _search_fixed(table: Table[Tensor], bucket: Tensor, target: Tensor) -> Found:
+def _search_plain(table: Table[Tensor], bucket: Tensor, target: Tensor) -> Found:
     layout = table.layout
     _move_on(table, bucket, target, layout.reach + 1)
     keys = table.data.view(torch.int32).view(-1, _LINE).narrow(1, 0, layout.lanes)
@@ -122,56 +113,39 @@ def _search_fixed(table: Table[Tensor], bucket: Tensor, target: Tensor) -> Found
     return Found(hit, lane.add_(bucket, alpha=layout.lanes), values)
 
 
-def _among(quarters: Tensor, quarter: Tensor, target: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """Among the first keys of these quarter buckets: (where each target belongs, key - target)."""
-    keys = quarters.index_select(0, quarter).view(torch.int32)
-    larger = torch.zeros_like(quarter, dtype=torch.uint8)  # stored keys descend
-    for column in range(count - 1):
-        larger += (keys[column::4] > target).view(torch.uint8)
-    place = larger.long()
-    return place, keys.gather(0, torch.arange(0, len(keys), 4).add_(place)).sub_(target)
+def probe(table: Table[Tensor], scaled: Tensor) -> Found:
+    """Search for [M] int64 keys, given times `MIX_FIRST`. That tensor is overwritten."""
+    search = _search_plain if _is_simple(table.layout) else _search_any
+    return search(table, *_place(table.layout, scaled))
 
 
-def _search_compact(table: Table[Tensor], bucket: Tensor, target: Tensor) -> Found:
-    """Read four keys at a time, for an ever shorter list of searches.
+class SortedKeys(NamedTuple):
+    """A copy of KenLM's tables with each order's keys sorted, for a binary search.
 
-    On the CPU only a flat gather overlaps its cache misses, and its widest type holds four keys.
+    KenLM's own search takes an unknown number of steps, which a GPU would have to report back.
     """
-    layout, quarters = table.layout, table.data.view(torch.complex128)
-    quarter, lanes = bucket * 4, layout.lanes
-    lane, excess = _among(quarters, quarter, target, min(lanes, 4))
-    rows, over = None, excess
-    for step, first in islice(product(range(layout.reach + 1), range(0, lanes, 4)), 1, None):
-        if len(going := (over > 0).nonzero().squeeze(1)) == 0:
-            break
-        rows = going if rows is None else rows.gather(0, going)
-        quarter, target = quarter.gather(0, going), target.gather(0, going)
-        if first == 0:
-            target += 1 << layout.shift
-            bucket.scatter_(0, rows, (quarter >> 2).add_(step))
-        onward = quarters[4 * step + first // 4 :]
-        place, over = _among(onward, quarter, target, min(lanes - first, 4))
-        lane.scatter_(0, rows, place.add_(first))
-        excess.scatter_(0, rows, over)
-    if layout.values == 1:
-        floats = table.data.view(torch.float32)[layout.lanes :]
-        values = floats.index_select(0, lane.add(bucket, alpha=_LINE))
-    else:  # both in one read. They start at an odd word, where `view` cannot
-        count = len(table.data) - (layout.lanes + 1) // 2
-        pairs = torch.frombuffer(
-            table.data.numpy(), dtype=torch.int64, count=count, offset=4 * layout.lanes
-        )
-        values = pairs.index_select(0, lane.add(bucket, alpha=BUCKET_WORDS)).view(torch.float32)
-    slot = lane.add_(bucket, alpha=layout.lanes)
-    return Found(excess.logical_not(), slot, values.view(-1, layout.values).unbind(1))
+
+    words: int
+    order: int
+    unigrams: Tensor
+    ids: Tensor  # int64 [words]: KenLM's id for each of the model's
+    higher: list[tuple[Tensor, Tensor]]  # each order's keys, and their [K, 2] values
 
 
-def probe(table: Table[Tensor], scaled: Tensor, compact: bool) -> Found:
-    """Search for [M] int64 keys, given times `MIX_FIRST`. That tensor is overwritten.
+def sort_keys(
+    tables: ProbingTables, unigrams: Tensor, hold: Callable[[Array], Tensor]
+) -> SortedKeys:
+    higher = []
+    for table in tables.higher:
+        slots = np.flatnonzero(table.keys)
+        slots = slots[np.argsort(table.keys[slots], kind="stable")]
+        keys = np.append(table.keys[slots], 2**63 - 1)  # so that every search ends at some key
+        higher.append((hold(keys), hold(table.values_at(np.append(slots, 0)))))
+    return SortedKeys(tables.words, tables.order, unigrams, hold(tables.wide_ids), higher)
 
-    With `compact`, which is for the CPU, shapes may depend on the data.
-    """
-    search = _search_compact if compact else _search_fixed
-    return (search if _is_simple(table.layout) else _search_any)(
-        table, *_place(table.layout, scaled)
-    )
+
+def search_keys(tables: SortedKeys, n: int, keys: Tensor, wanted: Tensor) -> Found:
+    stored, values = tables.higher[n - 2]
+    at = torch.searchsorted(stored, keys)
+    hit = wanted & (stored.take(at) == keys)
+    return Found(hit, at, (values.take(2 * at), values.take(2 * at + 1)))

@@ -44,7 +44,7 @@ class GuardedTriton:
         self._lock = threading.Lock()
 
     @cached_property
-    def _plan(self) -> Tensor:
+    def _descriptors(self) -> Tensor:
         with torch.inference_mode(False):
             return torch.from_numpy(self._tables.describe(Tensor.data_ptr)).to(self._device)
 
@@ -62,7 +62,7 @@ class GuardedTriton:
 
     def _launch(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with current(self._device):
-            return function(self._plan, *arguments)
+            return function(self._descriptors, *arguments)
 
     def _first_use(self, name: str, *arguments: Any) -> Any:
         with self._lock:

@@ -1,5 +1,6 @@
 """What each kind of model computes, on the tensors of one device."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -19,6 +20,7 @@ class Core:
 
     order: int | float  # math.inf if there is no limit
     state_width: int
+    window: int | float = math.inf  # the most words, its own included, that decide a word's score
     lookback = 0  # tokens of earlier sentences that a score of running text depends on
     parts: Sequence["Core"] = ()  # the models that it is made of
 
@@ -68,6 +70,11 @@ class Core:
         """[B, T] ids -> [B, T] log-probabilities, with each row as a sentence."""
         offsets = torch.arange(len(ids) + 1, device=ids.device) * ids.shape[1]
         return self.score(ids.reshape(-1), offsets, bos)[0].view(ids.shape)
+
+    def score_ngrams(self, ids: Tensor, offsets: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+        """`score` of one token in each sentence, at the positions `last`, with no `<s>`."""
+        logprob, order = self.score(ids, offsets, False)
+        return logprob.index_select(0, last), order.index_select(0, last)
 
     def draw(self, state: Tensor, length: int, seed: int) -> Tensor | None:
         """[B, length] sampled ids, if the kind can draw them without `next_logprobs`."""

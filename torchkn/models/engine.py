@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from torchkn.models.kind import Kernel
-from torchkn.runtime.arrays import Array, filled, sentence_starts
+from torchkn.runtime.arrays import Array, Bools, Float32s, Int32s, Int64s, filled, sentence_starts
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.text.encoder import Encoder
 from torchkn.text.packed import without_blanks
@@ -20,11 +20,11 @@ Result = TypeVar("Result")
 
 
 class Scored(NamedTuple):
-    ids: Array
-    offsets: Array
-    logprob: Array  # float32, natural logs
-    order: Array  # int32: the matched lengths
-    oov: Array
+    ids: Int32s
+    offsets: Int64s
+    logprob: Float32s  # natural logs
+    order: Int32s  # the matched lengths
+    oov: Bools
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,8 @@ import torch
 from torch import Tensor
 
 from torchkn.errors import TorchknError
-from torchkn.kernels.torch_kernel import compacts
+from torchkn.kernels.torch_kernel import readable
 from torchkn.models.batch import Batch, without_eos
-
-
-def readable(tensor: Tensor) -> bool:
-    """Whether looking at its values costs no synchronisation."""
-    return type(tensor) is Tensor and compacts(tensor)
 
 
 def _as_tensor(given: Any, name: str) -> Tensor:
@@ -42,13 +37,14 @@ def integers(given: Any, device: torch.device, name: str, *dimensions: str) -> T
     return (tensor if tensor.device == device else tensor.to(device)).contiguous()
 
 
-def outside(values: Tensor, end: int, what: str) -> Tensor | None:
-    """A mask of the values not in `range(end)`; or, if they can be read, an error or None."""
+def outside(values: Tensor, end: int, what: str, start: int = 0) -> Tensor | None:
+    """A mask of the values not in `range(start, end)`; or for readable ones, an error or None."""
     if not readable(values):
-        return (values < 0) | (values >= end)
-    array = values.numpy()
-    if array.size and (unsigned := array.view(f"u{array.itemsize}")).max() >= end:
-        raise TorchknError(f"{what} {array.flat[unsigned.argmax()]} is outside 0 to {end - 1:,}")
+        return (values < start) | (values >= end)
+    array = values.numpy() - start if start else values.numpy()
+    if array.size and (unsigned := array.view(f"u{array.itemsize}")).max() >= end - start:
+        wrong = array.flat[unsigned.argmax()] + start
+        raise TorchknError(f"{what} {wrong} is outside {start} to {end - 1:,}")
     return None
 
 

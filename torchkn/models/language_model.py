@@ -1,8 +1,11 @@
 """The public model: a `torch.nn.Module` that checks its inputs and hands them to the engine."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from multiprocessing.reduction import ForkingPickler
-from typing import Any, Self
+from operator import length_hint
+from typing import Any, Literal, Self, overload
 
 import numpy as np
 import torch
@@ -13,14 +16,15 @@ from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source, describe_source, text_blocks
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.dispatch import uses_numba
-from torchkn.kernels.torch_kernel import dense
+from torchkn.kernels.torch_kernel import readable
 from torchkn.models import generate, pickles
 from torchkn.models.batch import Batch, TokenScores, sentence_sums
 from torchkn.models.core import Core
 from torchkn.models.engine import Engine, Scored
-from torchkn.models.inputs import checked_batch, integers, outside, readable
+from torchkn.models.inputs import checked_batch, integers, outside
 from torchkn.models.kinds import kind_named, tables_for
 from torchkn.models.model_file import ModelFile, naming, write_model
+from torchkn.models.ngrams import Ngrams, score_ngrams
 from torchkn.models.perplexity import Perplexity, measure
 from torchkn.models.placement import SAMPLING, device_for_model
 from torchkn.models.short_texts import ShortTexts
@@ -35,12 +39,34 @@ from torchkn.runtime.devices import (
     with_fallback,
 )
 from torchkn.runtime.files import PathLike
+from torchkn.runtime.jit import always_compiling
 from torchkn.runtime.progress import progress_line
 from torchkn.tables.entries import spelled_ngrams
 from torchkn.text.vocabulary import Vocabulary
 
 Sentences = str | Iterable[str] | Batch
 _CPU = torch.device("cpu")
+_LARGE_BATCH = 30_000  # tokens
+
+
+def _compiling_for(given: Any) -> AbstractContextManager[None]:
+    """A program that scores a large batch will score more, so the first waits for compiled code."""
+    ids = given.ids if isinstance(given, Batch) else given
+    if torch.compiler.is_compiling():
+        return nullcontext()
+    if isinstance(ids, Tensor | np.ndarray):
+        tokens = math.prod(ids.shape)
+    elif isinstance(ids, list | tuple):  # judged by a sample, in which a word has 5 characters
+        some = ids[:: len(ids) // 16 + 1]
+        sizes = (len(x) / 5 if isinstance(x, str) else length_hint(x) for x in some)
+        tokens = len(ids) * (sum(sizes) / max(len(some), 1) + 1)
+    else:
+        tokens = len(ids) / 5 if isinstance(ids, str) else 0
+    return always_compiling() if tokens >= _LARGE_BATCH else nullcontext()
+
+
+def _listed(sentences: Any) -> Any:
+    return sentences if isinstance(sentences, str | list | Batch) else list(sentences)
 
 
 class LanguageModel(nn.Module):
@@ -144,7 +170,8 @@ class LanguageModel(nn.Module):
         Returns:
             A `Batch` on the CPU, which `score` and `score_tokens` take in place of text.
         """
-        ids, offsets, _ = self._core.encoder.encode_sentences(sentences, bos, eos)
+        with _compiling_for(sentences := _listed(sentences)):
+            ids, offsets, _ = self._core.encoder.encode_sentences(sentences, bos, eos)
         return Batch(torch.from_numpy(ids), torch.from_numpy(offsets), bos, eos)
 
     def _run(self, sentences: Sentences, bos: bool, eos: bool) -> Any:
@@ -175,7 +202,8 @@ class LanguageModel(nn.Module):
         Returns:
             Each token's log-probability, matched length and OOV flag, end to end.
         """
-        _, offsets, *found = self._run(sentences, bos, eos)
+        with _compiling_for(sentences := _listed(sentences)):
+            _, offsets, *found = self._run(sentences, bos, eos)
         return TokenScores(
             *(torch.from_numpy(x) if isinstance(x, np.ndarray) else x for x in (*found, offsets))
         )
@@ -194,13 +222,15 @@ class LanguageModel(nn.Module):
         short = self._short
         if short and uses_numba(_CPU) and (found := short.sums(sentences, bos, eos)) is not None:
             return torch.from_numpy(found)
-        scored = self._run(sentences, bos, eos)
-        sums = sentence_sums(scored.logprob, scored.offsets)
+        with _compiling_for(sentences := _listed(sentences)):
+            scored = self._run(sentences, bos, eos)
+            sums = sentence_sums(scored.logprob, scored.offsets)
         return sums.squeeze(0) if isinstance(sentences, str) else sums
 
     def _score_rows(self, ids: Tensor, bos: bool) -> Tensor:
         bad = outside(ids, len(self._core.vocab), "the id")
-        scores = self._core.score_rows(ids, bos)
+        with _compiling_for(ids):
+            scores = self._core.score_rows(ids, bos)
         return scores if bad is None else scores.masked_fill(bad, torch.nan)
 
     def forward(
@@ -231,21 +261,36 @@ class LanguageModel(nn.Module):
         scores = self._score_rows(closed, bos).masked_fill(left < 1 - eos, 0)
         return scores if bad is None else scores.masked_fill(bad.unsqueeze(1), torch.nan)
 
-    def score_ngrams(self, ids: Tensor) -> Tensor:
-        """Score the last word of each row, given the words before it.
+    @overload
+    def score_ngrams(
+        self, ids: Ngrams, lengths: Tensor | None = None, *, return_order: Literal[False] = False
+    ) -> Tensor: ...
+
+    @overload
+    def score_ngrams(
+        self, ids: Ngrams, lengths: Tensor | None = None, *, return_order: Literal[True]
+    ) -> tuple[Tensor, Tensor]: ...
+
+    def score_ngrams(
+        self, ids: Ngrams, lengths: Tensor | None = None, *, return_order: bool = False
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        """Score the last word of each n-gram, given the words before it. No markers are added.
 
         Args:
-            ids: Integers of the shape `[M, n]`. No markers are added.
+            ids: `M` n-grams. They are integers of the shape `[M, n]`, or a list of strings, of
+                tuples of words, or of lists of ids. The n-grams of a list may differ in length.
+            lengths: For `[M, n]` integers, the number of words in each row. The padding after
+                them may hold anything. By default every row is full.
+            return_order: Whether to give the matched lengths too.
 
         Returns:
-            `M` log-probabilities.
+            `M` log-probabilities, or a scalar for one string. With `return_order`, a pair of
+            those and the length of the longest n-gram that matched at each.
         """
-        ids = integers(ids, self.device, "ids", "M", "n")
-        if ids.shape[1] == 0:
-            raise TorchknError("an n-gram needs at least one word")
-        scores = self._score_rows(ids, bos=False)
-        last = dense(scores.select(1, -1))
-        return last if readable(ids) else last.masked_fill(scores.isnan().any(1), torch.nan)
+        with _compiling_for(ids):
+            found = score_ngrams(self._core, ids, lengths)
+        logprob, order = (each.squeeze(0) for each in found) if isinstance(ids, str) else found
+        return (logprob, order) if return_order else logprob
 
     def perplexity(self, text: Source, encoding: str | None = None) -> Perplexity:
         """Measure a text of any size, in bounded memory. Blank lines are skipped.

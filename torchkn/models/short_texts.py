@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from torchkn.formats.checkpoint import Checkpoint
-from torchkn.kernels.scalar import CLOSED, CLOSING, LINE_SUMS, OPENED, ScalarScorer
+from torchkn.kernels.scalar import CLOSED, CLOSING, LINE_SUMS, NO_ROWS, OPENED, ScalarScorer
 from torchkn.models.kinds import kind_named
 from torchkn.runtime.arrays import Array
 
@@ -42,6 +42,6 @@ class ShortTexts:
         if not (self._keeps_ascii and text.isascii()):
             data = self._normalise(data)
         flags = LINE_SUMS | (OPENED if bos else 0) | (CLOSED if eos else 0)
-        if kernel(data + CLOSING, flags, out)[1] < 0:
+        if kernel(data + CLOSING, flags, out, NO_ROWS)[1] < 0:
             return None
         return out.reshape(()) if single else out

@@ -1,14 +1,28 @@
 """Conventions for NumPy arrays."""
 
 import math
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from torchkn.runtime.jit import in_place
+from torchkn.runtime.jit import jit
 
 Array = NDArray[Any]
+# Contiguous arrays of a type and a number of dimensions. Arguments that are annotated with these
+# let a function be compiled before it is called.
+Bools = Annotated[Array, "bool", 1]
+UInt8s = Annotated[Array, "uint8", 1]
+Int32s = Annotated[Array, "int32", 1]
+UInt32s = Annotated[Array, "uint32", 1]
+Int64s = Annotated[Array, "int64", 1]
+UInt64s = Annotated[Array, "uint64", 1]
+Float32s = Annotated[Array, "float32", 1]
+Float64s = Annotated[Array, "float64", 1]
+UInt8Rows = Annotated[Array, "uint8", 2]
+Int32Rows = Annotated[Array, "int32", 2]
+Int64Rows = Annotated[Array, "int64", 2]
+Float32Rows = Annotated[Array, "float32", 2]
 
 LN10 = math.log(10)
 CACHE_LINE = 64
@@ -44,13 +58,18 @@ def offsets_of(lengths: Any) -> Array:
     return offsets
 
 
-@in_place
-def _add_segments(values: Array, offsets: Array, sums: Array) -> None:
+@jit
+def _add_segments(values: Float32s, offsets: Int64s, sums: Float64s | Float32s) -> None:
     for segment in range(len(sums)):
         total = sums[segment]
         for at in range(max(offsets[segment], 0), min(offsets[segment + 1], len(values))):
             total += values[np.uint64(at)]
         sums[segment] = total
+
+
+def segment_counts(mask: Array, offsets: Array) -> Array:
+    """[T] flags, few of which are set, and [S + 1] offsets -> [S] how many are set in each."""
+    return np.diff(np.searchsorted(np.flatnonzero(mask), offsets))
 
 
 def segment_sums(values: Array, offsets: Array, dtype: DTypeLike = np.float64) -> Array:

@@ -1,4 +1,4 @@
-"""Machine instructions for compiled code. `llvm.py` defines each, and is imported only to compile.
+"""Machine instructions for compiled code. `compiler/llvm.py` defines each.
 
 Addresses are plain int64 values.
 """
@@ -7,30 +7,31 @@ from typing import Any
 
 import numpy as np
 
-from torchkn.runtime.jit import instruction
+from torchkn.runtime.jit import Instruction
 
 # Casts. In compiled code they give plain numbers, which a type checker would take for NumPy's.
 i64: Any = np.int64
 f32: Any = np.float32
 
-address_of = instruction("address_of")
-as_float = instruction("as_float")
-controls = instruction("controls")
-count_ones = instruction("count_ones")
-double_bits = instruction("double_bits")
-equal_fields = instruction("equal_fields")
-equal_lanes = instruction("equal_lanes")
-float_bits = instruction("float_bits")
-line_feeds = instruction("line_feeds")
-load_i64 = instruction("load_i64")
-load_u32 = instruction("load_u32")
-multiply_high = instruction("multiply_high")
-ones = instruction("ones")
-prefetch = instruction("prefetch")
-prefetch_near = instruction("prefetch_near")
-spaces = instruction("spaces")
-stack_words = instruction("stack_words")
-store_i64 = instruction("store_i64")
-tabs = instruction("tabs")
-trailing_zeros = instruction("trailing_zeros")
-tuple_with = instruction("tuple_with")
+address_of: Any = Instruction("address_of")
+as_float: Any = Instruction("as_float")
+controls: Any = Instruction("controls")
+copy_64: Any = Instruction("copy_64")
+count_ones: Any = Instruction("count_ones")
+equal_fields: Any = Instruction("equal_fields")
+equal_lanes: Any = Instruction("equal_lanes")
+float_bits: Any = Instruction("float_bits")
+line_feeds: Any = Instruction("line_feeds")
+load_i64: Any = Instruction("load_i64")
+load_u32: Any = Instruction("load_u32")
+multiply_high: Any = Instruction("multiply_high")
+on_stack: Any = Instruction("on_stack")
+ones: Any = Instruction("ones")
+prefetch: Any = Instruction("prefetch")
+prefetch_near: Any = Instruction("prefetch_near")
+row_as: Any = Instruction("row_as")
+spaces: Any = Instruction("spaces")
+tabs: Any = Instruction("tabs")
+trailing_zeros: Any = Instruction("trailing_zeros")
+tuple_with: Any = Instruction("tuple_with")
+write_utf8: Any = Instruction("write_utf8")

@@ -1,4 +1,7 @@
-"""How functions are compiled with numba, which is imported only when one is first called."""
+"""The decorators for compiled functions, and the choice between one and its twin in NumPy.
+
+A compiled function cannot allocate: its caller passes in every array, scratch space included.
+"""
 
 import hashlib
 import os
@@ -6,7 +9,7 @@ import sys
 import threading
 import types
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache, cached_property, update_wrapper
 from importlib import import_module
 from pathlib import Path
@@ -14,30 +17,45 @@ from typing import Any
 
 import numpy as np
 
-from torchkn.runtime import code_cache
+from torchkn.runtime.compiler.cache import Entry
+from torchkn.runtime.compiler.signature import TupleOf, declared, name_of, type_of
+from torchkn.runtime.progress import is_watched, show_progress
 
-# Seconds of work that may be done without compiled code, while loading or making it costs more.
-_PATIENCE_WARM, _PATIENCE_COLD = 0.3, 3.0
-_spent, _choice = 0.0, ""
+# A process counts the seconds that it spends in twins. Past each of these it loads stored code,
+# has missing code compiled in the background, and stops to compile what is still missing.
+_LOAD_SECONDS, _BACKGROUND_SECONDS, _STOP_SECONDS = 0.06, 0.25, 5.0
+_COMPILING = "compiling for this processor, which takes some seconds and is done only once"
+_CODE_MAKERS = ("build", "llvm", "loader", "shortcuts", "signature", "wrapper")
+
+FUNCTIONS: list["Compiled"] = []
+unsaved: list[str] = []  # the functions whose machine code could not be kept
+_spent = 0.0
+_hurried: list[None] = []  # an item for each open `always_compiling`
+_missed: dict["Compiled", None] = {}  # the functions that a twin has stood in for
 _lock = threading.RLock()
 
 
+def _compiler(module: str) -> Any:
+    return import_module(f"torchkn.runtime.compiler.{module}")
+
+
 @cache
-def _source_digest(name: str) -> bytes:
-    return hashlib.sha256(Path(__file__).with_name(name).read_bytes()).digest()
+def _compiler_digest() -> bytes:
+    folder = Path(_compiler("cache").__file__).parent
+    return hashlib.sha256(
+        b"".join((folder / f"{n}.py").read_bytes() for n in _CODE_MAKERS)
+    ).digest()
 
 
-class _Instruction:
-    def __init__(self, name: str) -> None:
-        self.name = name
+@cache
+def _announce() -> None:
+    if is_watched():
+        show_progress("")
+        print(f"torchkn: {_COMPILING}", file=sys.stderr, flush=True)
 
-    @property
-    def native(self) -> Any:
-        return getattr(import_module("torchkn.runtime.llvm"), self.name)
 
-    @property
-    def digest(self) -> bytes:
-        return self.name.encode() + _source_digest("llvm.py")
+class Instruction(str):
+    """The name of a machine instruction in `llvm.py`, which is imported only to compile."""
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -49,7 +67,7 @@ def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
 
 def _describe(value: Any) -> bytes:
     """What compiling takes from a global, which numba freezes into the machine code."""
-    if isinstance(value, Compiled | _Instruction):
+    if isinstance(value, Compiled):
         return value.digest
     if isinstance(value, np.ndarray):
         return value.tobytes()
@@ -59,15 +77,20 @@ def _describe(value: Any) -> bytes:
 
 
 class Compiled:
-    """A function that numba compiles on its first call. `py_func` is the function as written."""
+    """A function that is compiled on its first call. `py_func` is the function as written."""
 
-    def __init__(self, function: Any, stored: bool, **options: Any) -> None:
+    def __init__(self, function: Any, **options: Any) -> None:
         update_wrapper(self, function)
-        self.py_func, self._stored = function, stored
-        self._options = options | {"error_model": "numpy", "no_cfunc_wrapper": True}
+        self.py_func, self._options = function, options | {"error_model": "numpy"}
+        self._loaded: dict[TupleOf, Callable[..., Any]] = {}  # replaced, never changed
+        self._dispatchers: dict[Callable[..., Any], Any] = {}
+        FUNCTIONS.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.native(*arguments)
+        for code in self._loaded.values():
+            if (result := code(*arguments)) is not NotImplemented:
+                return result
+        return self.direct(*arguments)(*arguments)
 
     def __reduce__(self) -> str:
         return str(self.py_func.__qualname__)
@@ -77,6 +100,9 @@ class Compiled:
         known = self.py_func.__globals__
         return {name: known[name] for name in names if name in known}
 
+    def _enclosed(self) -> list[Any]:
+        return [cell.cell_contents for cell in self.py_func.__closure__ or ()]
+
     @cached_property
     def digest(self) -> bytes:
         """It changes with the function, its options, and everything that it calls or reads."""
@@ -84,51 +110,85 @@ class Compiled:
         parts = [repr((function.__module__, function.__defaults__, self._options)).encode()]
         for code in _codes(function.__code__):
             parts += [code.co_code, repr(code.co_names).encode(), *map(_describe, code.co_consts)]
-        parts += map(_describe, self._used_globals().values())
-        return hashlib.sha256(b"\0".join(parts)).digest()
+        parts += map(_describe, [*self._used_globals().values(), *self._enclosed()])
+        return hashlib.sha256(b"\0".join([*parts, _compiler_digest()])).digest()
 
     @cached_property
-    def _entry(self) -> code_cache.Entry:
-        return code_cache.Entry(self.py_func.__name__, self.digest)
+    def entry(self) -> Entry:
+        return Entry(self.py_func.__name__, self.digest)
 
-    @cached_property
-    def native(self) -> Any:
-        """numba's dispatcher."""
-        with _lock:
-            if "native" in vars(self):
-                return vars(self)["native"]
+    @property
+    def name(self) -> str:
+        return f"{self.py_func.__module__}:{self.entry.stem}"
+
+    def _dispatcher(self, make: Callable[..., Any]) -> Any:
+        """numba's view of the function, and of each one that it calls, as `make` gives it."""
+
+        def for_numba(value: Any) -> Any:
+            if isinstance(value, Instruction):
+                return getattr(_compiler("llvm"), value)
+            return value._dispatcher(make) if isinstance(value, Compiled) else value
+
+        if make not in self._dispatchers:
             old = self.py_func
-            names = {
-                name: value.native if isinstance(value, Compiled | _Instruction) else value
-                for name, value in self._used_globals().items()
-            }
-            new = types.FunctionType(
-                old.__code__, old.__globals__ | names, None, old.__defaults__, old.__closure__
-            )
-            make = import_module("torchkn.runtime.compiler").make_dispatcher
-            entry = self._entry if self._stored and old.__closure__ is None else None
-            return vars(self).setdefault("native", make(new, self._options, entry))
+            names = old.__globals__ | {k: for_numba(v) for k, v in self._used_globals().items()}
+            cells = tuple(types.CellType(for_numba(each)) for each in self._enclosed())
+            new = types.FunctionType(old.__code__, names, None, old.__defaults__, cells)
+            self._dispatchers[make] = make(new, self._options)
+        return self._dispatchers[make]
+
+    def _build(self, signature: TupleOf) -> bytes:
+        dispatcher = self._dispatcher(_compiler("shortcuts").translator)
+        return _compiler("build").build(dispatcher, signature, self._options.get("nogil", False))
+
+    def build_declared(self) -> dict[str, bytes]:
+        """The object files that are not stored yet, for the signatures in its annotations."""
+        signatures = {name_of(each): each for each in declared(self.py_func)}
+        return {k: self._build(each) for k, each in signatures.items() if not self.entry.read(k)}
+
+    def _machine_code(self, signature: TupleOf) -> Callable[..., Any]:
+        if (code := self.entry.read(name_of(signature))) is None:
+            _announce()
+            with suppress(Exception):  # if the fault is in the function, plain numba will say so
+                code = self._build(signature)
+            if code is None or not self.entry.write(name_of(signature), code):
+                unsaved.append(self.py_func.__name__)
+        return _compiler("loader").load(code, signature) if code else self._dispatcher(_plain_njit)
 
     def direct(self, *example: Any) -> Callable[..., Any]:
-        """The machine code for arguments like these, without numba's check of their types."""
-        return self.native.compile(tuple(map(import_module("numba").typeof, example)))
+        """The machine code for arguments like these. For others it returns `NotImplemented`."""
+        signature = TupleOf(tuple, tuple(map(type_of, example)))
+        with _lock:
+            if signature not in self._loaded:
+                self._loaded = self._loaded | {signature: self._machine_code(signature)}
+        return self._loaded[signature]
 
-    def pays(self, seconds: float) -> bool:
-        """Whether to call this, when the same work takes about `seconds` in Python or NumPy.
+    def pays(self, seconds: float, *companions: "Compiled") -> bool:
+        """Whether to call this and its companions, or a twin that takes about `seconds`.
 
-        Small jobs end sooner without numba. A process changes over once the time that it has
-        spent that way would have paid for loading the machine code, or for compiling it.
+        Their annotations must give the types of their arguments (see `signature.declared`).
         """
-        if (choice := _choice or os.environ.get("TORCHKN_COMPILE")) in ("always", "never"):
-            return choice == "always"
-        if "native" in vars(self):
-            return True
         global _spent
-        _spent += seconds
-        if _spent > _PATIENCE_COLD:
+        choice = os.environ.get("TORCHKN_COMPILE")
+        if _hurried or choice in ("always", "never"):
+            return choice != "never"
+        if not (missing := [each for each in (self, *companions) if not each._loaded]):
             return True
-        started = "numba" in sys.modules or "torch" in sys.modules  # then loading is no great wait
-        return (started or _spent > _PATIENCE_WARM) and self._entry.exists
+        _spent += seconds
+        if _spent > _STOP_SECONDS:
+            return True
+        started = "llvmlite.binding" in sys.modules or "torch" in sys.modules
+        if (started or _spent > _LOAD_SECONDS) and all(each.entry.exists() for each in missing):
+            return True
+        _missed.update(dict.fromkeys(missing))
+        if _spent > _BACKGROUND_SECONDS and choice != "foreground":
+            _compiler("background").request(f.name for f in list(_missed) if not f.entry.exists())
+        return False
+
+
+def _plain_njit(function: Any, options: dict[str, Any]) -> Any:
+    """For a release of numba that `build.py` cannot work with. Its code is not kept."""
+    return import_module("numba").njit(function, **options)
 
 
 def expect_work(seconds: float) -> None:
@@ -139,53 +199,35 @@ def expect_work(seconds: float) -> None:
 
 @contextmanager
 def always_compiling() -> Iterator[None]:
-    """Make compiled code pay for any work, however small."""
-    global _choice
-    before, _choice = _choice, "always"
+    """Make compiled code pay for any work, however small, unless the user has forbidden it."""
+    _hurried.append(None)
     try:
         yield
     finally:
-        _choice = before
+        _hurried.pop()
 
 
-def instruction(name: str) -> Any:
-    return _Instruction(name)
+def stop_compiling() -> None:
+    """For an interrupted job: leave no process behind."""
+    if background := sys.modules.get("torchkn.runtime.compiler.background"):
+        background.stop()
 
 
 def jit(function: Callable[..., Any]) -> Any:
-    """Compile on the first call, run without the GIL, and keep the machine code on disk."""
-    return Compiled(function, True, nogil=True)
-
-
-def in_place(function: Callable[..., Any]) -> Any:
-    """`jit` for a function that makes no arrays. It counts no references, so it compiles sooner."""
-    return Compiled(function, True, nogil=True, _nrt=False)
+    """A compiled function that Python calls. It runs without the GIL."""
+    return Compiled(function, nogil=True)
 
 
 def brief(function: Callable[..., Any]) -> Any:
-    """`in_place` for a call so short that releasing the GIL would cost more than the work."""
-    return Compiled(function, True, _nrt=False)
+    """`jit` for a call so short that releasing the GIL would cost more than the work."""
+    return Compiled(function)
 
 
-def inline(function: Callable[..., Any], fastmath: bool = False) -> Any:
-    """A small function that compiled code calls, at no cost.
-
-    It cannot allocate: counting references to its array arguments would cost more than its work.
-    """
-    options = {"forceinline": True, "no_cpython_wrapper": True, "_nrt": False}
-    return Compiled(function, False, fastmath=fastmath, **options)
-
-
-def allocating(function: Callable[..., Any]) -> Any:
-    """A `subroutine` that may allocate."""
-    return Compiled(function, False, no_cpython_wrapper=True)
+def inline(function: Callable[..., Any]) -> Any:
+    """A small function that compiled code calls, at no cost."""
+    return Compiled(function, forceinline=True)
 
 
 def subroutine(function: Callable[..., Any]) -> Any:
     """`inline` for a function so large that copying it into each caller would slow compiling."""
-    return Compiled(function, False, no_cpython_wrapper=True, _nrt=False)
-
-
-def reordered(function: Callable[..., Any]) -> Any:
-    """`inline` for arithmetic on finite floats, which may be regrouped to fill vectors."""
-    return inline(function, fastmath=True)
+    return Compiled(function)

@@ -88,6 +88,18 @@ def _hold(stack: ExitStack, descriptor: int) -> None:
         _lock(descriptor, wait=True)
 
 
+def try_locking(stack: ExitStack, folder: Path) -> list[int] | None:
+    """The descriptors that hold a folder until the stack closes; None if another run has it."""
+    try:
+        stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+        _lock(descriptor, wait=False)
+    except BlockingIOError:
+        return None
+    except OSError:  # there are no locks here
+        return []
+    return [descriptor]
+
+
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
     """Wait until no other run holds this file, and hold it. The file is made if need be."""

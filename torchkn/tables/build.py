@@ -8,12 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.arrays import Array, aligned_empty, index_type
+from torchkn.runtime.arrays import (
+    Array,
+    Int32s,
+    Int64s,
+    UInt32s,
+    UInt64s,
+    aligned_empty,
+    index_type,
+)
 from torchkn.runtime.columns.column import Column, Piece
 from torchkn.runtime.columns.shuffle import Shuffle
 from torchkn.runtime.columns.sort import sort_keys
 from torchkn.runtime.columns.workspace import Store, Workspace
-from torchkn.runtime.jit import in_place, inline
+from torchkn.runtime.jit import inline, jit
+from torchkn.tables.hashing import mix, place
 from torchkn.tables.layout import (
     BUCKET_WORDS,
     FLOAT_BITS,
@@ -24,7 +33,6 @@ from torchkn.tables.layout import (
     candidates,
     hash_bits,
 )
-from torchkn.tables.probe import mix, place
 from torchkn.tables.table import Table
 
 # Gives int64 [M] keys, negative for rows to leave out, and [M, 1 or 2] float32 values or
@@ -44,8 +52,8 @@ def _refuse_duplicates(mixed: Array, bits: int) -> None:
         raise DuplicateKey(mix.py_func(int(mixed[twice[0]]), bits, UNMIX_SECOND, UNMIX_FIRST))
 
 
-@in_place
-def _mix_all(keys: Array, bits: int, mixed: Array) -> None:
+@jit
+def _mix_all(keys: Int64s, bits: int, mixed: Int64s) -> None:
     for row in range(len(keys)):
         mixed[row] = -1 if keys[row] < 0 else mix(keys[row], bits)
 
@@ -64,8 +72,8 @@ def _send(store: Store, rows: Rows, bits: int) -> tuple[Piece, ...]:
     return store(mixed[left_out:]), store(together.take(order[left_out:])), store(order)
 
 
-@in_place
-def _queue(mixed: Array, layout: Layout, first: int, homes: Array) -> tuple[int, int, int]:
+@jit
+def _queue(mixed: Int64s, layout: Layout, first: int, homes: Int32s) -> tuple[int, int, int]:
     """Place a part's keys as if nothing came before: (next free slot, reach, lead).
 
     If the parts before it fill the slots below c, some key lies (c + lead - 1) // lanes
@@ -106,19 +114,18 @@ def _put(data: Array, bit: int, value: int) -> None:
     data[word + np.uint64(1)] |= (value >> 1) >> (63 - shift)
 
 
-@in_place
+class _Entries(NamedTuple):
+    mixed: Int64s  # the keys, sorted
+    order: UInt32s  # the row of each
+    values: UInt64s | UInt32s  # by row: two values, or one
+
+
+@jit
 def _write(
-    mixed: Array,
-    order: Array,
-    values: Array,
-    layout: Layout,
-    first: int,
-    free: int,
-    data: Array,
-    slots: Array,
+    entries: _Entries, layout: Layout, first: int, free: int, data: Int64s, slots: Int32s
 ) -> None:
     """Each entry goes to its home bucket, or just after the entry before it."""
-    bucket, lane = divmod(free, layout.lanes)
+    (mixed, order, values), (bucket, lane) = entries, divmod(free, layout.lanes)
     for at in range(len(mixed)):
         home, stored = place(mixed[at], layout.scale, layout.shift)
         lane *= home <= bucket
@@ -137,19 +144,13 @@ def _write(
 
 
 def _write_plainly(
-    mixed: Array,
-    order: Array,
-    values: Array,
-    layout: Layout,
-    first: int,
-    free: int,
-    data: Array,
-    slots: Array,
+    entries: _Entries, layout: Layout, first: int, free: int, data: Int64s, slots: Int32s
 ) -> None:
     def put(bit: Array, value: Array) -> None:
         np.bitwise_or.at(data, bit >> 6, value << (bit & 63))
         np.bitwise_or.at(data, (bit >> 6) + 1, (value >> 1) >> (63 - (bit & 63)))
 
+    mixed, order, values = entries
     home, stored = place.py_func(mixed, layout.scale, layout.shift)
     slots[order] = found = _line_up(home, layout.lanes, free)
     bucket, lane = np.divmod(found, layout.lanes)
@@ -185,7 +186,7 @@ def _fill(
     data = np.zeros(max(own, used) + 1, np.int64)
     slots = np.empty(len(keys), index_type(layout.slots))
     write = _write if _write.pays(2e-7 * len(keys)) else _write_plainly
-    write(keys, order, values.read(), layout, homes[0], free[0], data, slots)
+    write(_Entries(keys, order, values.read()), layout, homes[0], free[0], data, slots)
     shared = min(shared, own)
     body = store(data[shared:own])
     return _Filled(

@@ -15,12 +15,11 @@ import numpy as np
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.intrinsics import as_float, float_bits, load_i64, load_u32, multiply_high
 from torchkn.runtime.jit import inline
-from torchkn.tables.probe import Spec
-from torchkn.tables.table import PLAN_WIDTH, host_address
+from torchkn.tables.descriptors import Probing, Unigrams, as_array, host_address
+from torchkn.tables.table import Tables
 
 SUFFIX_FACTOR, WORD_FACTOR = 8978948897894561157, 17894857484156487943 - 2**64
 SIGN = 1 << 31
-PROBING = 1  # `bits` in the first row of such a plan
 _LN10 = np.float32(LN10)
 
 
@@ -44,6 +43,29 @@ class ProbingTable(NamedTuple):
     def values_at(self, slots: Array) -> Array:
         columns = (self.column(8 + 4 * k, "<f4")[slots] for k in range(self.values))
         return natural_values(*columns)
+
+    def describe(self) -> Probing:
+        address, reciprocal = host_address(self.data), (2**64 - 1) // self.slots
+        return Probing(address, self.slots, reciprocal, self.stride, self.values, self.reach)
+
+    def look_up(self, keys: Array, wanted: Array) -> tuple[Array, Array]:
+        """The twin of `find_slot`: ([M] slots, [M, 2] values); -1 and 0 if absent or not wanted."""
+        slots, values = np.full(len(keys), -1), np.zeros((len(keys), 2), np.float32)
+        rows = np.flatnonzero(wanted & (keys != 0))
+        keys = keys.take(rows)
+        at = (keys.view(np.uint64) % np.uint64(self.slots)).view(np.int64)
+        for _ in range(self.reach):
+            if len(rows) == 0:
+                break
+            stored = self.keys[at]
+            hits = np.flatnonzero(stored == keys)
+            slots[rows[hits]] = at[hits]
+            going = np.flatnonzero((stored != keys) & (stored != 0))
+            rows, keys, at = rows[going], keys[going], at[going] + 1
+            at[at == self.slots] = 0
+        rows = np.flatnonzero(slots >= 0)
+        values.view(np.int64)[rows, 0] = self.values_at(slots[rows]).view(np.int64)[:, 0]
+        return slots, values
 
 
 def natural_values(logprob: Array, backoff: Array | None = None) -> Array:
@@ -71,34 +93,25 @@ class ProbingTables:
         return len(self.higher) + 1
 
     @cached_property
-    def _plan(self) -> Array:
-        """As in `Tables`. `lanes` is a slot's bytes, and `scale` is 2^64 divided by the slots."""
-        blank = Spec(*[0] * PLAN_WIDTH)
-        unigrams, ids = host_address(self.unigrams), host_address(self.ids)
-        first = blank._replace(
-            address=unigrams, codes=ids, slots=self.words, entries=self.order, bits=PROBING
-        )
-        rows = [
-            blank._replace(
-                address=host_address(table.data),
-                slots=table.slots,
-                scale=(2**64 - 1) // table.slots,
-                lanes=table.stride,
-                values=table.values,
-                reach=table.reach,
-            )
-            for table in self.higher
-        ]
-        return np.array([first, *rows], np.uint64)
+    def wide_ids(self) -> Array:
+        return self.ids.astype(np.int64)
+
+    def slots(self, n: int) -> int:
+        return self.words if n == 1 else self.higher[n - 2].slots
 
     @cached_property
-    def plan(self) -> int:
-        return host_address(self._plan)
+    def descriptors(self) -> Array:
+        values, ids = host_address(self.unigrams), host_address(self.ids)
+        unigrams = Unigrams(values, ids, self.words, self.order)
+        return as_array([unigrams, *(table.describe() for table in self.higher)])
+
+
+AnyTables = Tables[Array] | ProbingTables
 
 
 @inline
-def kenlm_id(unigrams: Spec, word: int) -> int:
-    return int(load_u32(unigrams.codes + 4 * word))
+def kenlm_id(unigrams: Unigrams, word: int) -> int:
+    return int(load_u32(unigrams.kenlm_ids + 4 * word))
 
 
 @inline
@@ -108,30 +121,30 @@ def extend_key(key: int, word: int) -> int:
 
 
 @inline
-def home_slot(spec: Spec, key: int) -> int:
+def home_slot(table: Probing, key: int) -> int:
     """The key modulo the slots, without a division."""
-    rest = key - multiply_high(key, spec.scale) * spec.slots
-    return int(rest - spec.slots * (rest >= spec.slots))
+    rest = key - multiply_high(key, table.reciprocal) * table.slots
+    return int(rest - table.slots * (rest >= table.slots))
 
 
 @inline
-def find_slot(spec: Spec, key: int, slot: int) -> int:
+def find_slot(table: Probing, key: int, slot: int) -> int:
     """Search from `slot` on. A miss is -1."""
-    for _ in range(spec.reach):
-        stored = load_i64(spec.address + slot * spec.lanes)
+    for _ in range(table.reach):
+        stored = load_i64(table.address + slot * table.stride)
         if stored == 0:
             break
         if stored == key:
             return slot
-        slot = slot + 1 if slot + 1 < spec.slots else 0
+        slot = slot + 1 if slot + 1 < table.slots else 0
     return -1
 
 
 @inline
-def stored_values(spec: Spec, slot: int) -> int:
+def stored_values(table: Probing, slot: int) -> int:
     """A slot's values as the file has them, with -0.0 for the top order's backoff."""
-    at = spec.address + slot * spec.lanes + 8
-    return int(load_i64(at) if spec.values == 2 else load_u32(at) | SIGN << 32)
+    at = table.address + slot * table.stride + 8
+    return int(load_i64(at) if table.values == 2 else load_u32(at) | SIGN << 32)
 
 
 @inline

@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from torchkn.runtime.arrays import LN10, Array
+from torchkn.tables.descriptors import Sorted, Unigrams, as_array, host_address
 from torchkn.tables.layout import Layout
 
 Data = TypeVar("Data")
@@ -19,7 +20,6 @@ Other = TypeVar("Other")
 
 ORDER_LIMIT = 20
 NEVER = -99 * LN10  # ARPA's stand-in for the log of zero
-PLAN_WIDTH = len(Layout._fields) + 3
 
 
 @dataclass(frozen=True)
@@ -35,14 +35,9 @@ class Table(Generic[Data]):
         codes = None if self.codes is None else convert(self.codes)
         return Table(self.layout, convert(self.data), codes, self.fillers)
 
-    def describe(self, address: Callable[[Any], int]) -> list[int]:
-        """This table's row of a plan; `access.Spec` names the columns."""
+    def describe(self, address: Callable[[Any], int]) -> Sorted:
         codes = 0 if self.codes is None else address(self.codes)
-        return [address(self.data), codes, self.layout.slots, *self.layout]
-
-
-def host_address(array: Array) -> int:
-    return int(array.ctypes.data)
+        return Sorted(address(self.data), codes, self.layout.slots, *self.layout)
 
 
 @dataclass(frozen=True)
@@ -71,16 +66,18 @@ class Tables(Generic[Data]):
         higher = tuple(table.map(convert) for table in self.higher)
         return Tables(self.words, convert(self.unigrams), higher)
 
+    @cached_property
+    def plain(self) -> bool:
+        return all(table.layout.plain for table in self.higher)
+
     def describe(self, address: Callable[[Any], int]) -> Array:
-        """The plan: int64 [order, PLAN_WIDTH], all that compiled code needs to know."""
-        first = [address(self.unigrams), 0, self.words, self.order]
-        rows = [table.describe(address) for table in self.higher]
-        return np.array([first + [0] * (PLAN_WIDTH - len(first)), *rows], np.int64)
+        """The tables' descriptors, given a function from an array or a tensor to its address."""
+        unigrams = Unigrams(address(self.unigrams), 0, self.words, self.order)
+        return as_array([unigrams, *(table.describe(address) for table in self.higher)])
 
     @cached_property
-    def plan(self) -> int:
-        """The address of the plan of NumPy tables. It is valid for as long as this object is."""
-        return host_address(self.__dict__.setdefault("_plan", self.describe(host_address)))
+    def descriptors(self) -> Array:
+        return self.describe(host_address)
 
 
 def mark_contexts(backoff: Array, extended: Array) -> Array:

@@ -11,9 +11,9 @@ from torchkn.runtime.extras import require
 from torchkn.runtime.jit import jit
 from torchkn.runtime.progress import progress
 from torchkn.text.encoder import fresh_lexicon
-from torchkn.text.lexicon import split_words
 from torchkn.text.normaliser import Normaliser
-from torchkn.text.reader import join_sentences
+from torchkn.text.strings import join_sentences
+from torchkn.text.words import split_words
 
 METRICS = ("wer", "cer", "cer_nospace", "bleu")
 _RESAMPLES = 1000
@@ -30,7 +30,9 @@ class Metric(NamedTuple):
 
 
 @jit
-def _distances(tokens: Array, offsets: Array, reference: Array, distances: Array) -> None:
+def _distances(
+    tokens: Array, offsets: Array, reference: Array, costs: Array, distances: Array
+) -> None:
     """Levenshtein distance from each sequence to the one that `reference` names."""
     for row in range(len(distances)):
         one, other = (
@@ -41,7 +43,8 @@ def _distances(tokens: Array, offsets: Array, reference: Array, distances: Array
             one, other = one[1:], other[1:]
         while len(one) and len(other) and one[-1] == other[-1]:
             one, other = one[:-1], other[:-1]
-        costs = np.arange(len(other) + 1)
+        for k in range(len(other) + 1):
+            costs[k] = k
         for token in one:
             diagonal = costs[0]
             costs[0] += 1
@@ -50,7 +53,7 @@ def _distances(tokens: Array, offsets: Array, reference: Array, distances: Array
                     costs[k + 1],
                     min(costs[k] + 1, costs[k + 1] + 1, diagonal + (token != other[k])),
                 )
-        distances[row] = costs[-1]
+        distances[row] = costs[len(other)]
 
 
 def _error_rate(texts: list[str], references: list[str], group: Array, name: str) -> Metric:
@@ -65,7 +68,8 @@ def _error_rate(texts: list[str], references: list[str], group: Array, name: str
         text, edges, ends = split_words(data)
         tokens, offsets = fresh_lexicon().look_up(text, edges, grow=True), np.append(0, ends)
     errors, reference = np.empty(len(texts), np.int64), group + len(texts)
-    _distances(tokens, offsets, reference, errors)
+    costs = np.empty(np.diff(offsets).max(initial=0) + 1, np.int64)
+    _distances(tokens, offsets, reference, costs, errors)
     statistics = np.column_stack([errors, np.diff(offsets)[reference]]).astype(np.float64)
     return Metric(
         statistics, lambda sums: float(100 * sums[0] / max(sums[1], 1)), -statistics[:, 0], -1

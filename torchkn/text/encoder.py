@@ -12,14 +12,16 @@ from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.digits import put_bytes
 from torchkn.runtime.jit import jit
 from torchkn.runtime.threads import run_ranges
-from torchkn.text.lexicon import Lexicon, Words, split_words
+from torchkn.text.lexicon import Lexicon
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.packed import Packed, frame, join
-from torchkn.text.reader import Block, join_sentences
+from torchkn.text.reader import Block
 from torchkn.text.splitter import Splitter
+from torchkn.text.strings import join_sentences
 from torchkn.text.subwords import Subwords, open_tokenizer
 from torchkn.text.token_map import match_tokens
 from torchkn.text.vocabulary import BOS, EOS, MARKERS, UNK, Vocabulary, vocabulary_of
+from torchkn.text.words import Words, split_words
 
 _SENTENCES = 2048
 
@@ -128,7 +130,9 @@ class Encoder:
         self, given: str | Iterable[str], bos: bool = True, eos: bool = True
     ) -> Packed:
         """`encode` for strings, on threads, in blocks that stay in the processor's cache."""
-        sentences = [given] if isinstance(given, str) else list(given)
+        sentences = (
+            given if type(given) is list else [given] if isinstance(given, str) else list(given)
+        )
         if len(sentences) <= _SENTENCES:
             return self.encode(join_sentences(sentences), bos, eos)
 

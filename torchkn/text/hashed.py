@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, offsets_of
 
 UNSPELLED = b"<unspelled "  # no word has a space, so this cannot be one
 _PLACEHOLDER = re.compile(re.escape(UNSPELLED) + rb"([0-9a-f]{16})>")
@@ -55,15 +55,26 @@ class HashedLexicon:
     """A `Lexicon` that finds words by their hashes."""
 
     def __init__(self, hashes: Array) -> None:
-        self._ids = np.argsort(hashes, kind="stable").astype(np.int32)
-        self._sorted = hashes[self._ids]
+        # Sorting takes a tenth of the time of `argsort` if each id rides in its hash's low bits.
+        bits = np.uint64(len(hashes).bit_length() + 1)
+        packed = np.sort(hashes >> bits << bits | np.arange(len(hashes), dtype=np.uint64))
+        ids = (packed - (packed >> bits << bits)).astype(np.int32)
+        self._ids, self._hashes = np.append(ids, np.int32(-1)), np.append(hashes[ids], np.uint64(0))
+        self._shift = np.uint64(64) - bits
+        buckets = np.bincount((packed >> self._shift).view(np.int64), minlength=1 << int(bits))
+        self._starts = offsets_of(buckets).astype(np.int32)  # of the hashes with the same top bits
 
     def find(self, hashes: Array) -> Array:
         """The place of each hash among the lexicon's, or -1."""
-        if len(self._ids) == 0:
-            return np.full(len(hashes), -1, np.int32)
-        at = np.searchsorted(self._sorted, hashes).clip(None, len(self._ids) - 1)
-        return np.where(self._sorted[at] == hashes, self._ids[at], np.int32(-1))
+        bucket = (hashes >> self._shift).view(np.int64)
+        at = self._starts.take(bucket).astype(np.int64)
+        found, rows = self._ids.take(at), np.flatnonzero(self._hashes.take(at) != hashes)
+        found[rows], at, ends = -1, at[rows], self._starts.take(bucket[rows] + 1)
+        while len(going := np.flatnonzero((at := at + 1) < ends)):
+            rows, at, ends = rows[going], at[going], ends[going]
+            hits = np.flatnonzero(self._hashes.take(at) == hashes.take(rows))
+            found[rows[hits]], ends[hits] = self._ids.take(at[hits]), 0
+        return found
 
     def look_up(self, text: Array, edges: Array) -> Array:
         return self.find(hash_spans(text, edges[::2], edges[1::2]))

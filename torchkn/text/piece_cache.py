@@ -6,14 +6,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.arrays import (
+    Array,
+    Bools,
+    Int32Rows,
+    Int32s,
+    Int64Rows,
+    Int64s,
+    UInt8s,
+    UInt32s,
+    offsets_of,
+)
 from torchkn.runtime.digits import put_bytes
 from torchkn.runtime.jit import jit
-from torchkn.text.lexicon import Lexicon, split_words
+from torchkn.text.lexicon import COMPILED, Lexicon
 from torchkn.text.packed import pack
 from torchkn.text.piece_rules import SPACE, Rules
 from torchkn.text.subwords import Subwords
-from torchkn.text.unigram import CHOSEN, NO_SEARCH, START, UNKNOWN, Search, best_path
+from torchkn.text.unigram import (
+    CHOSEN,
+    NO_SEARCH,
+    START,
+    UNKNOWN,
+    Lattice,
+    Search,
+    best_path,
+    fill_trie,
+    new_lattice,
+)
+from torchkn.text.words import split_words
 
 WORD_LIMIT, BYTE_LIMIT = 200_000, 4 << 20  # past either, the table starts again
 _LONG = 96  # bytes; a longer word is unlikely to come again
@@ -26,16 +47,32 @@ _IRREGULAR = -1  # the count of a word whose line must go to the tokenizer itsel
 
 
 class Split(NamedTuple):
-    ids: Array
-    offsets: Array
-    skipped: Array  # [L] bool: the lines that are left for the tokenizer, and have no ids yet
-    unknown: Array  # [U, 3]: each unknown piece's place in `ids`, and its edges in `texts`
-    texts: Array
+    ids: Int32s
+    offsets: Int64s
+    skipped: Bools  # [L] bool: the lines that are left for the tokenizer, and have no ids yet
+    unknown: Int64Rows  # [U, 3]: each unknown piece's place in `ids`, and its edges in `texts`
+    texts: UInt8s
+
+
+class _Known(NamedTuple):
+    """What the cache has learnt about its words."""
+
+    rows: Int32Rows
+    pieces: Int32s
+    texts: UInt8s  # as SentencePiece normalises them, for a unigram model
+    edges: Int64s  # of each word in `texts`
+
+
+class _Model(NamedTuple):
+    search: Search
+    token_ids: Int32s
+    unk_id: int
+    eos_id: int  # -1 if lines do not end with it
 
 
 @jit
 def _write_texts(
-    spelling: Array, offsets: Array, sizes: Array, special: Array, out: Array, at: int
+    spelling: UInt8s, offsets: Int64s, sizes: Int64s, special: UInt8s, out: UInt8s, at: int
 ) -> None:
     """Words as SentencePiece normalises them. One of size -1 only gains a space in front."""
     taken = 0
@@ -49,16 +86,13 @@ def _write_texts(
 
 
 @jit
-def _search_words(
-    search: Search, texts: Array, edges: Array, rows: Array, pieces: Array, used: int
-) -> int:
-    links, totals = np.zeros((_LONG + 1, 2), np.int32), np.empty((_LONG + 1, 2), np.float32)
+def _search_words(search: Search, new: _Known, lattice: Lattice, used: int) -> int:
+    """Fill the rows of new words, and add their pieces to the `used` ones. Returns the total."""
+    (rows, pieces, texts, edges), links = new, lattice.links
     for word in range(len(rows)):
         at, count, reach = edges[word + 1] - edges[word], 0, -1.0
         if at <= _LONG:
-            count, _, reach = best_path(
-                search, texts, edges[word], at, np.float32(0), links, totals
-            )
+            count, _, reach = best_path(search, texts, edges[word], at, np.float32(0), lattice)
         for k in range(count - 1, -1, -1):
             pieces[used + k], at = links[at, CHOSEN], links[at, START]
         rows[word, _FIRST], rows[word, _COUNT], rows[word, _LEADING] = used, count, pieces[used]
@@ -69,23 +103,15 @@ def _search_words(
 
 @jit
 def _expand(
-    words: Array,
-    line_ends: Array,
-    table: tuple[Array, Array, Array, Array],
-    search: Search,
-    longest: int,
-    token_ids: Array,
-    markers: tuple[int, int],
-    out: tuple[Array, Array, Array, Array],
+    words: Int32s, line_ends: UInt32s, known: _Known, model: _Model, lattice: Lattice, out: Split
 ) -> int:
-    """Write each line's pieces, and `</s>` unless it is -1. Returns how many are unknown."""
-    (rows, pieces, texts, edges), (ids, offsets, skipped, unknown) = table, out
-    (unk_id, eos_id), scores = markers, search.scores
-    last = len(scores) - 1  # only a unigram model has scores
-    links, totals = np.zeros((longest + 1, 2), np.int32), np.empty((longest + 1, 2), np.float32)
-    size = strangers = start = 0
+    """Write each line's pieces, and its `</s>`. Returns how many pieces are unknown."""
+    (rows, pieces, texts, edges), (ids, offsets, skipped, unknown, _) = known, out
+    (search, token_ids, unk_id, eos_id), links = model, lattice.links
+    scores, last = search.scores, len(search.scores) - 1  # only a unigram model has scores
+    size = unknowns = start = 0
     for line in range(len(line_ends)):
-        offsets[line], earlier, total = size, strangers, np.float32(0)
+        offsets[line], earlier, total = size, unknowns, np.float32(0)
         stop = int(np.int64(line_ends[line]))
         for index in range(start, start if skipped[line] else stop):
             word = np.uint64(words[np.uint64(index)])
@@ -103,29 +129,29 @@ def _expand(
                 first = length = 0
                 if count != _IRREGULAR:
                     first, length = edges[word], edges[word + np.uint64(1)] - edges[word]
-                    count, total, _ = best_path(search, texts, first, length, total, links, totals)
+                    count, total, _ = best_path(search, texts, first, length, total, lattice)
                 if count == _IRREGULAR:
-                    skipped[line], size, strangers = True, offsets[line], earlier
+                    skipped[line], size, unknowns = True, offsets[line], earlier
                     break
-                opening, noted, at = size, strangers, length
+                opening, noted, at = size, unknowns, length
                 while at > 0:  # backwards, joining unknown characters into one piece
                     piece, end, at = links[at, CHOSEN], at, links[at, START]
                     if piece == UNKNOWN:
                         while at > 0 and links[at, CHOSEN] == UNKNOWN:
                             at = links[at, START]
-                        unknown[strangers, 0] = size - opening
-                        unknown[strangers, 1], unknown[strangers, 2] = first + at, first + end
-                        strangers += 1
+                        unknown[unknowns, 0] = size - opening
+                        unknown[unknowns, 1], unknown[unknowns, 2] = first + at, first + end
+                        unknowns += 1
                     ids[size] = unk_id if piece == UNKNOWN else token_ids[piece]
                     size += 1
                 for k in range((size - opening) // 2):
                     ids[opening + k], ids[size - 1 - k] = ids[size - 1 - k], ids[opening + k]
-                for k in range(noted, strangers):
+                for k in range(noted, unknowns):
                     unknown[k, 0] = size - 1 - unknown[k, 0]
         ids[size] = eos_id
         size, start = size + ((eos_id >= 0) & ~skipped[line]), stop
     offsets[len(line_ends)] = size
-    return strangers
+    return unknowns
 
 
 def _with_room(array: Array, size: int) -> Array:
@@ -248,7 +274,8 @@ class PieceCache:
         given = np.frombuffer(b"".join(normal), np.uint8)
         _write_texts(spelling, offsets, sizes, given, self._texts, edges[0])
         rows = self._rows[first:count]
-        self._used = _search_words(self.search, self._texts, edges, rows, self._pieces, self._used)
+        new = _Known(rows, self._pieces, self._texts, edges)
+        self._used = _search_words(self.search, new, new_lattice(_LONG), self._used)
         rows[special[[not self._is_regular(word) for word in words]], _COUNT] = _IRREGULAR
         self._longest = max(self._longest, int(lengths.max()))
         return lengths - 2  # the space is one character
@@ -277,19 +304,13 @@ class PieceCache:
         room = int(self._growth * (len(data) + 1)) + len(line_ends) + 2
         ids, offsets = np.empty(room, np.int32), np.empty(len(line_ends) + 1, np.int64)
         unknown = np.empty((room // 2 + 1 if self.search else 0, 3), np.int64)
-        strangers = _expand(
-            words,
-            line_ends,
-            (self._rows, self._pieces, self._texts, self._edges),
-            self.search or NO_SEARCH,
-            self._longest,
-            self.token_ids,
-            (self._unk_id, eos_id),
-            (ids, offsets, skipped, unknown),
-        )
-        return Split(ids[: offsets[-1]], offsets, skipped, unknown[:strangers], self._texts)
+        table = _Known(self._rows, self._pieces, self._texts, self._edges)
+        model = _Model(self.search or NO_SEARCH, self.token_ids, self._unk_id, eos_id)
+        out = Split(ids, offsets, skipped, unknown, self._texts)
+        unknowns = _expand(words, line_ends, table, model, new_lattice(self._longest), out)
+        return out._replace(ids=ids[: offsets[-1]], unknown=unknown[:unknowns])
 
 
 def cache_pays(size: int) -> bool:
     """Whether compiled code is worth its start for this many bytes of text."""
-    return bool(_expand.pays(size * 2e-7))
+    return bool(_expand.pays(size * 2e-7, _write_texts, _search_words, fill_trie, *COMPILED))

@@ -319,18 +319,3 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
                 f"{block.name}: larger than the limit of {WHOLE_LIMIT >> 30} GiB; split it"
             )
     return "".join(parts)
-
-
-def join_sentences(sentences: list[str], first: int = 1) -> Block:
-    """Strings as a block of one line each: a line feed inside a string is only white space."""
-    try:
-        data = "\n".join([*sentences, ""]).encode("utf-8", "surrogateescape")
-    except TypeError:
-        odd = next(each for each in sentences if not isinstance(each, str))
-        raise TorchknError(f"sentences must be strings, not {type(odd).__name__}") from None
-    except UnicodeEncodeError as error:
-        line = first + error.object.count("\n", 0, error.start)
-        raise TorchknError(f"sentence:{line}: half of a surrogate pair is not text") from None
-    if count_lines(data) != len(sentences):
-        return join_sentences([each.rstrip("\r\n").replace("\n", " ") for each in sentences], first)
-    return Block(data, "sentence", first)

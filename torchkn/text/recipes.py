@@ -9,7 +9,7 @@ import unicodedata
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, UInt8Rows, UInt8s
 from torchkn.runtime.intrinsics import i64, load_i64
 from torchkn.runtime.jit import inline, jit
 
@@ -130,7 +130,7 @@ def _between(eight: int, low: int, high: int) -> int:
 
 @jit
 def _prepare_lines(
-    text: Array, at: int, rows: Array, whole_numbers: bool, out: Array, size: int
+    text: UInt8s, at: int, rows: UInt8Rows, whole_numbers: bool, out: UInt8s, size: int
 ) -> tuple[int, int, int]:
     """Go on until a line has a character whose row cannot serve.
 

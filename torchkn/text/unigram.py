@@ -8,7 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.arrays import (
+    Array,
+    Float32Rows,
+    Float32s,
+    Int32Rows,
+    Int64s,
+    UInt8s,
+    offsets_of,
+)
 from torchkn.runtime.intrinsics import f32
 from torchkn.runtime.jit import inline, jit, subroutine
 from torchkn.text.piece_rules import NORMAL, USER_DEFINED, Unigram
@@ -27,12 +35,23 @@ _BEST, _SECOND = 0, 1  # the columns of `totals`: the scores of the best two pat
 
 
 class Search(NamedTuple):
-    trie: Array  # int32 [slots, 2], hashed
-    scores: Array  # float32, for each piece
+    trie: Int32Rows  # [slots, 2], hashed
+    scores: Float32s  # for each piece
     unknown_score: np.float32
     byte_fallback: bool
     wide: bool
     restart: float
+
+
+class Lattice(NamedTuple):
+    """Scratch, with a row for each byte of a word."""
+
+    links: Int32Rows
+    totals: Float32Rows
+
+
+def new_lattice(size: int) -> Lattice:
+    return Lattice(np.zeros((size + 1, 2), np.int32), np.empty((size + 1, 2), np.float32))
 
 
 NO_SEARCH = Search(np.zeros((1, 2), np.int32), np.zeros(1, np.float32), f32(0), False, False, 0.0)
@@ -48,7 +67,7 @@ def _slot(trie: Array, key: int) -> int:
 
 
 @jit
-def _fill_trie(trie: Array, spelling: Array, offsets: Array, pieces: Array) -> None:
+def fill_trie(trie: Int32Rows, spelling: UInt8s, offsets: Int64s, pieces: Int64s) -> None:
     for index in range(len(pieces)):
         slot = -1
         for at in range(offsets[index], offsets[index + 1]):
@@ -68,7 +87,7 @@ def make_search(model: Unigram) -> Search | None:
         return None
     trie = np.full((slots, 2), _NO_PIECE, np.int32)
     pieces = np.where(types[used] == NORMAL, used, _FOREIGN)
-    _fill_trie(trie, np.frombuffer(b"".join(spelled), np.uint8), offsets, pieces)
+    fill_trie(trie, np.frombuffer(b"".join(spelled), np.uint8), offsets, pieces)
     unknown = scores[types == NORMAL].min(initial=0) - f32(_UNKNOWN_PENALTY)
     return Search(trie, scores, unknown, model.byte_fallback, *ARITHMETICS[0])
 
@@ -85,14 +104,15 @@ def _offer(links: Array, totals: Array, start: int, stop: int, piece: int, total
 
 @subroutine
 def best_path(
-    search: Search, text: Array, first: int, size: int, before: float, links: Array, totals: Array
+    search: Search, text: Array, first: int, size: int, before: float, lattice: Lattice
 ) -> tuple[int, Any, float]:
     """Split `size` bytes of normalised text, after a line whose score so far is `before`.
 
     Returns (the number of pieces, or -1 if only the library can tell; the line's new score; how
-    far below 0 `before` may be for the pieces to stay the same). The path is left in `links`.
+    far below 0 `before` may be for the pieces to stay the same). The path is left in the lattice.
     """
     trie, scores, unknown_score, byte_fallback, wide, restart = search
+    links, totals = lattice
     for at in range(size + 1):
         totals[at, _BEST] = totals[at, _SECOND] = -np.inf
     totals[0, _BEST] = before

@@ -11,7 +11,9 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.text.hashed import UNSPELLED, HashedLexicon, hash_spans, hash_words
-from torchkn.text.lexicon import PADDING, Lexicon
+from torchkn.text.lexicon import Index, Lexicon
+from torchkn.text.strings import as_utf8_lines
+from torchkn.text.words import PADDING, Words
 
 MARKERS = ("<unk>", "<s>", "</s>")
 UNK, BOS, EOS = range(3)  # their ids in every model over words
@@ -79,6 +81,28 @@ class Vocabulary:
             raise TorchknError(f"{word!r} is not in the vocabulary, which has no unknown token")
         return self.unk_id
 
+    def indices(self, words: Iterable[str]) -> Array:
+        """The ids of many words at once, as `index` gives them.
+
+        Returns:
+            An int32 NumPy array, with one id for each word.
+        """
+        if isinstance(words, str):
+            raise TorchknError("indices takes a list of words; for one word, use index")
+        listed = list(words)
+        text = np.frombuffer((data := as_utf8_lines(listed)) + PADDING, np.uint8)
+        stops = np.flatnonzero(text == 10)
+        if len(stops) == len(listed) and len(data) < 2**32:
+            edges = np.zeros(2 * len(stops), np.uint32)
+            edges[1::2], edges[2::2] = stops, stops[:-1] + 1
+            found = self._lexicon.look_up(text, edges)
+        else:  # some word holds a line feed
+            found = self._find(*_spell(listed))
+        if self.unk_id is None:
+            for missing in np.flatnonzero(found < 0)[:1]:
+                self.index(listed[missing])  # which raises the error
+        return np.where(found < 0, np.int32(self.unk_id or 0), found)
+
     @cached_property
     def _unspelled(self) -> int:
         """How many words are known only by their hashes."""
@@ -101,6 +125,21 @@ def vocabulary_of(
     words: Iterable[str], bos_id: int = BOS, eos_id: int = EOS, unk_id: int | None = UNK
 ) -> Vocabulary:
     return Vocabulary(*_spell(words), bos_id, eos_id, unk_id)
+
+
+def index_of(vocab: Vocabulary) -> Index | None:
+    """The table in which compiled code finds the words, unless some are known only by hashes."""
+    return None if vocab._unspelled else vocab._lexicon.index()
+
+
+def ids_of(vocab: Vocabulary, words: Words) -> Array:
+    """[W] the ids of the words of a split text, -1 where unknown."""
+    return vocab._lexicon.look_up(words.text, words.edges)
+
+
+def spellings(vocab: Vocabulary) -> tuple[Array, Array]:
+    """(every word's UTF-8 end to end, [V + 1] offsets)."""
+    return vocab._spelling, vocab._offsets
 
 
 def translate(source: Vocabulary, target: Vocabulary) -> Array:

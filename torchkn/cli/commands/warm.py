@@ -27,20 +27,21 @@ def _silence() -> Iterator[None]:
 
 def run(arguments: Namespace) -> None:
     from torchkn.cli.warm.exercises import EXERCISES, Examples
-    from torchkn.runtime import code_cache, compiler
-    from torchkn.runtime.jit import always_compiling
+    from torchkn.runtime.compiler import cache
+    from torchkn.runtime.jit import always_compiling, unsaved
     from torchkn.runtime.progress import progress
 
+    os.environ.pop("TORCHKN_COMPILE", None)
     with tempfile.TemporaryDirectory(prefix="torchkn-") as folder, always_compiling():
         examples = Examples(Path(folder))
         with progress("compiling", len(EXERCISES), "step") as advance:
             for exercise in EXERCISES:
                 with _silence():
                     exercise(examples)
-                if compiler.unsaved:
+                if unsaved:
                     raise TorchknError(
-                        f"{code_cache.folders()[-1]}: compiled code cannot be written here; set "
+                        f"{cache.folders()[-1]}: compiled code cannot be written here; set "
                         "TORCHKN_CACHE to a writable folder with room"
                     )
                 advance(1)
-    say(f"the compiled code is in {' and '.join(map(str, code_cache.used_folders()))}")
+    say(f"the compiled code is in {' and '.join(map(str, cache.used_folders()))}")

@@ -2,15 +2,16 @@
 
 import re
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import LN10, Array
+from torchkn.runtime.arrays import LN10, Array, Float32Rows, UInt32s
 from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_decimal
 from torchkn.runtime.jit import inline, jit
-from torchkn.text.lexicon import split_words
 from torchkn.text.reader import Block
 from torchkn.text.vocabulary import Vocabulary
+from torchkn.text.words import Words, split_words
 
 _POWERS = 10.0 ** np.arange(-300, 301)
 _INITY = tuple(b"inity")
@@ -19,6 +20,12 @@ _FIELDS, _PROBABILITY, _BACKOFF = 1, 2, 3  # what can be wrong with a line
 _NUMBER = re.compile(rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.I)
 _LINE_SECONDS = 4e-6  # to read one without compiled code
 u = np.uint64
+
+
+class _Parsed(NamedTuple):
+    words: UInt32s  # the edges of each row's n words
+    values: Float32Rows  # [M, 2] natural logs
+    lines: UInt32s  # each row's line
 
 
 @inline
@@ -54,10 +61,9 @@ def _number(text: Array, at: int, stop: int) -> float:
 
 
 @jit
-def _parse(
-    text: Array, edges: Array, ends: Array, n: int, words: Array, values: Array, lines: Array
-) -> tuple[int, int]:
+def _parse(given: Words, n: int, parsed: _Parsed) -> tuple[int, int]:
     """Returns (rows, 0), or (the bad line, what is wrong with it)."""
+    (text, edges, ends), (words, values, lines) = given, parsed
     rows, first = 0, 0
     for line in range(len(ends)):
         fields = int(np.int64(ends[line])) - first
@@ -81,10 +87,9 @@ def _parse(
     return rows, 0
 
 
-def _parse_plainly(
-    data: bytes, edges: Array, ends: Array, n: int, words: Array, values: Array, lines: Array
-) -> tuple[int, int]:
+def _parse_plainly(given: Words, n: int, parsed: _Parsed) -> tuple[int, int]:
     """`_parse` without compiled code."""
+    (_, edges, ends), (words, values, lines), data = given, parsed, given.text.tobytes()
     bounds, spans = [0, *ends.tolist()], edges.reshape(-1, 2)
     fields = [data[start:stop] for start, stop in spans.tolist()]
     found = []  # (line, its first field, log-probability, backoff)
@@ -107,13 +112,11 @@ def _parse_plainly(
 
 def parse_rows(block: Block, n: int) -> tuple[Array, Array, Array, Array]:
     """(text, the edges of each row's n words, [M, 2] natural logs, each row's line)."""
-    text, edges, ends = split_words(block.data, narrow=True)
+    text, edges, ends = given = split_words(block.data, narrow=True)
     words, lines = np.empty_like(edges), np.empty_like(ends)
     values = np.empty((len(ends), 2), np.float32)
-    if _parse.pays(len(ends) * _LINE_SECONDS):
-        rows, fault = _parse(text, edges, ends, n, words, values, lines)
-    else:
-        rows, fault = _parse_plainly(block.data, edges, ends, n, words, values, lines)
+    parse = _parse if _parse.pays(len(ends) * _LINE_SECONDS) else _parse_plainly
+    rows, fault = parse(given, n, _Parsed(words, values, lines))
     if fault:
         fields = re.findall(rb"[^ \t]+", block.data.split(b"\n")[rows])
         if fault == _FIELDS:

@@ -4,16 +4,26 @@ Nearly every pair fails, so each is first tried against a Bloom filter of the ke
 large group are tried in the order of their top bits, which keeps the filter's part in cache.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.jit import inline, jit
-from torchkn.tables.probe import spec_of
+from torchkn.tables.descriptors import Probing
 from torchkn.tables.probing import find_slot, home_slot
 
 u = np.uint64
 # The columns of a task: a range of each side, and which of 2^BITS values of the top bits to try.
 LEFT, LEFT_END, RIGHT, RIGHT_END, BITS, TOP, TOP_END = range(7)
+
+
+class Target(NamedTuple):
+    """The table whose keys are looked for."""
+
+    table: Probing
+    bloom: Array
+    shift: int  # what a key is shifted right by to give its word of `bloom`
 
 
 @inline
@@ -40,18 +50,11 @@ def _split(values: Array, begin: int, end: int, bits: int, bounds: Array) -> Non
 
 @jit
 def join(
-    plan: int,
-    n: int,
-    bloom: Array,
-    shift: int,
-    left: Array,
-    right: Array,
-    tasks: Array,
-    bounds: Array,
-    found: Array,
+    target: Target, left: Array, right: Array, tasks: Array, bounds: Array, found: Array
 ) -> int:
     """Fill `found` with rows of (left index, right index, slot). The count may pass its length."""
-    spec, count, lefts, rights = spec_of(plan, n), 0, bounds[0], bounds[1]
+    table, bloom, shift = target
+    count, lefts, rights = 0, bounds[0], bounds[1]
     for task in range(len(tasks)):
         bits = tasks[task, BITS]
         _split(left, tasks[task, LEFT], tasks[task, LEFT_END], bits, lefts)
@@ -65,7 +68,7 @@ def join(
                         key = one ^ right[j]
                         word = bloom[u(key) >> u(shift)]
                         if (word >> ((key >> 20) & 63)) & (word >> ((key >> 26) & 63)) & 1:
-                            slot = find_slot(spec, key, home_slot(spec, key))
+                            slot = find_slot(table, key, home_slot(table, key))
                             if slot >= 0:
                                 row = min(count, len(found) - 1)
                                 found[row, 0], found[row, 1], found[row, 2] = i, j, slot

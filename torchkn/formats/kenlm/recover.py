@@ -13,7 +13,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
-from torchkn.formats.kenlm.join import fill_filter, join
+from torchkn.formats.kenlm.join import Target, fill_filter, join
 from torchkn.formats.kenlm.levels import Level, assemble
 from torchkn.formats.kenlm.probing import probing_tables
 from torchkn.runtime.arrays import Array, index_type, offsets_of
@@ -65,6 +65,7 @@ def _matches(tables: ProbingTables, n: int, below: _Known) -> Array:
     keys = keys[keys != 0]
     bloom = np.zeros(1 << max(len(keys).bit_length(), 1), np.int64)
     fill_filter(keys, shift := 65 - len(bloom).bit_length(), bloom)
+    target = Target(tables.higher[n - 2].describe(), bloom, shift)
     size = int(max(below.prefix.max(initial=0), below.suffix.max(initial=0))) + 1
     rows = np.flatnonzero(below.values[:, 1].view(np.int32))
     terms = (tables.ids[below.first[rows]] + np.int64(1)) * WORD_FACTOR
@@ -78,7 +79,7 @@ def _matches(tables: ProbingTables, n: int, below: _Known) -> Array:
 
     def work(span: tuple[int, int]) -> tuple[Array, float]:
         bounds, room = np.empty((2, (1 << _TOP_BITS) + 1), np.int64), 1 << 20
-        given = tables.plan, n, bloom, shift, left, right, tasks[slice(*span)], bounds
+        given = target, left, right, tasks[slice(*span)], bounds
         while (count := join(*given, found := np.empty((room, 3), np.int64))) > room:
             room = count
         i, j, slot = found[:count].T

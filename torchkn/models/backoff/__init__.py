@@ -19,7 +19,7 @@ class BackoffKind(Kind):
     def core(self, checkpoint: Checkpoint, device: Any) -> Any:
         from torchkn.models.backoff.core import BackoffCore
 
-        return BackoffCore(checkpoint, device)
+        return BackoffCore(checkpoint, device, backoff_tables(checkpoint))
 
     def host_kernel(self, checkpoint: Checkpoint) -> Kernel:
         from torchkn.kernels import numba_kernel

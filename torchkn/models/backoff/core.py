@@ -1,4 +1,4 @@
-"""The backoff model on tensors."""
+"""The backoff model on tensors, in torchkn's tables or in KenLM's."""
 
 from functools import cached_property
 from typing import Any
@@ -7,23 +7,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkn.formats.checkpoint import Checkpoint, backoff_tables
+from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.dispatch import Kernels
+from torchkn.kernels.step import start_state
 from torchkn.models.core import Core
+from torchkn.tables.probing import AnyTables
 
 
 class BackoffCore(Core):
-    def __init__(self, checkpoint: Checkpoint, device: torch.device) -> None:
+    def __init__(self, checkpoint: Checkpoint, device: torch.device, tables: AnyTables) -> None:
         super().__init__(checkpoint, device)
-        self.tables = backoff_tables(checkpoint)
-        self.order, self.state_width = self.tables.order, self.tables.order - 1
-        opening = self.tables.unigrams.view(np.int32)[2 * self.vocab.bos_id + 1]
-        self._opening = self.vocab.bos_id if opening else -1
+        self.tables, self.state_width = tables, tables.order - 1
+        self.order = self.window = tables.order
+        self._opening = [*start_state(tables, self.vocab.bos_id), -1][0]
         never = -1 if self.vocab.bos_id == self.vocab.eos_id else self.vocab.bos_id
-        self.kernels = Kernels(self.tables, self.tables.map(self.hold), never)
+        self.kernels = Kernels(tables, self.hold, never)
 
     def score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
-        return self.kernels.score(ids, offsets, self._opening if bos else -1)
+        return self.kernels.score(ids, offsets, self.vocab.bos_id if bos else -1)
+
+    def score_ngrams(self, ids: Tensor, offsets: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+        return self.kernels.score_ngrams(ids, offsets, last)
 
     def start(self, batch_size: int, bos: bool) -> Tensor:
         state = self.full((batch_size, self.state_width), -1)
@@ -37,19 +41,20 @@ class BackoffCore(Core):
         return self.kernels.next_logprobs(state)
 
     def build_index(self) -> None:
+        self.kernels.tensors()
         self.kernels.successors()
 
     @cached_property
     def _sampler(self) -> Any:
         from torchkn.kernels.sampler import Sampler
 
-        return Sampler(self.tables, self.kernels.host_successors)
+        successors = self.kernels.host_successors
+        return successors and Sampler(self.tables.descriptors, successors, self.vocab.eos_id)
 
     def draw(self, state: Tensor, length: int, seed: int) -> Tensor | None:
-        exact = self.checkpoint.about.get("normalised") and not self.checkpoint.about.get(
-            "quantised"
-        )
-        if self.device.type != "cpu" or not exact:
+        about = self.checkpoint.about
+        exact = about.get("normalised") and not about.get("quantised")
+        if self.device.type != "cpu" or not exact or self._sampler is None:
             return None
         seeds = np.random.default_rng(seed).integers(2**64, size=len(state), dtype=np.uint64)
-        return torch.from_numpy(self._sampler(state.numpy(), self.vocab.eos_id, seeds, length))
+        return torch.from_numpy(self._sampler(state.numpy(), seeds, length))

@@ -16,15 +16,15 @@ class ProbingKind(Kind):
         return {"order": probing_tables(checkpoint).order}
 
     def core(self, checkpoint: Checkpoint, device: Any) -> Any:
-        from torchkn.models.probing.core import ProbingCore
+        from torchkn.models.backoff.core import BackoffCore
 
-        return ProbingCore(checkpoint, device)
+        return BackoffCore(checkpoint, device, probing_tables(checkpoint))
 
     def host_kernel(self, checkpoint: Checkpoint) -> Kernel:
-        from torchkn.kernels import probing_kernel
+        from torchkn.kernels import numba_kernel
 
         tables, opening = probing_tables(checkpoint), checkpoint.encoder.vocab.bos_id
-        return lambda ids, offsets, bos: probing_kernel.score(
+        return lambda ids, offsets, bos: numba_kernel.score(
             tables, ids, offsets, opening if bos else -1
         )
 

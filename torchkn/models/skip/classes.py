@@ -36,13 +36,12 @@ def _exchange(
     counts: Array,
     sides: tuple[tuple[Array, Array, Array], ...],
     table: Array,
-    classes: Array,
-    pairs: Array,
-    totals: Array,
+    clusters: tuple[Array, Array, Array],
+    scratch: tuple[Array, Array],
 ) -> None:
     """`pairs[0, a, b]` counts class a before class b; `pairs[1]` is its transpose."""
+    (classes, pairs, totals), (near, gain) = clusters, scratch
     size = len(totals)
-    near, gain = np.zeros((2, size), np.int64), np.zeros(size)
     for word in words:
         own = 0
         for side in range(2):
@@ -69,7 +68,8 @@ def _exchange(
                     for c in range(size if near[side, k] else 0):
                         pair = pairs[1 - side, k, c]
                         gain[c] += _x_log_x(table, pair + near[side, k]) - _x_log_x(table, pair)
-            classes[word] = gain.argmax()
+            for c in range(size):
+                classes[word] = c if c == 0 or gain[c] > gain[classes[word]] else classes[word]
 
 
 def cluster(ids: Array, counts: Array, most: int) -> Array:
@@ -84,7 +84,8 @@ def cluster(ids: Array, counts: Array, most: int) -> Array:
     cells = classes[before] * most + classes[ids]
     pairs = np.bincount(cells, minlength=most * most).reshape(most, most)
     pairs, totals, x = np.array([pairs, pairs.T], order="C"), pairs.sum(0), np.arange(_TABLED)
+    table, scratch = x * np.log(x.clip(1, None)), (np.zeros((2, most), np.int64), np.zeros(most))
     for _ in range(_PASSES):
         moving = ranked[counts[ranked] >= _LEAST_COUNT]
-        _exchange(moving, counts, tuple(sides), x * np.log(x.clip(1, None)), classes, pairs, totals)
+        _exchange(moving, counts, tuple(sides), table, (classes, pairs, totals), scratch)
     return (np.cumsum(totals > 0) - 1).clip(0, None).astype(np.int32)[classes]

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkn.formats.checkpoint import Checkpoint, damaged, setting
 from torchkn.kernels.dispatch import uses_numba
-from torchkn.kernels.torch_kernel import compacts, successor_places
+from torchkn.kernels.torch_kernel import readable, successor_places
 from torchkn.models.core import Core
 from torchkn.models.skip.pattern_tables import PatternTables, take_rows
 from torchkn.models.skip.patterns import WEIGHTS, get_patterns
@@ -110,7 +110,7 @@ class SkipCore(Core):
             back.append(back[-1].roll(1).masked_fill(first | (back[0] == opening), -1))
         rows = self._tables.finder.running(words := torch.stack(back), ids)
         whole = rows.select(0, 1).index_select(0, self._whole_on_device)
-        step = _CPU_TOKENS if compacts(ids) else len(ids) + 1
+        step = _CPU_TOKENS if readable(ids) else len(ids) + 1
         parts = map(self._weigh, *(x.split(step, -1) for x in (words, ids, rows)))
         return torch.cat(list(parts)).log_(), (whole > 0).sum(0, dtype=torch.int32) + 1
 

@@ -12,18 +12,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchkn.kernels.dispatch import uses_numba
-from torchkn.kernels.torch_kernel import compacts, dense, look_up
+from torchkn.kernels.torch_kernel import dense, look_up
 from torchkn.models.skip.patterns import ORDER_LIMIT, Pattern, farthest, nearest, parent, source
-from torchkn.models.skip.probes import find_rows, find_running
+from torchkn.models.skip.probes import Patterns, find_rows, find_running, with_scratch
 from torchkn.runtime.arrays import Array
-from torchkn.tables.table import Table, host_address
+from torchkn.tables.descriptors import host_address
+from torchkn.tables.probe import describe_all
+from torchkn.tables.table import Table
 
 Place = Callable[[Array], Tensor]  # puts one of the model's arrays on the device
 
 
 def _look_up(table: Table[Tensor], keys: Tensor, rows: int) -> tuple[Tensor, Tensor]:
     """(slots, row numbers below `rows`); -1 and 0 for keys that are absent or negative."""
-    slots, low, high = look_up(table, keys, compacts(keys))
+    slots, low, high = look_up(table, keys)
     row = (low.view(torch.int32) + high.view(torch.int32)) & 0x7FFFFFFF
     return slots, row.clamp_(max=rows - 1)
 
@@ -69,26 +71,17 @@ class SharedFinder(Finder):
         super().__init__(patterns, size, place)
         links = [each.links for each in patterns if each.links is not None]
         self._links = list(map(place, links))
-        self._plan = np.array([each.entries.describe(host_address) for each in patterns], np.int64)
-        self._plan_address = host_address(self._plan)
-        self._steps = np.array(
-            [
-                [
-                    nearest(m),
-                    farthest(m),
-                    self.index[source(m)],
-                    host_address(own),
-                    len(p.counts) - 1,
-                ]
-                for m, p, own in zip(self.index, patterns, links, strict=True)
-            ],
-            np.int64,
-        )
+        steps = [
+            [nearest(m), farthest(m), self.index[source(m)], host_address(own), len(p.counts) - 1]
+            for m, p, own in zip(self.index, patterns, links, strict=True)
+        ]
+        descriptors = describe_all(*(each.entries for each in patterns))
+        self._described = Patterns(descriptors, self.shorter, np.array(steps, np.int64), size)
 
     def _compiled(self, words: Array, ids: Array) -> tuple[Array, Array]:
         slots = np.empty((len(self.patterns), len(ids)), np.int64)
-        rows, plan = np.empty((2, *slots.shape), np.int32), self._plan_address
-        find_running(plan, self._steps, self.shorter, self.size, words, ids, slots, rows)
+        rows = np.empty((2, *slots.shape), np.int32)
+        find_running(self._described, with_scratch(words, ids), slots, rows)
         return slots, rows
 
     def _context(self, mask: int, words: Tensor, earlier: Tensor) -> Tensor:
@@ -151,14 +144,14 @@ class TwoTableFinder(Finder):
         super().__init__(patterns, size, place)
         pairs = [(each.contexts, each.entries) for each in patterns if each.contexts is not None]
         self._contexts = [contexts.map(place) for contexts, _ in pairs]
-        self._plan = np.array([t.describe(host_address) for pair in pairs for t in pair], np.int64)
-        self._reach = np.array(list(map(farthest, self.index)))
-        self._lasts = np.array([(len(each.sums), len(each.counts)) for each in patterns]).T - 1
+        steps = [[len(p.sums) - 1, len(p.counts) - 1, farthest(p.mask)] for p in patterns]
+        descriptors = describe_all(*(table for pair in pairs for table in pair))
+        self._described = Patterns(descriptors, self.shorter, np.array(steps, np.int64), size)
 
     def _compiled(self, words: Array, ids: Array) -> tuple[Array, Array]:
         slots = np.full((len(self.patterns), words.shape[1]), -1)
-        rows, plan = np.zeros((2, *slots.shape), np.int32), host_address(self._plan)
-        find_rows(plan, self.shorter, self._reach, self._lasts, self.size, words, ids, slots, rows)
+        rows = np.zeros((2, *slots.shape), np.int32)
+        find_rows(self._described, with_scratch(words, ids), slots, rows)
         return slots, rows
 
     def find(self, words: Tensor, ids: Tensor | None) -> tuple[Tensor, Tensor]:

@@ -62,6 +62,8 @@ class _Tile(NamedTuple):
     flat: Array  # [_TILE] its probability in the flat distribution ...
     in_class: Array  # ... and in its class
     output: Array  # [_TILE] the output that weighs its class
+    units: Array  # [_TILE, hidden]
+    logits: Array  # [_TILE, outputs]
 
 
 def _panels(matrix: Array, width: int) -> Array:
@@ -220,7 +222,6 @@ def _softmax(
     return total(mass), total(weight)
 
 
-@jit
 def probabilities(gate: Gate, words: Array, ids: Array, found: Array, out: Array) -> None:
     """Fill `out` with each token's probability.
 
@@ -232,18 +233,27 @@ def probabilities(gate: Gate, words: Array, ids: Array, found: Array, out: Array
         out: float32 [T].
     """
     patterns, outputs = found.shape[1], len(gate.second) * _OUTPUTS
-    shared = patterns * _SHARES
-    units, logits = np.empty((_TILE, gate.second.shape[1] - 1), f), np.empty((_TILE, outputs), f)
     tile = _Tile(
         np.empty(_TILE, np.int64),
         np.zeros((len(words), _TILE + _AHEAD), np.int64),
         np.empty(patterns * _TILE * _DESCRIBED, f),
-        np.ones((_TILE, shared + _STEP), f),
-        np.zeros((_TILE, shared + _STEP), f),
+        aligned(np.ones((_TILE, patterns * _SHARES + _STEP), f)),
+        aligned(np.zeros((_TILE, patterns * _SHARES + _STEP), f)),
         np.empty(_TILE, f),
         np.empty(_TILE, f),
         np.empty(_TILE, np.int64),
+        aligned(np.empty((_TILE, gate.second.shape[1] - 1), f)),
+        aligned(np.empty((_TILE, outputs), f)),
     )
+    _probabilities(gate, words, ids, found, tile, out)
+
+
+@jit
+def _probabilities(
+    gate: Gate, words: Array, ids: Array, found: Array, tile: _Tile, out: Array
+) -> None:
+    units, logits = tile.units, tile.logits
+    shared, outputs = found.shape[1] * _SHARES, logits.shape[1]
     for start in range(0, len(ids), _TILE):
         size = min(_TILE, len(ids) - start)
         _gather(gate, words, ids, found, start, tile)

@@ -1,13 +1,43 @@
 """Looking up every pattern of a block of tokens, in compiled code."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import load_u32, ones, trailing_zeros
+from torchkn.runtime.intrinsics import address_of, load_u32, ones, row_as, trailing_zeros
 from torchkn.runtime.jit import inline, jit
-from torchkn.tables.probe import probe, spec_of
+from torchkn.tables.descriptors import Sorted
+from torchkn.tables.probe import find_all
 
 u = np.uint64  # an unsigned index spares numba's test for negative ones
+
+
+class Tokens(NamedTuple):
+    """Some tokens, and the scratch arrays for looking them up."""
+
+    words: Array  # [order - 1, T] the words back, or -1
+    ids: Array  # [T] the next words, or -1
+    wide: Array  # int64 [4, T]
+    in_order: Array  # int32 [T]: 0, 1, 2 and so on
+    wanted: Array  # bool [T + 64], as it is read 64 at a time
+
+
+def with_scratch(words: Array, ids: Array) -> Tokens:
+    count = words.shape[1]
+    wide, in_order = np.empty((4, count), np.int64), np.arange(count, dtype=np.int32)
+    return Tokens(words, ids, wide, in_order, np.zeros(count + 64, np.bool_))
+
+
+class Patterns(NamedTuple):
+    """What compiled code knows of a model's patterns."""
+
+    descriptors: Array  # of each pattern's table; in version 1, of its two tables
+    # `shorter[p]` lists the patterns that are p less one word, the parent first, and then -1. An
+    # entry that one of those lacks, p lacks too, so it is not looked up.
+    shorter: Array
+    steps: Array  # a row for each pattern, whose columns depend on the version
+    size: int  # of the vocabulary
 
 
 @inline
@@ -32,34 +62,15 @@ def words_back(ids: Array, first: Array, opening: int, bos: bool, words: Array) 
 
 
 @jit
-def find_running(
-    plan: int,
-    steps: Array,
-    shorter: Array,
-    size: int,
-    words: Array,
-    ids: Array,
-    slots: Array,
-    rows: Array,
-) -> None:
+def find_running(patterns: Patterns, given: Tokens, slots: Array, rows: Array) -> None:
     """Look up consecutive tokens, whose contexts are the entries of the tokens before them.
 
-    Args:
-        plan: The address of the description of each pattern's table.
-        steps: For each pattern: its nearest and farthest places, the index of its source, the
-            address of its links, and its last row of counts.
-        shorter: `shorter[p]` lists the patterns that are p less one word, then -1. An entry that
-            one of those lacks, p lacks too, so it is not looked up.
-        size: The size of the vocabulary.
-        words: [order - 1, T] the words back, or -1.
-        ids: [T] the next words, or -1.
-        slots: [P, T], to be filled with the entries' slots, or -1.
-        rows: [2, P, T], to be filled with the rows of sums and of counts.
+    It fills [P, T] `slots` of the entries, or -1, and [2, P, T] `rows` of sums and of counts. A
+    pattern's steps are its nearest and farthest places, the index of its source, the address of
+    its links, and its last row of counts.
     """
-    tokens = len(ids)
-    at, keys = np.empty(tokens, np.int32), np.empty(tokens, np.int64)
-    values, context = np.empty(tokens, np.int64), np.empty(tokens, np.int64)
-    wanted, in_order = np.zeros(tokens + 64, np.bool_), np.arange(tokens, dtype=np.int32)
+    (descriptors, shorter, steps, size), (words, ids, wide, in_order, wanted) = patterns, given
+    tokens, at, keys, values, context = len(ids), wide[0], wide[1], wide[2], wide[3]
     for p in range(len(steps)):
         near, far, source = steps[p, 0], words[max(steps[p, 1] - 1, 0)], steps[p, 2]
         links, last, sums, counts = steps[p, 3], steps[p, 4], rows[0, p], rows[1, p]
@@ -85,44 +96,29 @@ def find_running(
                 wanted[t] &= lower[t] != 0
         count = 0
         for first in range(0, tokens, 64):
-            bits = ones(np.int64(wanted.ctypes.data) + first)
+            bits = ones(address_of(wanted) + first)
             while bits:
                 token = u(first + trailing_zeros(bits))
                 at[u(count)], keys[u(count)] = token, context[token] * size + ids[token]
                 count, bits = count + 1, bits & bits - 1
-        probe(spec_of(plan, p + 1), count, keys, in_order, keys, values)
+        find_all(row_as(Sorted, descriptors, p), count, keys, in_order, keys, values)
         for k in range(count):
             own[u(at[k])], counts[u(at[k])] = keys[k], _row(values[k], last) & ~(keys[k] >> 63)
 
 
 @jit
-def find_rows(
-    plan: int,
-    shorter: Array,
-    reach: Array,
-    lasts: Array,
-    size: int,
-    words: Array,
-    ids: Array,
-    slots: Array,
-    rows: Array,
-) -> None:
+def find_rows(patterns: Patterns, given: Tokens, slots: Array, rows: Array) -> None:
     """Look up tokens in a file of version 1, which has a table of contexts for each pattern.
 
-    It fills [P, T] context `slots` and [2, P, T] `rows` of sums and counts, from -1 and 0.
-    `lasts` has the [2, P] last rows. `shorter` is as for `find_running`, with the parent first.
+    It fills [P, T] context `slots` and [2, P, T] `rows` of sums and counts, from -1 and 0. A
+    pattern's steps are its last rows of sums and of counts, and its farthest place.
     """
-    tokens = words.shape[1]
-    at, keys, values = (
-        np.empty(tokens, np.int64),
-        np.empty(tokens, np.int64),
-        np.empty(tokens, np.int64),
-    )
-    wanted, in_order = np.empty(tokens, np.bool_), np.arange(tokens, dtype=np.int32)
+    (descriptors, shorter, steps, size), (words, ids, wide, in_order, wanted) = patterns, given
+    tokens, at, keys, values = words.shape[1], wide[0], wide[1], wide[2]
     for p in range(len(shorter)):
         for part in range(2 if len(ids) else 1):
             before = slots[p] if part else slots[max(shorter[p, 0], 0)]
-            last = ids if part else words[max(reach[p] - 1, 0)]
+            last = ids if part else words[max(steps[p, 2] - 1, 0)]
             for t in range(tokens):
                 wanted[t] = (before[t] >= 0) & (last[t] >= 0) | (p + part == 0)
             for other in shorter[p]:
@@ -132,8 +128,8 @@ def find_rows(
             for t in range(tokens):
                 at[count], keys[count] = t, (before[t] * size + last[t]) * (p + part > 0)
                 count += wanted[t]
-            probe(spec_of(plan, 2 * p + part + 1), count, keys, in_order, keys, values)
+            find_all(row_as(Sorted, descriptors, 2 * p + part), count, keys, in_order, keys, values)
             for k in range(count):
-                rows[part, p, at[k]] = _row(values[k], lasts[part, p]) & ~(keys[k] >> 63)
+                rows[part, p, at[k]] = _row(values[k], steps[p, part]) & ~(keys[k] >> 63)
                 if part == 0:
                     slots[p, at[k]] = keys[k]

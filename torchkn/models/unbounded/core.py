@@ -14,8 +14,8 @@ from torchkn.models.unbounded import walk
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import on_device
 from torchkn.runtime.threads import run_ranges
+from torchkn.tables.descriptors import host_address
 from torchkn.tables.successors import list_successors
-from torchkn.tables.table import host_address
 
 _THREAD_SENTENCES = 128
 
@@ -28,9 +28,8 @@ class UnboundedCore(Core):
         super().__init__(checkpoint, device)
         size, states = len(self.vocab), checkpoint.tensor("states", np.int32, None, 4)
         self._edges = get_table(checkpoint, "edges", len(states) * size)
-        self._plan = np.array(self._edges.describe(host_address), np.int64)
         self._graph = walk.Graph(
-            host_address(self._plan),
+            self._edges.describe(host_address),
             states,
             checkpoint.tensor("roots", np.int32, size),
             checkpoint.tensor("unigrams", np.float64, size),

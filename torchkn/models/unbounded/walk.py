@@ -10,12 +10,13 @@ import numpy as np
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.intrinsics import as_float
 from torchkn.runtime.jit import inline, jit
-from torchkn.tables.probe import find, spec_of
+from torchkn.tables.descriptors import Sorted
+from torchkn.tables.probe import find
 from torchkn.tables.table import NEVER
 
 
 class Graph(NamedTuple):
-    plan: int  # of the edges: state * V + word -> (discounted probability, next state)
+    edges: Sorted  # state * V + word -> (discounted probability, next state)
     states: Array  # int32 [S, 4]: length, link, successors, the bits of log gamma
     roots: Array  # int32 [V]: the state after each word alone, or 0
     unigrams: Array  # float64 [V] probabilities
@@ -48,12 +49,12 @@ def _step(graph: Graph, state: int, matched: int) -> tuple[float, float, float, 
 @inline
 def _follow(graph: Graph, state: int, matched: int, word: int) -> tuple[float, int, int]:
     """(the word's log-probability, the next state, the length that matched)."""
-    size, spec = len(graph.roots), spec_of(graph.plan, 1)
+    size = len(graph.roots)
     word = min(max(word, 0), size - 1)
     missed, scale, total = 0.0, 1.0, 0.0  # log-backoff before the first match; from there on
     after, longest = graph.roots[word], 0
     while _usable(graph, state, matched):
-        slot, values = find(spec, state * size + word)
+        slot, values = find(graph.edges, state * size + word)
         own, even, passed, link, shorter = _step(graph, state, matched)
         if slot < 0:
             missed += passed

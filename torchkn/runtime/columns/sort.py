@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
-from torchkn.runtime.jit import in_place
+from torchkn.runtime.arrays import Array, Int32s, Int64s, UInt32s
+from torchkn.runtime.jit import jit
 
 # Bits that spell normal floats sort alike as floats, for which AVX2 has minimum and maximum.
 _PACKED_BITS, _LIFT = 62, 1 << 52
 _PART_ROWS = 256  # the least in an average part, for splitting to pay
 
 
-@in_place
-def _attach(keys: Array, least: int, kept: int, shift: int, ends: Array, packed: Array) -> None:
+@jit
+def _attach(keys: Int64s, least: int, kept: int, shift: int, ends: Int64s, packed: Int64s) -> None:
     """Pack each key's low `kept` bits with its row, in the part that its other bits choose."""
     if len(ends) == 1:
         ends[0] = len(keys)
@@ -33,8 +33,8 @@ def _attach(keys: Array, least: int, kept: int, shift: int, ends: Array, packed:
         ends[np.uint64(above >> kept)] = at + 1
 
 
-@in_place
-def _detach(packed: Array, least: int, shift: int, order: Array) -> None:
+@jit
+def _detach(packed: Int64s, least: int, shift: int, order: UInt32s) -> None:
     for row in range(len(packed)):
         order[row] = packed[row] & ((1 << shift) - 1)
         packed[row] = ((packed[row] - _LIFT) >> shift) + least
@@ -50,7 +50,7 @@ def sort_keys(keys: Array) -> tuple[Array, Array]:
     packed, order = np.empty(len(keys), np.int64), np.empty(len(keys), np.uint32)
     if len(keys) == 0:
         return packed, order
-    if not _attach.pays(1e-7 * len(keys)):
+    if not _attach.pays(1e-7 * len(keys), _detach):
         order = np.argsort(keys, kind="stable").astype(np.uint32)
         return keys[order].astype(np.int64), order
     least, shift = int(keys.min()), (len(keys) - 1).bit_length()
@@ -60,7 +60,14 @@ def sort_keys(keys: Array) -> tuple[Array, Array]:
         first = sort_keys(keys & (2**31 - 1))[1]
         order = first[sort_keys(keys[first] >> 31)[1]]
         return keys[order], order
-    _attach(keys, least, kept, shift, ends := np.zeros(parts, np.int64), packed)
+    _attach(
+        np.ascontiguousarray(keys, np.int64),
+        least,
+        kept,
+        shift,
+        ends := np.zeros(parts, np.int64),
+        packed,
+    )
     for part, (start, end) in enumerate(pairwise([0, *ends.tolist()])):
         packed[start:end].view(np.float64).sort()
         _detach(packed[start:end], least + (part << kept), shift, order[start:end])
@@ -74,9 +81,9 @@ class Groups(NamedTuple):
     inverse: Array  # [M] each row's group, or -1
 
 
-@in_place
+@jit
 def _group(
-    keys: Array, order: Array, weights: Array, totals: Array, rows: Array, inverse: Array
+    keys: Int64s, order: UInt32s, weights: Int32s, totals: Int32s, rows: UInt32s, inverse: Int32s
 ) -> int:
     group, last, total = -1, -1, 0
     for at in range(len(keys)):

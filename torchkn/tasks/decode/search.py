@@ -192,12 +192,11 @@ def _read(language: Language, beam: Beam, parent: int, to: int, label: int, spli
     old, new, states = beam.hypotheses[u(parent)], beam.hypotheses[u(to)], beam.states
     for k in range(states.shape[1]):
         states[u(to), u(k)] = states[u(parent), u(k)]
-    address = i64(states.ctypes.data) + 8 * to * states.shape[1]
     reading = Reading(
         i64(old.node), i64(old.word), i64(old.phrase), i64(old.recent),
         old.letters, old.done,
     )  # fmt: skip
-    reading = read_label(language, reading, label, address, split)
+    reading = read_label(language, reading, label, states[u(to)], split)
     new.node, new.word, new.phrase, new.recent, new.letters, new.done = reading
     return float(score_of(language, reading))
 
@@ -410,8 +409,7 @@ def finish(language: Language, beam: Beam, final: bool, scores: Array, spare: in
             _read(language, beam, index, spare, ending, False)
             for k in range(beam.states.shape[1]):
                 beam.states[index, k] = beam.states[spare, k]
-            address = i64(beam.states[spare].ctypes.data)
-            score = hypotheses[spare].done + end_score(language, address)
+            score = hypotheses[spare].done + end_score(language, beam.states[spare])
         _own_trace(beam, index)
         total = math.log(own.blank + own.label) + progress.scale - own.language + score
         scores[index, 0], scores[index, 1] = total if score > FORBIDDEN / 2 else -np.inf, score

@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
-from torchkn.runtime.intrinsics import i64
+from torchkn.runtime.intrinsics import i64, on_stack
 from torchkn.runtime.jit import jit, subroutine
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens
 from torchkn.tasks.spelling.phrases import ASTRAY, Phrases, fold, read_phrase_byte
@@ -29,6 +29,16 @@ _SPACE = 32
 # Boosting pauses while one phrase has come so often in so many tokens. If it comes even more
 # often, the boosts are turned around, because a neural model rarely leaves a loop by itself.
 _REPEATS, _WINDOW = 3, 32
+_MOST_ENDED = 4 * _WINDOW  # phrases that are remembered from that window
+# A token's first letters, on the walk of `find_boosts`.
+_PREFIX = np.dtype(
+    [
+        ("node", "i8"),  # in the tree of tokens
+        ("real", "i8"),  # where they lead among the phrases, from the text
+        ("assumed", "i8"),  # and from where the fixed vectors assume that the text is
+        ("more", "f8"),  # how much more the text earns on the way than those assume
+    ]
+)
 
 
 class Spellings(NamedTuple):
@@ -115,14 +125,19 @@ def _stand(
     return node, repeats, any_earned
 
 
+def new_stack(spellings: Spellings) -> Array:
+    """Scratch for `find_boosts`, which stacks each node of the tokens' tree at most once."""
+    return np.empty(len(spellings.tree.letter), _PREFIX)
+
+
 @jit
 def find_boosts(
-    phrases: Phrases, spellings: Spellings, rows: Array, width: int, found: Array
+    phrases: Phrases, spellings: Spellings, rows: Array, width: int, stack: Array, found: Array
 ) -> int:
     """Write each row's weights for the vectors, then (a place in [rows, width], what it gains
     besides) pairs, to the float64 `found`. Return the size that they need."""
     tree, lent, size = spellings.tree, phrases.lent, len(rows) * WEIGHTS
-    ended = np.empty(4 * _WINDOW, np.int64)
+    ended = on_stack(_MOST_ENDED)
     for row in range(len(rows)):
         node, repeats, any_earned = _stand(phrases, spellings, rows[row], ended)
         weights, sign = found[row * WEIGHTS :], max(min(_REPEATS - repeats, 1), -1)
@@ -136,11 +151,11 @@ def find_boosts(
         )
         for vector in range(VECTORS):
             weights[vector] *= sign
-        # Each entry is a node of the tokens' tree; where its letters lead among the phrases, from
-        # the text and from where the vectors assume; and how much more the text earns on the way.
-        waiting = [(i64(ROOT), node, i64(ROOT if between else ASTRAY), 0.0)]
+        top, waiting = stack[0], 1
+        top.node, top.real, top.assumed, top.more = ROOT, node, ROOT if between else ASTRAY, 0.0
         while waiting:
-            parent, real, assumed, more = waiting.pop()
+            top, waiting = stack[waiting - 1], waiting - 1
+            parent, real, assumed, more = top.node, top.real, top.assumed, top.more
             if real == assumed and more == 0:
                 continue
             extra = sign * (more + lent[real] - lent[assumed])
@@ -155,5 +170,11 @@ def find_boosts(
                 other, counted = _read(phrases, assumed, letter)
                 if parent == ROOT and (letter == _SPACE or phrases.breaks[letter]):
                     counted += ending
-                waiting.append((i64(after), one, other, more + (earned - counted)))
+                top, waiting = stack[waiting], waiting + 1
+                top.node, top.real, top.assumed, top.more = (
+                    after,
+                    one,
+                    other,
+                    more + (earned - counted),
+                )
     return size

@@ -14,6 +14,7 @@ from torchkn.tasks.fusion.boosts import (
     WEIGHTS,
     fill_vectors,
     find_boosts,
+    new_stack,
     spellings_of,
 )
 from torchkn.tasks.fusion.processor import Processor, hold_back_end, is_foreign_draft
@@ -74,12 +75,9 @@ class PhraseBoost(Processor):
         self._vectors: Array = np.empty((VECTORS, len(self._spellings.starts)), np.float32)
         fill_vectors(self._phrases, self._spellings, self._vectors)
         self._placed: dict[tuple[torch.device, int], Tensor] = {}
-        self._find = find_boosts.direct(
-            self._phrases, self._spellings, np.empty((1, 1), np.int64), 1, np.empty(1)
-        )
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_vectors", "_placed", "_find")}
+        return {k: v for k, v in vars(self).items() if k not in ("_vectors", "_placed")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -106,7 +104,8 @@ class PhraseBoost(Processor):
             vectors = self._placed[scores.device, width] = vectors.to(scores.device)
         rows = np.ascontiguousarray(input_ids[:, -self._memory :].cpu().numpy(), np.int64)
         found, split = np.empty(count * 1024), count * WEIGHTS
-        while (need := self._find(self._phrases, self._spellings, rows, width, found)) > len(found):
+        given = self._phrases, self._spellings, rows, width, new_stack(self._spellings)
+        while (need := find_boosts(*given, found)) > len(found):
             found = np.empty(need)
         # One copy holds the weights, the gains, and the bits of the gains' places.
         pairs = (need - split) // 2

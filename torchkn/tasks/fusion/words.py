@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import i64, load_i64, store_i64
+from torchkn.runtime.intrinsics import i64
 from torchkn.runtime.jit import brief, inline, jit, subroutine
 from torchkn.tasks.fusion.processor import hold_back_end
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens, known_token
@@ -74,15 +74,15 @@ def _loop(text: Array, size: int) -> tuple[int, int]:
 
 
 @subroutine
-def _read(language: Language, reading: Reading, label: int, state: int) -> Reading:
+def _read(language: Language, reading: Reading, label: int, state: Array) -> Reading:
     return read_label(language, reading, label, state, False)
 
 
 @subroutine
-def _value(language: Language, reading: Reading, label: int, state: int, trial: int) -> float:
+def _value(language: Language, reading: Reading, label: int, state: Array, trial: Array) -> float:
     """The score after one more label. Its word may end there, or may go on."""
     for column in range(len(language.start)):
-        store_i64(trial + 8 * column, load_i64(state + 8 * column))
+        trial[column] = state[column]
     after = _read(language, reading, label, trial)
     ended = _read(language, after, len(language.tokens) - 1, trial)
     return max(score_of(language, after), score_of(language, ended))
@@ -90,23 +90,26 @@ def _value(language: Language, reading: Reading, label: int, state: int, trial: 
 
 @jit
 def _judge(
-    language: Language, roles: Array, rows: Array, nexts: Array, loop: float, changes: Array
+    language: Language,
+    roles: Array,
+    tokens: tuple[Array, Array],
+    loop: float,
+    out: tuple[Array, Array],
 ) -> None:
     """`changes` gets the least change in each row, and then how far each of `nexts` is above it.
 
     A control token only ends a word.
     """
+    (rows, nexts), (changes, scratch) = tokens, out
     width, ending, tried = len(language.start), len(roles) - 1, nexts.shape[1]
-    scratch = np.empty(2 * width + rows.shape[1], np.int64)
-    state, text = i64(scratch.ctypes.data), scratch[2 * width :]
-    trial = state + 8 * width
+    state, trial, text = scratch[:width], scratch[width : 2 * width], scratch[2 * width :]
     for row in range(len(rows)):
         first, size, before = rows.shape[1], 0, 0.0
         while first > 0 and roles[known_token(roles, rows[row, first - 1])] != OPENING:
             first -= 1
         reading = Reading(i64(ROOT), i64(UNKNOWN), i64(ROOT), i64(0), 0.0, 0.0)
         for column in range(width):
-            scratch[column] = language.start[column]
+            state[column] = language.start[column]
         for at in range(first, rows.shape[1]):
             token = known_token(roles, rows[row, at])
             label = token if roles[token] == TEXT else ending
@@ -156,20 +159,18 @@ class WordFusion:
         """The tables' addresses mean nothing to another process."""
         return WordFusion, (self._lm, self.tokens)
 
-    def _prepared(self, weight: float, bonus: float) -> tuple[Language, Any]:
+    def _prepared(self, weight: float, bonus: float) -> Language:
         if (recent := self._recent) is None or recent[0] != (weight, bonus):
             alpha = _SCALE * weight
             limits = {"ceiling": alpha * _CEILING + bonus, "floor": alpha * _FLOOR + bonus}
             weights = self._speller.weights(alpha, 0, _OOV_LOGPROB, **limits)
             language = self._speller.language(weights._replace(beta=bonus - alpha * _TYPICAL), {})
             language = _for_fusion(language, self._speller)
-            ids, changes = np.empty((1, 1), np.int64), np.empty((1, 1), np.float32)
-            judge = _judge.direct(language, self.tokens.roles, ids, ids, 0.0, changes)
-            recent = self._recent = (weight, bonus), language, judge
-        return recent[1], recent[2]
+            recent = self._recent = (weight, bonus), language
+        return recent[1]
 
     def __call__(self, ids: Tensor, scores: Tensor, weight: float, bonus: float) -> Tensor:
-        language, judge = self._prepared(weight, bonus)
+        language = self._prepared(weight, bonus)
         ids, tried = ids[:, -_MEMORY:], min(_TRIED, scores.shape[1])
         if scores.is_cpu and scores.dtype == torch.float32:
             rows, nexts = ids.cpu().numpy(), np.empty((len(scores), tried), np.int64)
@@ -180,7 +181,8 @@ class WordFusion:
             both = torch.cat([chosen, ids.to(chosen)], 1).cpu().numpy()
             rows, nexts = both[:, tried:], np.ascontiguousarray(both[:, :tried])
         rows, changes = np.ascontiguousarray(rows, np.int64), np.empty((len(rows), tried + 1), "f")
-        judge(language, self.tokens.roles, rows, nexts, _SCALE * weight * _LOOP, changes)
+        out = changes, np.empty(2 * len(language.start) + rows.shape[1], np.int64)
+        _judge(language, self.tokens.roles, (rows, nexts), float(_SCALE * weight * _LOOP), out)
         least, above = torch.from_numpy(changes).to(scores).split([1, tried], 1)
         fused = (scores + least).scatter_add_(1, chosen, above)
         return hold_back_end(scores, fused, self.tokens.end)

@@ -14,9 +14,10 @@ from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import thread_count
 from torchkn.tasks.rescore.nbest import NBest, each_of
 from torchkn.tasks.rescore.weights import Weights
-from torchkn.text.lexicon import split_words
 from torchkn.text.normaliser import Normaliser
-from torchkn.text.reader import BLOCK_BYTES, Block, LineError, join_sentences
+from torchkn.text.reader import BLOCK_BYTES, Block, LineError
+from torchkn.text.strings import join_sentences
+from torchkn.text.words import split_words
 
 _SUSPECT_OOV = 0.3
 _FLOOR = -1e30  # for -inf, so that a weight of 0 cancels it

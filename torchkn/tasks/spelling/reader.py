@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import i64, store_i64
+from torchkn.runtime.intrinsics import i64
 from torchkn.runtime.jit import inline
 from torchkn.tasks.spelling.letters import END, Letters, letter_cost
 from torchkn.tasks.spelling.phrases import ASTRAY, Phrases, ends_word, read_phrase_byte
@@ -73,7 +73,7 @@ def _word_score(weights: Weights, logprob: float) -> float:
 
 
 @inline
-def _end_word(language: Language, reading: Reading, state: int, excused: bool) -> Reading:
+def _end_word(language: Language, reading: Reading, state: Array, excused: bool) -> Reading:
     node, word, phrase, recent, letters, done = reading
     if node == ROOT:
         return reading
@@ -82,7 +82,7 @@ def _end_word(language: Language, reading: Reading, state: int, excused: bool) -
         done = FORBIDDEN
     elif node == SKIPPED:
         for column in range(len(language.start)):
-            store_i64(state + 8 * column, -1)
+            state[column] = -1
     else:
         if language.over_words:
             logprob = word_logprob(language.parts, state, language.unk_id if word < 0 else word)
@@ -113,9 +113,9 @@ def _add_letter(language: Language, reading: Reading, letter: int, excused: bool
 
 @inline
 def read_label(
-    language: Language, reading: Reading, label: int, state: int, split: bool
+    language: Language, reading: Reading, label: int, state: Array, split: bool
 ) -> Reading:
-    """The state at this address moves too. With `split`, a word ends before the label.
+    """The state moves too. With `split`, a word ends before the label.
 
     The label after the last ends the text.
     """
@@ -138,7 +138,7 @@ def read_label(
         if (letter == SPACE) | (letter == RESTART):
             reading = _end_word(language, reading, state, whole)
             for column in range(len(language.start) * (letter == RESTART)):
-                store_i64(state + 8 * column, language.start[column])
+                state[column] = language.start[column]
         else:
             reading = _add_letter(language, reading, letter, inside)
     return reading
@@ -162,7 +162,7 @@ def score_of(language: Language, reading: Reading) -> float:
 
 
 @inline
-def end_score(language: Language, state: int) -> float:
+def end_score(language: Language, state: Array) -> float:
     """What `</s>` adds to a text that has ended."""
     if language.eos_id < 0:
         return 0.0

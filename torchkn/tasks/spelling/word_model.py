@@ -15,9 +15,9 @@ from torchkn.kernels.step import start_state, step
 from torchkn.models.kinds import kind_named
 from torchkn.models.model_file import ModelFile
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import load_i64, store_i64
 from torchkn.runtime.jit import inline
 from torchkn.runtime.progress import progress_line
+from torchkn.tables.descriptors import as_array
 from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.reader import read_text
@@ -31,7 +31,7 @@ from torchkn.text.vocabulary import (
     with_spellings,
 )
 
-_PLAN, _COLUMN = range(2)
+_ROW, _COLUMN = range(2)
 _FLOOR = -300.0  # in place of -inf
 u = np.uint64
 
@@ -39,7 +39,8 @@ u = np.uint64
 class Parts(NamedTuple):
     """A state is the previous word, if the weights depend on it, and then each part's state."""
 
-    rows: Array  # int64 [K, 2]: each part's plan, and the first column of its state
+    descriptors: Array  # of each part's tables, one below the other
+    rows: Array  # int64 [K, 2]: each part's first row there, and the first column of its state
     ids: Array  # int32 [K, V]: each word's id in each part
     added: Array  # float32 [K, V]: added to that part's log-probability of the word
     weights: Array  # float32 [1 or V + 1, K], by the previous word
@@ -47,22 +48,21 @@ class Parts(NamedTuple):
 
 
 @inline
-def word_logprob(parts: Parts, state: int, word: int) -> float:
-    """Score a word, and move the state at this address past it."""
+def word_logprob(parts: Parts, state: Array, word: int) -> float:
+    """Score a word, and move the state past it."""
     total, previous = 0.0, 0
     if len(parts.weights) > 1:
-        previous = load_i64(state)
-        store_i64(state, word)
+        previous, state[0] = state[0], word
     for k in range(len(parts.rows)):
-        own = state + 8 * parts.rows[k, _COLUMN]
-        logprob = step(parts.rows[k, _PLAN], own, np.int64(parts.ids[k, u(word)]), own)[0]
+        tables, own = parts.descriptors[parts.rows[k, _ROW] :], state[parts.rows[k, _COLUMN] :]
+        logprob = step(tables, own, np.int64(parts.ids[k, u(word)]))[0]
         logprob = max(logprob, _FLOOR) + parts.added[k, u(word)]
         total += parts.weights[previous, k] * (math.exp(logprob) if parts.linear else logprob)
     return max(math.log(total), _FLOOR) if parts.linear else total
 
 
 class WordModel:
-    """`vocab` has every part's words. `tables` keeps alive what the plans point to."""
+    """`vocab` has every part's words. `tables` keeps alive what the descriptors point to."""
 
     def __init__(
         self,
@@ -79,12 +79,12 @@ class WordModel:
             own[:] = np.arange(len(own)) if vocab == self.vocab else translate(self.vocab, vocab)
         added = np.where((ids < 0) & linear, -np.inf, 0).astype(np.float32)
         columns = np.cumsum([len(weights) > 1, *(each.order - 1 for each in self.tables)])
-        rows = np.array(
-            [[t.plan, at] for t, at in zip(self.tables, columns, strict=False)], np.int64
-        )
+        firsts = np.cumsum([0, *(each.order for each in self.tables)])
+        rows = np.column_stack([firsts, columns])[:-1].astype(np.int64)
+        descriptors = np.concatenate([as_array([]), *(each.descriptors for each in self.tables)])
         self.width = max(int(columns[-1]), 1)
         weights = np.array(weights, np.float32)
-        self.parts = Parts(rows.reshape(-1, 2), ids.clip(0, None), added, weights, linear)
+        self.parts = Parts(descriptors, rows, ids.clip(0, None), added, weights, linear)
 
     def start(self, bos: bool) -> Array:
         """int64 [width]: the state after `<s>`, or with no context."""
@@ -95,7 +95,7 @@ class WordModel:
 
     def unigrams(self) -> Array:
         """float32 [V]: each word's score with no context."""
-        _, ids, added, weights, linear = self.parts
+        _, _, ids, added, weights, linear = self.parts
         own = [t.unigrams[2 * k].clip(_FLOOR, 0) for t, k in zip(self.tables, ids, strict=True)]
         logprob = np.array(own, np.float64).reshape(added.shape) + added
         mixed = weights[-1] @ (np.exp(logprob) if linear else logprob)

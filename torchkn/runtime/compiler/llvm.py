@@ -128,7 +128,7 @@ def _bits_of(kind: Any) -> Any:
     return intrinsic(lambda _, value: (types.int64(kind), emit))
 
 
-float_bits, double_bits = _bits_of(types.float32), _bits_of(types.float64)
+float_bits = _bits_of(types.float32)
 
 
 def _multiply_high(_: Any, one: Any, other: Any) -> Any:
@@ -146,27 +146,94 @@ multiply_high: Any = intrinsic(_multiply_high)
 tuple_with: Any = unsafe_tuple.tuple_setitem  # a copy of a tuple, with one item changed
 
 
-def _store_i64(_: Any, address: Any, value: Any) -> Any:
+def _copy_64(_: Any, source: Any, target: Any) -> Any:
+    """Copy 64 bytes from one address to another."""
+
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        builder.store(values[1], builder.inttoptr(values[0], _I64.as_pointer()), align=1)
+        vector = ir.VectorType(_I8, 64)
+        to = builder.inttoptr(values[1], vector.as_pointer())
+        builder.store(_load(builder, values[0], vector), to, align=1)
         return values[1]
 
     return types.int64(types.int64, types.int64), emit
 
 
-store_i64: Any = intrinsic(_store_i64)
+copy_64: Any = intrinsic(_copy_64)
 
 
-def _stack_words(_: Any) -> Any:
-    """The address of 64 int64 values that live until the calling function returns."""
+def _write_utf8(_: Any, strings: Any, index: Any, to: Any, room: Any) -> Any:
+    """The size of the UTF-8 of one item of the list at the address `strings`.
 
-    def emit(_: Any, builder: Any, __: Any, ___: Any) -> Any:
-        return builder.ptrtoint(cgutils.alloca_once(builder, _I64, 64), _I64)
+    The bytes are written to the address `to` if they fit the room. The size is -1 for an item that
+    cannot be encoded. The caller must hold the GIL.
+    """
 
-    return types.int64(), emit
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        def call(name: str, result: Any, *given: Any) -> Any:
+            kind = ir.FunctionType(result, [each.type for each in given])
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+
+        pointer, (strings, index, to, room) = _I8.as_pointer(), values
+        size = cgutils.alloca_once(builder, _I64)
+        builder.store(_I64(-1), size)
+        item = call("PyList_GetItem", pointer, builder.inttoptr(strings, pointer), index)
+        with builder.if_then(cgutils.is_not_null(builder, item), True):
+            data = call("PyUnicode_AsUTF8String", pointer, item)
+            with builder.if_then(cgutils.is_not_null(builder, data), True):
+                builder.store(own := call("PyBytes_Size", _I64, data), size)
+                with builder.if_then(builder.icmp_signed("<=", own, room), True):
+                    source = call("PyBytes_AsString", pointer, data)
+                    cgutils.raw_memcpy(builder, builder.inttoptr(to, pointer), source, own, 1)
+                call("Py_DecRef", ir.VoidType(), data)
+        with builder.if_then(builder.icmp_signed("<", builder.load(size), _I64(0)), False):
+            call("PyErr_Clear", ir.VoidType())
+        return builder.load(size)
+
+    return types.int64(*[types.int64] * 4), emit
 
 
-stack_words: Any = intrinsic(_stack_words)
+write_utf8: Any = intrinsic(_write_utf8)
+
+
+def _on_stack(_: Any, size: Any, kind: Any = None) -> Any:
+    """An array of a constant size that lives until the calling function returns. It is int64,
+    unless `kind` is another of NumPy's types."""
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+    dtype = kind.instance_type if isinstance(kind, types.NumberClass) else types.int64
+    typed = types.Array(dtype, 1, "C")
+
+    def emit(context: Any, builder: Any, __: Any, ___: Any) -> Any:
+        item, array = context.get_data_type(dtype), context.make_array(typed)(context, builder)
+        data = cgutils.alloca_once(builder, item, size.literal_value)
+        shape, step = [_I64(size.literal_value)], _I64(context.get_abi_sizeof(item))
+        context.populate_array(
+            array, data=data, shape=shape, strides=[step], itemsize=step, meminfo=None
+        )
+        return array._getvalue()
+
+    return typed(size, types.none if kind is None else kind), emit
+
+
+on_stack: Any = intrinsic(prefer_literal=True)(_on_stack)
+
+
+def _row_as(_: Any, kind: Any, rows: Any, index: Any) -> Any:
+    """The first columns of a row of a contiguous int64 array, as a named tuple of this `kind`."""
+    named = kind.instance_class
+    typed = types.NamedUniTuple(types.int64, len(named._fields), named)
+
+    def emit(context: Any, builder: Any, __: Any, values: Any) -> Any:
+        array = context.make_array(rows)(context, builder, values[1])
+        first = builder.mul(values[2], builder.extract_value(array.shape, 1))
+        row = builder.gep(array.data, [first])
+        items = [builder.load(builder.gep(row, [_I64(k)])) for k in range(len(typed))]
+        return context.make_tuple(builder, typed, items)
+
+    return typed(kind, rows, types.int64), emit
+
+
+row_as: Any = intrinsic(_row_as)
 
 
 def _address_of(_: Any, buffer: Any) -> Any:
