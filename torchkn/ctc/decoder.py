@@ -78,7 +78,7 @@ class BeamSearchDecoderCTC:
         pruning = make_pruning(
             width, -prune_logp, least_logprob, 1 if prune_history else 2, self._labels.blank
         )
-        settings = self._labels, scoring.kinds, scoring.language(*boost), pruning
+        settings = scoring.table, scoring.language(*boost), pruning
         utterances = [to_frames(each, 2, self._labels, least_logprob) for each in batch]
         return search_batch(
             lambda: Search(*settings), utterances, count, scoring.joined(state), -prune_logp

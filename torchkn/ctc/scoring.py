@@ -10,9 +10,10 @@ from torchkn import kenlm
 from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import LN10, Array
-from torchkn.tasks.decode.beam import describe_labels
+from torchkn.tasks.decode.beam import label_table
 from torchkn.tasks.spelling.labels import Labels
 from torchkn.tasks.spelling.language import Speller
+from torchkn.tasks.spelling.orthography import Marks
 from torchkn.tasks.spelling.phrases import weighted
 from torchkn.tasks.spelling.reader import Language
 from torchkn.tasks.spelling.word_model import open_word_model, weighted_sum
@@ -62,8 +63,8 @@ class Scoring:
             model = open_word_model(None, _ACTION)
         for k, each in enumerate(parts):
             model.parts.added[k] = np.where(each._known[model.parts.ids[k]], 0, self.fixed[k][1])
-        self._speller = Speller(labels, model)
-        self.kinds = describe_labels(labels, self._speller.over_words)
+        self._speller = Speller(labels, model, marks=Marks.KEPT)
+        self.table = label_table(self._speller)
         self._widths = [each.order - 1 for each in parts]
         self._recent: tuple[Any, Language] | None = None
 

@@ -109,7 +109,12 @@ def _add_search(add: flags.Add) -> None:
         help="phrases to favour, one on each line or as JSON; a tab or a colon and a weight may "
         "follow each (default: none)",
     )
-    add("--lexicon", metavar="FILE", help="write only the words in this file (default: any word)")
+    add(
+        "--lexicon",
+        metavar="FILE",
+        help="write only the words in this file; a word's spelling in labels may follow it "
+        "(default: any word)",
+    )
     add("--closed-lexicon", action="store_true", help="write only the language model's words")
     for name, meaning, default in (
         ("alpha", "the language model's weight", "0.5, or ShallowFusion's for Whisper"),

@@ -1,5 +1,7 @@
 """One utterance's search: its arrays, which grow as needed, and its results."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from torchkn.errors import TorchknError
@@ -10,7 +12,9 @@ from torchkn.tasks.decode import search
 from torchkn.tasks.decode.search import Beam, Pruning
 from torchkn.tasks.decode.transcript import Transcript
 from torchkn.tasks.spelling.labels import Labels
+from torchkn.tasks.spelling.language import Speller
 from torchkn.tasks.spelling.reader import UNKNOWN, Language
+from torchkn.tasks.spelling.spellings import Spellings
 from torchkn.text.normaliser import is_unspaced
 
 _FIRST_ROOM, _FIRST_TRACES = 1 << 10, 1 << 13
@@ -18,7 +22,7 @@ ROOM_LIMIT = 1 << 23  # hypotheses in one frame, before pruning
 _ALL_LABELS = np.zeros((1, 0), np.int32)
 
 
-def describe_labels(labels: Labels, splitting: bool) -> Array:
+def _label_rows(labels: Labels, splitting: bool) -> Array:
     """`search.LABEL` for each. With `splitting`, a word may end where the script has no space."""
     found = np.zeros(len(labels.texts), search.LABEL)
     spaced, rows = any(b" " in text for text in labels.texts), []
@@ -31,11 +35,33 @@ def describe_labels(labels: Labels, splitting: bool) -> Array:
         rows.append((factor, term, ord(first)))
     columns = np.array(rows, np.uint64)
     found["factor"], found["term"] = columns[:, :2].view(np.int64).T
+    found["column"] = np.arange(len(found))
     found["opens"] = [text.startswith(b" ") for text in labels.texts]
     found["closes"] = [text.endswith(b" ") for text in labels.texts]
     found["writes"] = [bool(text.strip(b" ")) for text in labels.texts]
     found["splits"] = (is_unspaced(columns[:, 2].astype(np.uint32)) | (not spaced)) & splitting
     return found
+
+
+class LabelTable(NamedTuple):
+    """The labels as the search tries them. With `spellings`, their variants follow them."""
+
+    labels: Labels
+    rows: Array  # `search.LABEL`
+    spellings: Spellings | None
+
+
+def label_table(speller: Speller) -> LabelTable:
+    if (spellings := speller.spellings) is None:
+        rows = _label_rows(speller.labels, speller.over_words or speller.closed)
+        return LabelTable(speller.labels, rows, None)
+    rows = _label_rows(spellings.variants, splitting=False)
+    rows["column"] = spellings.columns
+    rows["closes"] |= spellings.joining
+    order = np.argsort(spellings.columns, kind="stable")
+    same = np.flatnonzero(np.diff(spellings.columns[order]) == 0)
+    rows["next_variant"][order[same]] = order[same + 1]
+    return LabelTable(spellings.variants, rows, spellings)
 
 
 @jit
@@ -73,7 +99,8 @@ def _not_a_number(frame: int) -> TorchknError:
 
 
 class Search:
-    def __init__(self, labels: Labels, kinds: Array, language: Language, pruning: Pruning) -> None:
+    def __init__(self, table: LabelTable, language: Language, pruning: Pruning) -> None:
+        labels, kinds, self._spellings = table
         self._labels, self._fixed = labels, (language, kinds, pruning)
         self._beam = self._arrays(_FIRST_ROOM, _FIRST_TRACES)
         self._empty = np.zeros(1, search.HYPOTHESIS)
@@ -142,14 +169,17 @@ class Search:
         beam, scores = self._beam, np.empty((alive, 2))
         search.finish(self._fixed[0], beam, final, scores, alive)
         found, path = list[Transcript](), np.empty(min(frames, len(beam.traces)), search.TRACE)
-        totals = scores[:, 0]
-        for index in (
-            [totals.argmax()] if count == 1 else np.argsort(-totals, kind="stable")[:count]
-        ):
+        totals, texts = scores[:, 0], set[str]()
+        for index in [totals.argmax()] if count == 1 else np.argsort(-totals, kind="stable"):
             total, language = scores[index].tolist()
             if found and (total == -np.inf or total < found[0].score - margin):
                 break
             start = _follow(beam.traces, int(beam.hypotheses["own_trace"][index]), path)
             own, state = path[start:].copy(), beam.states[index].copy()
-            found.append(Transcript(self._labels, own, total, total - language, state))
+            one = Transcript(self._labels, own, total, total - language, state, self._spellings)
+            if one.text not in texts:  # a text's best spelling stands for its others
+                found.append(one)
+                texts.add(one.text)
+            if len(found) >= count:
+                break
         return found

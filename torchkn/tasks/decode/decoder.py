@@ -5,8 +5,9 @@ from collections.abc import Iterable
 from typing import Any
 
 from torchkn.runtime.files import PathLike
+from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.batch import search_batch
-from torchkn.tasks.decode.beam import Search, describe_labels
+from torchkn.tasks.decode.beam import LabelTable, Search, label_table
 from torchkn.tasks.decode.logits import sample_of, to_frames, to_utterances
 from torchkn.tasks.decode.outcome import Outcome
 from torchkn.tasks.decode.search import Pruning, make_pruning
@@ -14,9 +15,10 @@ from torchkn.tasks.decode.transcript import Transcript, ranked
 from torchkn.tasks.spelling.label_evidence import fit_logits, read_labels
 from torchkn.tasks.spelling.labels import Labels
 from torchkn.tasks.spelling.language import Speller
+from torchkn.tasks.spelling.lexicon import entries_of, read_lexicon
 from torchkn.tasks.spelling.phrases import weighted
 from torchkn.tasks.spelling.reader import Language
-from torchkn.tasks.spelling.word_model import listed_words, open_word_model
+from torchkn.tasks.spelling.word_model import open_word_model
 
 _LABEL_THRESHOLD, _HOTWORD_THRESHOLD = -5.0, -8.0
 _FITTING = threading.Lock()
@@ -48,7 +50,9 @@ class CTCDecoder:
         silent: All the labels that write nothing. By default they are the tokenizer's special
             tokens, and those with names like `<unk>` and `[CLS]`.
         lexicon: `True` allows only the model's words. A list or a file of words allows only
-            those. By default any word can be written.
+            those. A line may give a word's spelling in labels after a tab, as in
+            `"graeme\\tg r a h a m |"`; so may a mapping from words to lists of spellings. By
+            default any word can be written.
         oov_penalty: What a word outside the vocabulary costs, in natural log, on top of its
             letters. `alpha` scales it.
         hotword_weight: The bonus for a hotword that has no weight of its own.
@@ -90,21 +94,23 @@ class CTCDecoder:
         self.hotword_weight = hotword_weight
         self._labels = read_labels(labels, blank, word_boundary, silent)
         self._fitted, self._outcome = False, Outcome()
-        words = None if isinstance(lexicon, bool | None) else listed_words(lexicon)
+        words = None if isinstance(lexicon, bool | None) else read_lexicon(lexicon)
         self._source = lm, words, lexicon is True or words is not None
         self._build()
         self._search(None, 1)  # so that bad settings are refused now
 
     def _build(self) -> None:
-        lm, words, closed = self._source
-        model = open_word_model(lm, "cannot decode with this model", words or ())
-        self._speller = Speller(self._labels, model, words, closed)
-        self._kinds = describe_labels(self._labels, self._speller.over_words or closed)
+        lm, lexicon, closed = self._source
+        entries = None if lexicon is None else entries_of(lexicon, self._labels)
+        words = [word for word, _ in entries or ()]
+        model = open_word_model(lm, "cannot decode with this model", words)
+        self._speller = Speller(self._labels, model, entries, closed)
+        self._table = label_table(self._speller)
         self._recent: tuple[Any, Language] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """The tables' addresses mean nothing to another process."""
-        return {k: v for k, v in vars(self).items() if k not in ("_speller", "_kinds", "_recent")}
+        return {k: v for k, v in vars(self).items() if k not in ("_speller", "_table", "_recent")}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"_fitted": False, "_outcome": Outcome()} | state)
@@ -138,23 +144,20 @@ class CTCDecoder:
     def _check(self, found: list[Transcript]) -> None:
         speller = self._speller
         vocab = speller.model.vocab if speller.over_words and not speller.closed else None
-        self._outcome.check((each.text for each in found), self._labels, vocab)
+        if speller.spellings is None:  # otherwise the lexicon wrote the text, not the labels
+            self._outcome.check((each.text for each in found), self._labels, vocab)
 
     def _search(self, hotwords: Any, nbest: int) -> tuple[Labels, Any, Language, Pruning]:
         phrases = weighted(hotwords, self.hotword_weight)
-        settings, recent = (self.alpha, self.beta, -self.oov_penalty, phrases), self._recent
+        penalty = number("oov_penalty", self.oov_penalty)
+        settings, recent = (self.alpha, self.beta, -penalty, phrases), self._recent
         if recent is None or recent[0] != settings:
             language = self._speller.language(self._speller.weights(*settings[:3]), phrases)
             self._recent = recent = settings, language
         usual = _HOTWORD_THRESHOLD if phrases else _LABEL_THRESHOLD
         least = usual if self.label_threshold is None else self.label_threshold
         limits = self.beam, self.beam_threshold, least
-        return (
-            self._labels,
-            self._kinds,
-            recent[1],
-            make_pruning(*limits, nbest, self._labels.blank),
-        )
+        return self._table, recent[1], make_pruning(*limits, nbest, self._labels.blank)
 
     def __call__(
         self, logits: Any, lengths: Any = None, *, hotwords: Any = None, nbest: int = 1
@@ -179,7 +182,7 @@ class CTCDecoder:
         """
         self._fit(logits)
         settings = self._search(hotwords, nbest)
-        utterances = to_utterances(logits, lengths, self._labels, settings[3].least_logprob)
+        utterances = to_utterances(logits, lengths, self._labels, settings[2].least_logprob)
         found = list(map(ranked, search_batch(lambda: Search(*settings), utterances, nbest)))
         self._check(found)
         return found
@@ -222,7 +225,7 @@ class CTCStream:
         with _FITTING:
             settings = self._decoder._search(self._phrases, self._nbest)
             self._speller = self._decoder._speller  # which keeps the tables alive
-        self._labels, self._threshold = settings[0], settings[3].least_logprob
+        self._labels, self._threshold = self._speller.labels, settings[2].least_logprob
         self._search = Search(*settings)
 
     def feed(self, logits: Any) -> "CTCStream":

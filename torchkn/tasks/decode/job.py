@@ -10,8 +10,8 @@ from torchkn.tasks.decode.ctc_recogniser import CTCRecogniser
 from torchkn.tasks.decode.inputs import Utterance, list_utterances
 from torchkn.tasks.decode.recogniser import Recogniser, Result
 from torchkn.tasks.decode.settings import Settings
+from torchkn.tasks.spelling.lexicon import read_lexicon
 from torchkn.tasks.spelling.phrase_files import read_phrases
-from torchkn.text.reader import read_text
 
 
 class Job:
@@ -68,10 +68,8 @@ class Job:
 
             return WhisperRecogniser(settings, lm, hotwords)
         lexicon: Any = settings.closed_lexicon
-        if settings.lexicon and not (
-            lexicon := read_text(settings.lexicon, settings.encoding).split()
-        ):
-            raise TorchknError(f"{settings.lexicon}: there are no words in this file")
+        if settings.lexicon:
+            lexicon = read_lexicon(settings.lexicon, settings.encoding)
         return CTCRecogniser(settings, lm, hotwords, lexicon)
 
     def run(self, lm: Any, times: bool) -> tuple[list[Result], str, dict[str, Any]]:

@@ -11,9 +11,9 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.runtime.files import writing_folder
 from torchkn.tasks.decode.recogniser import Result, Span
+from torchkn.tasks.decode.transcript import joined
 from torchkn.tasks.rescore.formats.keyed import keyed_lines
 from torchkn.tasks.rescore.formats.output import file_contents, write_file
-from torchkn.text.normaliser import is_unspaced
 from torchkn.text.records import finite
 
 _LINE, _CUE_SECONDS, _PAUSE_SECONDS = 42, 6.0, 0.7  # the usual limits of a subtitle
@@ -32,11 +32,6 @@ def record(result: Result, span_name: str) -> dict[str, Any]:
     return {"id": result.id, "text": result.text, **result.fields, span_name: spans}
 
 
-def _joined(left: str, right: str) -> str:
-    unspaced = is_unspaced(np.array([ord(left[-1]), ord(right[0])])).all()
-    return left + right if unspaced else f"{left} {right}"
-
-
 def _lines(text: str) -> list[str]:
     return textwrap.wrap(text, _LINE, break_on_hyphens=False)
 
@@ -46,7 +41,7 @@ def _cues(spans: Sequence[Span]) -> list[Span]:
     cues: list[Span] = []
     for span in spans:
         if cues and not cues[-1].text.endswith(tuple(".?!\N{IDEOGRAPHIC FULL STOP}")):
-            last, text = cues[-1], _joined(cues[-1].text, span.text)
+            last, text = cues[-1], joined([cues[-1].text, span.text])
             soon = span.start - last.end < _PAUSE_SECONDS and span.end - last.start <= _CUE_SECONDS
             if soon and len(_lines(text)) <= 2:
                 cues[-1] = Span(text, last.start, span.end)

@@ -15,6 +15,7 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.intrinsics import as_float, float_bits, i64
 from torchkn.runtime.jit import inline, jit, subroutine
+from torchkn.tasks.arguments import number, whole_number
 from torchkn.tasks.spelling.reader import (
     FORBIDDEN,
     UNKNOWN,
@@ -37,7 +38,7 @@ HYPOTHESIS = np.dtype(
         ("splits", "i8"),  # of how the model cuts the text, where spaces do not show that
         ("future", "i8"),  # of all that later scores depend on
         ("node", "i4"), ("word", "i4"), ("phrase", "i4"), ("recent", "i4"),
-        ("last", "i4"), ("spaced", "i4"),
+        ("last", "i4"), ("variant", "i4"), ("spaced", "i4"),  # `variant` is of the last label
         # The likeliest alignment: the trace of the earlier labels, and the last one's frames.
         ("trace", "i4"), ("entered_from", "i4"), ("own_trace", "i4"),
         ("start", "i4"), ("end", "i4"), ("peak", "f4"), ("entered_at", "f4"),
@@ -47,10 +48,12 @@ HYPOTHESIS = np.dtype(
 TRACE = np.dtype(
     [("before", "i4"), ("label", "i4"), ("start", "i4"), ("end", "i4"), ("peak", "f4")]
 )
-# A label's text multiplies the hash by `factor` and adds `term`.
+# A label's text multiplies the hash by `factor` and adds `term`. The rows after the labels' own
+# are their variants, which a lexicon with spellings needs.
 LABEL = np.dtype(
     [
         ("factor", "i8"), ("term", "i8"),
+        ("column", "i4"), ("next_variant", "i4"),  # its place in the logits; another row, or 0
         ("opens", "?"), ("closes", "?"),  # it starts, or ends, with a space
         ("writes", "?"),  # more than spaces
         ("splits", "?"),  # a word may end before it, with no space
@@ -98,12 +101,15 @@ class Beam(NamedTuple):
 
 
 def make_pruning(beam: int, margin: float, least_logprob: float, nbest: int, blank: int) -> Pruning:
-    if not (1 <= beam <= BEAM_LIMIT and nbest >= 1 and beam == int(beam)):
+    beam, nbest = whole_number("the beam", beam), whole_number("nbest", nbest)
+    margin = number("beam_threshold", margin)
+    least_logprob = number("label_threshold", least_logprob)
+    if not (1 <= beam <= BEAM_LIMIT and nbest >= 1):
         raise TorchknError(f"the beam must be from 1 to {BEAM_LIMIT:,}, and nbest at least 1")
     if not (margin >= 0 and least_logprob <= 0):
         raise TorchknError("beam_threshold must be 0 or more, and label_threshold 0 or less")
-    limits = math.exp(-margin), float(least_logprob), math.exp(least_logprob)
-    return Pruning(int(beam), *limits, nbest == 1 and margin < math.inf, blank)
+    limits = math.exp(-margin), least_logprob, math.exp(least_logprob)
+    return Pruning(beam, *limits, nbest == 1 and margin < math.inf, blank)
 
 
 @inline
@@ -145,6 +151,18 @@ def _choose_labels(row: Array, ids: Array, pruning: Pruning, closed: bool, beam:
 
 
 @inline
+def _add_variants(labels: Array, beam: Beam, tried: int) -> int:
+    """List the tried labels' variants after them. Returns the length of the list."""
+    count = i64(tried)
+    for k in range(tried):
+        variant = i64(labels[u(beam.tried[u(k)])].next_variant)
+        while variant:
+            beam.tried[u(count)], beam.chances[u(count)] = variant, beam.chances[u(k)]
+            count, variant = count + 1, i64(labels[u(variant)].next_variant)
+    return count
+
+
+@inline
 def _mixed(one: int, other: int) -> int:
     product = (one ^ (one >> 29)) * _ODD + other
     return (product ^ (product >> 32)) * _ODD
@@ -179,7 +197,7 @@ def _own_trace(beam: Beam, index: int) -> int:
     own, progress = beam.hypotheses[u(index)], beam.progress[0]
     if own.own_trace < 0 and own.last >= 0:
         trace = beam.traces[u(progress.traces)]
-        trace.before, trace.label, trace.peak = own.trace, own.last, own.peak
+        trace.before, trace.label, trace.peak = own.trace, own.variant, own.peak
         trace.start, trace.end = own.start, own.end
         own.own_trace = progress.traces
         progress.traces += 1
@@ -225,7 +243,7 @@ def _extend(
         kind = labels[u(label)]
         for index in range(old_count if kind.writes or kind.closes else 0):
             old = hypotheses[u(index)]
-            weight = (old.blank if old.last == label else old.blank + old.label) * chance
+            weight = (old.blank if old.last == kind.column else old.blank + old.label) * chance
             if weight == 0 or (old.spaced and not kind.writes):
                 continue
             text = old.text
@@ -252,7 +270,7 @@ def _extend(
                     new = hypotheses[u(to)]
                     new.blank = new.label = new.next_blank = new.next_label = new.entering = 0.0
                     new.language, new.text, new.key, new.splits = score, text, key, splits
-                    new.last, new.spaced = label, kind.closes
+                    new.last, new.variant, new.spaced = kind.column, label, kind.closes
                     new.future = _future(beam, to)
                 new = hypotheses[u(to)]
                 new.next_label += added
@@ -375,7 +393,8 @@ def advance(
     progress = beam.progress[0]
     for t in range(len(logits)):
         tried = _choose_labels(logits[t], ids[min(t, len(ids) - 1)], pruning, language.closed, beam)
-        progress.needed = progress.count * (1 + 2 * tried) + 1
+        listed = _add_variants(labels, beam, tried)
+        progress.needed = progress.count * (1 + 2 * listed) + 1
         full = progress.needed > len(beam.hypotheses)
         full |= progress.traces + 2 * progress.count > len(beam.traces)
         if tried < 0 or full:
@@ -386,7 +405,7 @@ def advance(
         else:
             best, writes = _stay(labels, beam, tried)
             count = (
-                _extend(language, labels, pruning, beam, tried, best) if writes else progress.count
+                _extend(language, labels, pruning, beam, listed, best) if writes else progress.count
             )
             _settle(language, pruning, beam, count)
         progress.resting = only_blank

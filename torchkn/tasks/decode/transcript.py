@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.spelling.labels import Labels
+from torchkn.tasks.spelling.spellings import Spellings
 from torchkn.text.normaliser import is_unspaced
 
 # Where a code point's length in UTF-8 changes. The surrogates here stand for single stray bytes.
@@ -20,7 +20,7 @@ class Word:
     """One word of a transcript. In a script without spaces, each label is a word.
 
     Attributes:
-        text: The word, as the labels write it.
+        text: The word, as the labels or the lexicon write it.
         start: Its first frame.
         end: The frame after its last.
         confidence: The acoustic probability of its least certain label, from 0 to 1.
@@ -32,25 +32,41 @@ class Word:
     confidence: float
 
 
-def _text(pieces: Any) -> str:
-    return b" ".join(b"".join(pieces).split()).decode("utf-8", "replace")
+def joined(words: Sequence[str]) -> str:
+    """With a space between two words, unless both are in a script that has no spaces."""
+    edges = np.array([ord(word[at]) for word in words for at in (0, -1)], np.uint32)
+    glued = is_unspaced(edges[1:-1]).reshape(-1, 2).all(1).tolist()
+    return "".join(word + " " * (not g) for word, g in zip(words, [*glued, True], strict=False))
 
 
 class Transcript:
     """A text that `CTCDecoder` found.
 
     Attributes:
-        text: The words as the labels write them, with single spaces between.
+        text: The words as the labels or the lexicon write them, with single spaces between.
         score: The total: the acoustic score, the weighted language model, and any bonuses.
         acoustic_score: The natural log-probability of the text, summed over the alignments
             that the search kept.
         nbest: The best transcripts of the same utterance, starting with this one.
     """
 
+    _written: list[str] | None = None  # the words, if a lexicon's spellings wrote them
+
     def __init__(
-        self, labels: Labels, path: Array, score: float, acoustic_score: float, state: Array
+        self,
+        labels: Labels,
+        path: Array,
+        score: float,
+        acoustic_score: float,
+        state: Array,
+        spellings: Spellings | None = None,
     ) -> None:
-        self.text = _text(map(labels.texts.__getitem__, path["label"].tolist()))
+        heard = b"".join(map(labels.texts.__getitem__, path["label"].tolist())).split()
+        if spellings is None:
+            self.text = b" ".join(heard).decode("utf-8", "replace")
+        else:
+            self._written = list(map(spellings.write, heard))
+            self.text = joined(self._written)
         self.score, self.acoustic_score = score, acoustic_score
         self._others: Sequence[Transcript] = ()
         self._labels, self._path, self._state = labels, path, state
@@ -96,16 +112,16 @@ def word_columns(
     data = b"".join(map(labels.texts.__getitem__, path["label"].tolist()))
     owner = np.repeat(np.arange(len(path)), labels.sizes[path["label"]])  # of each byte
     solid = np.frombuffer(b" %s " % data, np.uint8) != 32
-    joined = solid[:-1] & solid[1:]  # [bytes + 1]: whether a word goes on before each
-    if split_unspaced and not data.isascii():
+    inside = solid[:-1] & solid[1:]  # [bytes + 1]: whether a word goes on before each
+    if split_unspaced and transcript._written is None and not data.isascii():
         text = data.decode("utf-8", "surrogateescape").encode("utf-32-le", "surrogatepass")
         codes = np.frombuffer(text, "<u4")
         sizes = np.array([1, 2, 3, 1, 3, 4])[np.searchsorted(_UTF8_STEPS, codes, "right")]
         alone = is_unspaced(codes)
         gaps = np.cumsum(sizes)[:-1][alone[:-1] | alone[1:]]
-        joined[gaps[owner[gaps - 1] != owner[gaps]]] = False
-    firsts, stops = np.flatnonzero(solid[1:] & ~joined), np.flatnonzero(solid[:-1] & ~joined)
-    texts = transcript.text.split(" ")
+        inside[gaps[owner[gaps - 1] != owner[gaps]]] = False
+    firsts, stops = np.flatnonzero(solid[1:] & ~inside), np.flatnonzero(solid[:-1] & ~inside)
+    texts = transcript._written or transcript.text.split(" ")
     if len(texts) != len(firsts) or not transcript.text:
         spans = zip(firsts.tolist(), stops.tolist(), strict=True)
         texts = [data[first:stop].decode("utf-8", "replace") for first, stop in spans]

@@ -15,6 +15,7 @@ from torchkn.models.generate import states_at
 from torchkn.models.language_model import LanguageModel, core_of
 from torchkn.models.perplexity import Perplexity, from_totals, totals
 from torchkn.runtime.arrays import Array
+from torchkn.tasks.arguments import number
 from torchkn.tasks.fusion.neural import Neural, check_same_tokens
 from torchkn.text.packed import Packed
 
@@ -55,7 +56,7 @@ class FusedModel:
         return f"FusedModel(mode={self.mode!r}, weight={self.weight:.4f})"
 
     def _check_weight(self) -> None:
-        if not 0 <= self.weight <= (1 if self.mode == "linear" else 1e6):
+        if not 0 <= number("weight", self.weight) <= (1 if self.mode == "linear" else 1e6):
             raise TorchknError("the weight must be 0 or more, and at most 1 in a linear mixture")
 
     def _both(self, text: Packed) -> tuple[Array, Array]:

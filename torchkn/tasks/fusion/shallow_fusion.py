@@ -9,6 +9,7 @@ from torch import Tensor
 from torchkn.errors import TorchknError
 from torchkn.models.generate import context_size
 from torchkn.models.language_model import LanguageModel, core_of, from_checkpoint
+from torchkn.tasks.arguments import number
 from torchkn.tasks.fusion.neural import check_same_tokens
 from torchkn.tasks.fusion.processor import Processor, is_foreign_draft
 from torchkn.tasks.fusion.tokens import OPENING, SKIPPED, TEXT, token_roles, tokenizer_of, tokens_of
@@ -49,6 +50,7 @@ class ShallowFusion(Processor):
     def __init__(
         self, lm: Any, tokenizer: Any, weight: float = 0.3, length_bonus: float = 0.0
     ) -> None:
+        weight, length_bonus = number("weight", weight), number("length_bonus", length_bonus)
         if not (0 <= weight < math.inf and math.isfinite(length_bonus)):
             raise TorchknError("the weight must be 0 or more, and the length bonus a number")
         if not isinstance(lm, LanguageModel):

@@ -16,6 +16,7 @@ from torchkn.runtime.jit import brief, inline, jit, subroutine
 from torchkn.tasks.fusion.processor import hold_back_end
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens, known_token
 from torchkn.tasks.spelling.language import Speller
+from torchkn.tasks.spelling.orthography import Marks
 from torchkn.tasks.spelling.reader import UNKNOWN, Language, Reading, read_label, score_of
 from torchkn.tasks.spelling.tree import ROOT
 from torchkn.tasks.spelling.word_model import open_word_model
@@ -152,7 +153,7 @@ class WordFusion:
     def __init__(self, lm: Any, tokens: Tokens) -> None:
         self._lm, self.tokens = lm, tokens
         model = open_word_model(lm, "cannot fuse this model")
-        self._speller = Speller(tokens.labels, model, prose=True)
+        self._speller = Speller(tokens.labels, model, marks=Marks.PROSE)
         self._recent: Any = None
 
     def __reduce__(self) -> tuple[Any, ...]:

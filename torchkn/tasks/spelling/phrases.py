@@ -69,13 +69,18 @@ def _link(phrases: Phrases) -> None:
             lent[node] = max(lent[node], lent[shorter])
 
 
+def fold_case(text: str) -> str:
+    """Without case, so that ß equals SS, and in one form for accents and apostrophes."""
+    if (text := text.casefold()).isascii():
+        return text
+    # Turkish pairs I with a dotless i, and i with a dotted capital, so all four count as one.
+    text = unicodedata.normalize("NFC", text.replace(DOTTED_I, "i"))
+    return text.replace("\N{LATIN SMALL LETTER DOTLESS I}", "i").replace("\u2019", "'")
+
+
 def fold(text: bytes) -> bytes:
     """As phrases are compared: without case, and with punctuation as spaces."""
-    decoded = text.decode("utf-8", "surrogateescape").casefold().replace("\u2019", "'")
-    if not decoded.isascii():
-        # Turkish pairs I with a dotless i, and i with a dotted capital, so all four count as one.
-        decoded = unicodedata.normalize("NFC", decoded.replace(DOTTED_I, "i"))
-        decoded = decoded.replace("\N{LATIN SMALL LETTER DOTLESS I}", "i")
+    decoded = fold_case(text.decode("utf-8", "surrogateescape"))
     return _PUNCTUATION.sub(_space_unless_mark, decoded).encode("utf-8", "surrogateescape")
 
 
@@ -93,16 +98,18 @@ def _breaks(phrases: Iterable[str], unspaced: bool) -> Array:
 
 
 def build_phrases(
-    given: Mapping[str, float], unspaced: bool = False, steepness: float = 1.0
+    given: Mapping[str, float], unspaced: bool = False, steepness: float = 1.0, exact: bool = False
 ) -> Phrases:
     """After a share s of a phrase, s ** steepness of its weight is lent.
 
-    With `unspaced` the text has no spaces, so a phrase may start at any character.
+    With `unspaced` the text has no spaces, so a phrase may start at any character. With
+    `exact` the phrases are not folded.
     """
     breaks, weights = _breaks(given, unspaced), {}
     breaking = re.compile(b"(?=[%s])" % re.escape(bytes(np.flatnonzero(breaks).tolist())))
     for phrase, own in given.items():
-        if words := breaking.sub(b" ", fold(phrase.encode("utf-8", "replace"))).split():
+        text = phrase.encode("utf-8", "replace")
+        if words := breaking.sub(b" ", text if exact else fold(text)).split():
             weights[b" ".join(words)] = own
     lines = Lines.of(b"".join(phrase + b" \n" for phrase in weights))
     tree, paths = build_tree(lines, np.ones(len(weights), np.bool_))

@@ -20,6 +20,9 @@ from torchkn.tasks.spelling.word_model import Parts, word_logprob
 SPACE = 32  # ends a word
 RESTART = 12  # ends a word, and starts a new sentence without scoring the old one's end
 OPAQUE = 1  # makes its word one that the model is not asked about, and forgets the context
+# Soft breaks end a word unless the vocabulary has a longer one that holds them. The first two
+# stand for "." and ",". The last goes on both sides of a mark that is also a word.
+SOFT_POINT, SOFT_COMMA, SOFT_BREAK = 29, 30, 31
 _APOSTROPHE = 39  # belongs to a word only if the vocabulary has it there
 OUTSIDE, SKIPPED = -1, -2  # in place of a node of the tree
 UNKNOWN = -1  # in place of a word
@@ -38,6 +41,18 @@ class Weights(NamedTuple):
     pardon: float  # given back to an unknown word that belongs to a phrase
 
 
+class Backtracking(NamedTuple):
+    """How to read a node's path again as shorter words. It is empty if there are no soft breaks."""
+
+    text: Array  # uint8: every word's spelling
+    paths: Array  # int32 [nodes, 3]
+
+
+# A path stops before this place in `text` and has so many bytes. The byte at its cut, unless that
+# is 0, is the soft break that becomes a space.
+STOP, DEPTH, CUT = range(3)
+
+
 class Language(NamedTuple):
     spelled: tuple[Array, Array]  # each label as the model spells it: bytes, and their offsets
     folded: tuple[Array, Array]  # the same as phrases are spelled
@@ -45,6 +60,7 @@ class Language(NamedTuple):
     tree: Tree
     word: Array  # int32 [nodes]: the word that ends at each
     best: Array  # float32 [nodes]: the best unigram log-probability beneath each
+    backtracking: Backtracking
     letters: Letters
     parts: Parts
     start: Array  # int64 [width]: the model's state after <s>
@@ -132,9 +148,24 @@ def read_label(
     if token >= 0:
         done += language.weights.alpha * word_logprob(language.parts, state, token)
     reading, (text, offsets) = Reading(node, word, phrase, recent, letters, done), language.spelled
-    first = i64(offsets[u(label)])
-    for at in range(first - split, offsets[u(label + 1)]):
+    first, (words, paths) = i64(offsets[u(label)]), language.backtracking
+    # Places before `start` are those of the unfinished word's own bytes, which are in `words`.
+    start = at = first - split
+    cut = i64(offsets[u(label + 1)])
+    while at < offsets[u(label + 1)]:
         letter = SPACE if at < first else i64(text[u(at)])
+        if len(paths):
+            letter = i64(words[paths[node, STOP] + at - start]) if at < start else letter
+            letter, here = SPACE if at == cut else letter, reading.node
+            if here < ROOT or child(language.tree, here, letter) < 0:
+                ends = reading.word != UNKNOWN and (letter <= SPACE or letter == _APOSTROPHE)
+                if here > ROOT and paths[here, CUT] and not ends:
+                    at -= paths[here, DEPTH]
+                    cut = at + paths[here, CUT]
+                    reading = Reading(ROOT, UNKNOWN, phrase, 0, 0.0, reading.done)
+                    continue
+                letter = SPACE if SOFT_POINT <= letter <= SOFT_BREAK else letter
+        at += 1
         if (letter == SPACE) | (letter == RESTART):
             reading = _end_word(language, reading, state, whole)
             for column in range(len(language.start) * (letter == RESTART)):

@@ -20,7 +20,6 @@ from torchkn.runtime.progress import progress_line
 from torchkn.tables.descriptors import as_array
 from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
-from torchkn.text.reader import read_text
 from torchkn.text.vocabulary import (
     MARKERS,
     Vocabulary,
@@ -106,13 +105,6 @@ def _joined(encoder: Encoder, vocabs: Sequence[Vocabulary], extra: Sequence[str]
     if not extra and all(each == encoder.vocab for each in vocabs):
         return encoder
     return Encoder(vocabulary_of(dict.fromkeys(chain(*vocabs, extra))), encoder.normaliser)
-
-
-def listed_words(words: Any) -> list[str]:
-    """From a file or an iterable of words."""
-    if isinstance(words, str | os.PathLike):
-        return read_text(words).split()
-    return [word for each in words for word in each.split()]
 
 
 def checkpoint_of(model: Any, action: str = "cannot use this model") -> Checkpoint:
