@@ -118,7 +118,10 @@ def score(search: Search, word: Any, first: Any, bos: int) -> tuple[Any, Any]:
     if search.order == 1:
         return logprob, matched
     first = part(first, 1)
-    inside, before = ~first, search.start(xp.where(first, max(bos, 0), part(word, 0, 1)))
+    inside, before = (
+        xp.logical_not(first),
+        search.start(xp.where(first, max(bos, 0), part(word, 0, 1))),
+    )
     context, backoff = before.context, before.values[1]
     if bos < 0:
         backoff = xp.where(first, 0, backoff)
