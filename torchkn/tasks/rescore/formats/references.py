@@ -92,19 +92,28 @@ class References:
 
     def _sclite(self, wanted: set[str]) -> Keyed | None:
         """`text (id)`, with comments after `;;`."""
-        numbers, keys, texts = [], [], []
+        numbers, keys, texts, bare = [], [], [], []
         for number, line in zip(self.numbers, self.lines, strict=True):
             if line.startswith(";;"):
                 continue
             if not (found := _SCLITE_ID.search(line)):
-                return None
+                bare.append(number)
+                continue
             numbers.append(number)
             keys.append(found[1])
             texts.append(line[: found.start()].rstrip(" \t"))
         if not wanted.issubset(keys):
             keys = [_without_speaker(_as_id(key, wanted), wanted) for key in keys]
-        if wanted.isdisjoint(keys):
+        if (
+            wanted.isdisjoint(keys)
+            or len(bare) > len(keys)
+            or (bare and all(map(str.isdecimal, keys)))
+        ):
             return None
+        if bare:
+            raise TorchknError(
+                f"{self.path}:{bare[0]}: this line does not end in (id), as others do"
+            )
         if any("<space>" in text for text in texts):  # ESPnet's references for CER
             texts = [text.replace(" ", "").replace("<space>", " ") for text in texts]
         if any(map(_ALTERNATIVES.search, texts)):
