@@ -77,6 +77,11 @@ def test_a_bad_manifest_names_its_line(decode, second, message, tmp_path):
     decode(LETTERS, {"a": spoken(LETTERS, "a")}, "--reference", path, fails=message)
 
 
+def test_a_reference_that_lacks_its_id_is_named(decode, tmp_path):
+    path = write(tmp_path / "ref", ["<s> a </s> (a)", "<s> b </s>"])
+    decode(LETTERS, {"a": spoken(LETTERS, "a")}, "--reference", path, fails="ref:2: this line")
+
+
 LANGUAGES = {
     code: {name: k for k, name in enumerate(["<pad>", "<s>", "</s>", "<unk>", "|", *letters])}
     for code, letters in (("eng", "ab"), ("ell", "αβγ"))

@@ -83,6 +83,8 @@ def test_each_toolkits_file(name, tmp_path):
 @pytest.mark.parametrize(
     ("lines", "message"),
     [
+        ([], "labels: there are no labels"),
+        (['{"a": 0, "b": 1.5}'], "labels: .* whole number, and that of 'b'"),
         (["a", "b 1", "c"], "labels:2: each line must be one label"),
         (["a 0", "b", "c 2"], "labels:2: each line must be a label and its id"),
         (["a 0", "b 1", "c 1"], "labels:3: two labels have the same id"),
@@ -207,6 +209,15 @@ def test_a_saved_tokenizer_writes_what_transformers_does(kind, names, settings, 
     expected = tokenizer.decode(logits.argmax(1).tolist())
     for source in (tokenizer, tmp_path, path):
         assert text_of(source, logits) == expected
+
+
+def test_a_sentencepiece_model_under_any_name(tmp_path):
+    pieces, path = pytest.importorskip("sentencepiece"), tmp_path / "tokenizer.ckpt"
+    with open(path, "wb") as file:
+        options = {"model_writer": file, "vocab_size": 30, "minloglevel": 2}
+        pieces.SentencePieceTrainer.train(sentence_iterator=iter(CORPUS), **options)
+    said = pieces.SentencePieceProcessor(model_file=str(path)).encode(CORPUS[0])
+    assert text_of(path, heard(said, 30, 0)) == text_of(path, heard(said, 31, 30)) == CORPUS[0]
 
 
 def test_labels_that_were_pickled_without_a_description():

@@ -56,7 +56,8 @@ def _find_blank(listing: Listing) -> tuple[int, str]:
     names = listing.names
     if listing.blank is not None:
         return listing.blank, listing.evidence.blank
-    if named := [k for k, name in enumerate(names) if _BLANK.fullmatch(name)]:
+    named = [k for k, name in enumerate(names) if _BLANK.fullmatch(name)]
+    if named := [k for k in named if names[k] or listing.padding is None]:
         return min(named, key=lambda k: len(names[k]) > 0), _BY_NAME
     if listing.padding is not None:
         return listing.padding, "the tokenizer's padding"

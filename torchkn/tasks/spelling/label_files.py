@@ -79,11 +79,14 @@ def _from_mapping(
         return replace(_from_mapping(found[language], None, added), language=language)
     if all(isinstance(v, str) and str(k).isdecimal() for k, v in found.items()):
         return Listing(names_in_order({int(str(k)[:20]): name for k, name in found.items()}))
-    if not all(type(each) is int and each >= 0 for each in found.values()):
-        raise TorchknError("each label's id must be a whole number")
-    names = {index: name for name, index in found.items()}
-    if len(names) < len(found):
-        raise TorchknError("two labels have the same id")
+    names: dict[int, str] = {}
+    for name, index in found.items():
+        if type(index) is not int or index < 0:
+            raise TorchknError(
+                f"each label's id must be a whole number, and that of {name!r} is not"
+            )
+        if names.setdefault(index, name) != name:
+            raise TorchknError(f"the labels {names[index]!r} and {name!r} have the same id")
     free = {k: name for name, k in added.items() if type(k) is int and name not in found}
     return Listing(names_in_order(free | names), added=frozenset(free.values()))
 
@@ -129,9 +132,17 @@ def _listed_in(found: Any, depth: int = 2) -> Any:
     return next((each for each in own if each and isinstance(each, list | dict)), None)
 
 
+def _is_sentencepiece(path: Path) -> bool:
+    """WeNet and SpeechBrain give such models other suffixes, so the first piece is looked for."""
+    if path.suffix == ".model" or not path.is_file():
+        return path.suffix == ".model"
+    with open(path, "rb") as file:
+        return bool(re.match(rb"\n.\n.[^\n]+\x15", file.read(64), re.DOTALL))
+
+
 def _parse_file(name: str, path: Path, encoding: str | None) -> Any:
     """Something that `_from_object` takes."""
-    if path.suffix == ".model":
+    if _is_sentencepiece(path):
         return load_tokenizer(path)
     text = read_text(path, encoding)
     if path.suffix in (".yaml", ".yml"):
@@ -163,7 +174,7 @@ def _beside(name: str, other: str) -> dict[str, Any]:
 
 def _from_file(name: str, language: str | None, encoding: str | None) -> Listing:
     path, settings, added = Path(local_path(name)), dict[str, Any](), dict[str, Any]()
-    is_file = path.is_file() or path.suffix in _SUFFIXES
+    is_file = (path.exists() and not path.is_dir()) or path.suffix in _SUFFIXES
     found = _parse_file(name, path, encoding) if is_file else load_tokenizer(name)
     if Path(name).name == "vocab.json":
         settings = _beside(name, "special_tokens_map.json") | _beside(name, "tokenizer_config.json")

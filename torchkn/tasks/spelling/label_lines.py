@@ -124,7 +124,9 @@ def listing_of_lines(path: str, text: str) -> Listing:
     lines = list(enumerate(text.rstrip("\n").split("\n"), 1))
     kept = [each for each in lines if not _is_remark(each[1])]
     filled = [each for each in kept if each[1].strip()]
-    if filled and _ARROW.fullmatch(filled[0][1]):
+    if not filled:
+        raise TorchknError(f"{path}: there are no labels in this file")
+    if _ARROW.fullmatch(filled[0][1]):
         return _from_arrows(path, filled)
     for form in _NUMBERED:
         if 2 * sum(bool(form.fullmatch(line)) for _, line in filled) > len(filled):

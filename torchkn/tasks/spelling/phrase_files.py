@@ -1,5 +1,6 @@
 """Files of hotwords, as each toolkit writes them."""
 
+import csv
 import json
 import math
 import re
@@ -12,15 +13,16 @@ from torchkn.tasks.spelling.boundaries import PIECE_SPACE
 from torchkn.text.reader import display_name, read_blocks
 
 PHRASE_LIMIT, LENGTH_LIMIT, WEIGHT_LIMIT = 1_000_000, 1000, 200.0
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]\d+)?"
 _JSON = re.compile(r'\{\s*("|$)|\[\s*(["{\[\]]|$)')
 _JSON_LINES = 8  # that one phrase may take
-_PHRASE_KEYS, _WEIGHT_KEYS = ("phrase", "text", "word", "value"), ("weight", "boost", "score")
+_PHRASE_KEYS, _WEIGHT_KEYS = (
+    ("phrase", "text", "word", "hotword", "keyword", "value"),
+    ("weight", "boost", "score"),
+)
 _LIST_KEYS = ("hotwords", "phrases", "keywords", "words")
-_HEADER = re.compile(r'"?(phrase|text|(hot|key)?word)s?"?[\t,;] ?"?(weight|boost|score)s?"?', re.I)
 _KEYWORD_FIELDS = re.compile(r"(?: +(?:#[01]?\.\d+|@\S+))+(?= :|$)")  # sherpa-onnx's
 _AFTER_COLON = re.compile(rf"(.*\S) +: ?({_NUMBER})|(.*[^\d\s]): ?({_NUMBER})")
-_AFTER_COMMA = re.compile(rf"([^,;]+|\".*\")(?:[,;] *({_NUMBER})?)?")
 _AFTER_SPACE = re.compile(rf"(.*\S)\s+({_NUMBER})")
 _COMMA = re.compile(r"(?<!\d),|,(?!\d{3}\b)|[;，、；]")
 
@@ -103,22 +105,67 @@ def _marked_weight(place: str, text: str) -> Entry:
     return Entry(place, text)
 
 
-def _on_every_line(entries: list[Entry], form: re.Pattern[str]) -> list[Entry] | None:
-    """With the numbers that end the lines as weights, if they all can be."""
-    weighed = []
-    for place, text, own in entries:
-        if own is not None or not (found := form.fullmatch(text)):
+def _is_weight(text: str) -> bool:
+    """A number with a leading zero is more likely the end of one such as 10,000."""
+    plain = re.fullmatch(_NUMBER, text) and not re.fullmatch(r"0\d+", text)
+    return bool(plain) and abs(float(text)) <= WEIGHT_LIMIT
+
+
+def _from_table(texts: list[tuple[str, str]]) -> list[Entry] | None:
+    """Columns that a header names; or with no header, a phrase and on most rows its weight."""
+    first = texts[0][1]
+    separator = next((each for each in "\t;" if each in first), ",")
+    if separator not in first:
+        return None
+    try:
+        parsed = (next(csv.reader([text], delimiter=separator)) for _, text in texts)
+        rows = ([cell.strip() for cell in row] for row in parsed)
+        top = next(rows)
+        head = {cell.lower().removesuffix("s"): at for at, cell in enumerate(top)}
+        phrase, weight = _first(head, _PHRASE_KEYS), _first(head, _WEIGHT_KEYS)
+        if named := phrase is not None and weight is not None:
+            texts, table = texts[1:], list(rows)
+        elif separator == "\t":
             return None
-        if found[2] and (abs(float(found[2])) > WEIGHT_LIMIT or re.fullmatch(r"0\d+", found[2])):
+        else:
+            phrase, weight, table = 0, 1, [top, *rows]
+    except csv.Error:
+        return None
+    entries = []
+    for (place, _), row in zip(texts, table, strict=True):
+        row += [""] * (max(phrase, weight) + 1 - len(row))
+        own = row[weight] if separator == "," else row[weight].replace(",", ".")
+        if not named and (any(row[2:]) or (own and not _is_weight(own))):
             return None
-        weighed.append(Entry(place, found[1], found[2]))
-    return weighed
+        if row[phrase]:
+            entries.append(Entry(place, row[phrase], own or None))
+    return entries if named or 2 * sum(bool(e.weight) for e in entries) >= len(entries) else None
+
+
+def _spaced_weights(name: str, entries: list[Entry]) -> list[Entry]:
+    """A number after a space is a weight only if every line has one, as in FunASR."""
+    ends = [e for e in entries if e.weight is None and e.phrase[-1:].isdecimal()]
+    found = [(e.place, row) for e in ends if (row := _AFTER_SPACE.fullmatch(e.phrase))]
+    if 2 * len(found) <= len(entries):
+        return entries
+    place, first = found[0]
+    if len(found) < len(entries) or not all(_is_weight(row[2]) for _, row in found):
+        warn(
+            f"{name}{place}: the number in {first[0][:40]!r} is taken for a word; "
+            "a tab goes before a weight"
+        )
+        return entries
+    warn(
+        f"{name}: every line ends in a number, which is taken for its weight, as in "
+        f"{first[0][:40]!r}; a tab before a weight leaves no doubt"
+    )
+    return [Entry(place, row[1], row[2]) for place, row in found]
 
 
 def _listed(name: str, texts: list[tuple[str, str]]) -> list[tuple[str, str]]:
     """The phrases of lines that each list several."""
     parts = [(place, part.strip()) for place, text in texts for part in _COMMA.split(text)]
-    if bad := next((each for each in parts if re.fullmatch(_NUMBER, each[1])), None):
+    if bad := next((each for each in parts if re.fullmatch(_NUMBER, each[1].strip('"'))), None):
         raise TorchknError(
             f"{name}{bad[0]}: cannot tell if {bad[1][:40]} is a phrase or a weight; put one phrase "
             f"on each line, and a tab before any weight, which is at most {WEIGHT_LIMIT:.0f}"
@@ -130,30 +177,14 @@ def _listed(name: str, texts: list[tuple[str, str]]) -> list[tuple[str, str]]:
 
 def _from_lines(name: str, lines: list[tuple[int, str]]) -> list[Entry]:
     texts = [(f":{number}", line) for number, line in lines if not line.startswith("# ")]
-    texts = texts[1:] if texts and _HEADER.fullmatch(texts[0][1]) else texts
     if not texts:
         return []
-    commas = sum("\t" not in text and bool(_COMMA.search(text)) for _, text in texts)
-    if 2 * commas >= len(texts):
-        weighed = _on_every_line([Entry(*each) for each in texts], _AFTER_COMMA)
-        if weighed and any(each.weight for each in weighed):
-            return weighed
-    if 2 * commas > len(texts):
+    if (table := _from_table(texts)) is not None:
+        return table
+    if 2 * sum("\t" not in text and bool(_COMMA.search(text)) for _, text in texts) > len(texts):
         texts = _listed(name, texts)
     entries = [_marked_weight(place, text) for place, text in texts if text]
-    if weighed := _on_every_line(entries, _AFTER_SPACE):
-        warn(
-            f"{name}: every line ends in a number, which is taken for its weight, as in "
-            f"{entries[0].phrase[:40]!r}; a tab before a weight leaves no doubt"
-        )
-        return weighed
-    numbered = (e for e in entries if e.weight is None and e.phrase[-1:].isdecimal())
-    if 2 * len(odd := [e for e in numbered if _AFTER_SPACE.fullmatch(e.phrase)]) > len(entries):
-        warn(
-            f"{name}{odd[0].place}: the number in {odd[0].phrase[:40]!r} is taken for a word; a "
-            "tab goes before a weight"
-        )
-    return _without_spellings(name, entries)
+    return _without_spellings(name, _spaced_weights(name, entries))
 
 
 def _without_spellings(name: str, entries: list[Entry]) -> list[Entry]:
