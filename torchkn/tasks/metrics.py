@@ -17,6 +17,7 @@ from torchkn.text.words import split_words
 
 METRICS = ("wer", "cer", "cer_nospace", "bleu")
 _RESAMPLES = 1000
+_CALL_CELLS = 1 << 24  # in one compiled call, which a signal cannot stop
 
 
 class Metric(NamedTuple):
@@ -31,10 +32,16 @@ class Metric(NamedTuple):
 
 @jit
 def _distances(
-    tokens: Array, offsets: Array, reference: Array, costs: Array, distances: Array
+    tokens: Array, offsets: Array, reference: Array, distances: Array, costs: Array, at: Array
 ) -> None:
-    """Levenshtein distance from each sequence to the one that `reference` names."""
-    for row in range(len(distances)):
+    """Levenshtein distance from each sequence to the one that `reference` names.
+
+    It returns after some cells. `at` holds the sequence and the token to go on from, and `costs`
+    the last row of that sequence's table.
+    """
+    cells = 0
+    while at[0] < len(distances):
+        row = at[0]
         one, other = (
             tokens[offsets[row] : offsets[row + 1]],
             tokens[offsets[reference[row]] : offsets[reference[row] + 1]],
@@ -43,17 +50,20 @@ def _distances(
             one, other = one[1:], other[1:]
         while len(one) and len(other) and one[-1] == other[-1]:
             one, other = one[:-1], other[:-1]
-        for k in range(len(other) + 1):
+        for k in range(0 if at[1] else len(other) + 1):
             costs[k] = k
-        for token in one:
-            diagonal = costs[0]
+        for token in one[at[1] :]:
+            if cells > _CALL_CELLS:
+                return
+            diagonal, cells = costs[0], cells + len(other) + 1
+            at[1] += 1
             costs[0] += 1
             for k in range(len(other)):
                 diagonal, costs[k + 1] = (
                     costs[k + 1],
                     min(costs[k] + 1, costs[k + 1] + 1, diagonal + (token != other[k])),
                 )
-        distances[row] = costs[len(other)]
+        distances[row], at[0], at[1] = costs[len(other)], row + 1, 0
 
 
 def _error_rate(texts: list[str], references: list[str], group: Array, name: str) -> Metric:
@@ -68,8 +78,9 @@ def _error_rate(texts: list[str], references: list[str], group: Array, name: str
         text, edges, ends = split_words(data)
         tokens, offsets = fresh_lexicon().look_up(text, edges, grow=True), np.append(0, ends)
     errors, reference = np.empty(len(texts), np.int64), group + len(texts)
-    costs = np.empty(np.diff(offsets).max(initial=0) + 1, np.int64)
-    _distances(tokens, offsets, reference, costs, errors)
+    costs, at = np.empty(int(np.diff(offsets).max(initial=0)) + 1, np.int64), np.zeros(2, np.int64)
+    while at[0] < len(errors):
+        _distances(tokens, offsets, reference, errors, costs, at)
     statistics = np.column_stack([errors, np.diff(offsets)[reference]]).astype(np.float64)
     return Metric(
         statistics, lambda sums: float(100 * sums[0] / max(sums[1], 1)), -statistics[:, 0], -1

@@ -19,7 +19,7 @@ from torchkn.formats.kenlm.probing import probing_tables
 from torchkn.runtime.arrays import Array, index_type, offsets_of
 from torchkn.runtime.columns.sort import sort_keys
 from torchkn.runtime.progress import notice, progress
-from torchkn.runtime.threads import ordered_map, thread_count
+from torchkn.runtime.threads import ordered_map, slices, thread_count
 from torchkn.tables.probing import SUFFIX_FACTOR, WORD_FACTOR, ProbingTables
 
 _TOP_BITS = 12  # the most by which a group is split
@@ -64,7 +64,9 @@ def _matches(tables: ProbingTables, n: int, below: _Known) -> Array:
     keys = tables.higher[n - 2].keys
     keys = keys[keys != 0]
     bloom = np.zeros(1 << max(len(keys).bit_length(), 1), np.int64)
-    fill_filter(keys, shift := 65 - len(bloom).bit_length(), bloom)
+    shift = 65 - len(bloom).bit_length()
+    for start, stop in slices(0, len(keys), 1 << 16):
+        fill_filter(keys[start:stop], shift, bloom)
     target = Target(tables.higher[n - 2].describe(), bloom, shift)
     size = int(max(below.prefix.max(initial=0), below.suffix.max(initial=0))) + 1
     rows = np.flatnonzero(below.values[:, 1].view(np.int32))

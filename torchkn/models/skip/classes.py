@@ -8,6 +8,7 @@ import numpy as np
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.columns.sort import group_keys
 from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.threads import slices
 
 _PASSES = 5
 _LEAST_COUNT = 5  # rarer words share the last class
@@ -84,8 +85,9 @@ def cluster(ids: Array, counts: Array, most: int) -> Array:
     cells = classes[before] * most + classes[ids]
     pairs = np.bincount(cells, minlength=most * most).reshape(most, most)
     pairs, totals, x = np.array([pairs, pairs.T], order="C"), pairs.sum(0), np.arange(_TABLED)
-    table, scratch = x * np.log(x.clip(1, None)), (np.zeros((2, most), np.int64), np.zeros(most))
+    moving, table = ranked[counts[ranked] >= _LEAST_COUNT], x * np.log(x.clip(1, None))
+    state, scratch = (classes, pairs, totals), (np.zeros((2, most), np.int64), np.zeros(most))
     for _ in range(_PASSES):
-        moving = ranked[counts[ranked] >= _LEAST_COUNT]
-        _exchange(moving, counts, tuple(sides), table, (classes, pairs, totals), scratch)
+        for start, stop in slices(0, len(moving), 1):
+            _exchange(moving[start:stop], counts, tuple(sides), table, state, scratch)
     return (np.cumsum(totals > 0) - 1).clip(0, None).astype(np.int32)[classes]

@@ -10,9 +10,11 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.threads import slices
 
 LENGTH, LINK, _FIRST_EDGE, VISITS = range(4)  # of a state; VISITS counts sentences that start so
 SOURCE, WORD, TARGET, _NEXT_EDGE = range(4)  # of an edge
+_SLICE_TOKENS = 1 << 12
 
 
 class Automaton(NamedTuple):
@@ -87,14 +89,18 @@ def _extend(
 
 
 @jit
+def _open(graph: Automaton, index: Array, opening: int) -> None:
+    _connect(graph, index, _cell(index, graph.edges, 0, opening), 1, 0, opening, 1)
+
+
+@jit
 def _build(
-    stream: Array, eos: int, opening: int, graph: Automaton, index: Array
-) -> tuple[int, int]:
+    stream: Array, eos: int, graph: Automaton, index: Array, reached: tuple[int, int, int]
+) -> tuple[int, int, int]:
+    """`reached` is (the count of states, the count of edges, the last word's state)."""
     states, edges = graph
-    states[0, LINK], states[1, LENGTH] = -1, 1
-    size, count, last = 2, 2, 1  # edge 0 stands for none
-    _connect(graph, index, _cell(index, edges, last - 1, opening), last, last - 1, opening, last)
-    for word in stream[1:]:
+    size, count, last = reached
+    for word in stream:
         edge = index[_cell(index, edges, last, word)]
         # If an earlier sentence started the same way, nothing splits, as nothing precedes <s>.
         after = edges[edge, TARGET] if edge else size
@@ -102,7 +108,7 @@ def _build(
             size, count = _extend(graph, index, last, word, size, count)
         states[after, VISITS] += 1
         last = 1 if word == eos else after
-    return size, count
+    return size, count, last
 
 
 def build_automaton(stream: Array, eos: int, opening: int) -> Automaton:
@@ -110,5 +116,10 @@ def build_automaton(stream: Array, eos: int, opening: int) -> Automaton:
     size = len(stream) + 2
     graph = Automaton(np.zeros((2 * size, 4), np.int32), np.zeros((3 * size, 4), np.int32))
     index = np.zeros(1 << (7 * size // 2).bit_length(), np.int32)
-    states, edges = _build(stream, eos, opening, graph, index)
+    graph.states[0, LINK], graph.states[1, LENGTH] = -1, 1
+    _open(graph, index, opening)
+    reached = 2, 2, 1  # edge 0 stands for none
+    for start, stop in slices(1, len(stream), _SLICE_TOKENS):
+        reached = _build(stream[start:stop], eos, graph, index, reached)
+    states, edges, _ = reached
     return Automaton(graph.states[:states], graph.edges[2:edges])

@@ -13,7 +13,7 @@ from torchkn.models.core import Core
 from torchkn.models.unbounded import walk
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import on_device
-from torchkn.runtime.threads import run_ranges
+from torchkn.runtime.threads import run_ranges, slices
 from torchkn.tables.descriptors import host_address
 from torchkn.tables.successors import list_successors
 
@@ -66,5 +66,7 @@ class UnboundedCore(Core):
 
     def next_logprobs(self, state: Tensor) -> Tensor:
         rows = np.zeros((len(state), len(self.vocab)))
-        walk.fill_rows(self._graph, *self._successors, state.cpu().numpy(), rows)
+        states, index = state.cpu().numpy(), self._successors
+        for start, stop in slices(0, len(rows), 1):
+            walk.fill_rows(self._graph, *index, states[start:stop], rows[start:stop])
         return torch.from_numpy(rows).log_().float().to(self.device)

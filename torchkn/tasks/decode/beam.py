@@ -8,6 +8,7 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.intrinsics import i64
 from torchkn.runtime.jit import jit
+from torchkn.runtime.threads import check_wanted
 from torchkn.tasks.decode import search
 from torchkn.tasks.decode.search import Beam, Pruning
 from torchkn.tasks.decode.transcript import Transcript
@@ -153,6 +154,7 @@ class Search:
     def feed(self, logits: Array, ids: Array | None = None) -> None:
         """float32 [T, labels]; or log-probabilities of only the labels that `ids` names."""
         while len(logits):
+            check_wanted()
             some = _ALL_LABELS if ids is None else ids
             taken, why = search.advance(*self._fixed, self._beam, logits, some)
             if why == search.NOT_A_NUMBER:

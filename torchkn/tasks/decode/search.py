@@ -74,6 +74,7 @@ BEAM_LIMIT = 1_000_000
 LOGIT_LIMIT = 1e38
 HASH_BASE = 0x5851F42D4C957F2D
 DONE, FULL, NOT_A_NUMBER = range(3)  # why `advance` stopped
+_CALL_WORK = 1 << 18  # hypotheses tried in one call of `advance`, which a signal cannot stop
 _ODD = 0x2545F4914F6CDD1D
 _NEGLIGIBLE = -12.0  # logits this far below the best add nothing to the softmax's sum
 _STEEPEST = 500.0  # the most that one label changes a weight's log by
@@ -389,9 +390,11 @@ def _settle(language: Language, pruning: Pruning, beam: Beam, count: int) -> Non
 def advance(
     language: Language, labels: Array, pruning: Pruning, beam: Beam, logits: Array, ids: Array
 ) -> tuple[int, int]:
-    """Take in frames until they end or room runs out. Returns (the frames taken, why)."""
-    progress = beam.progress[0]
+    """Take in some frames, as far as room and `_CALL_WORK` allow. Returns (how many, why)."""
+    progress, work = beam.progress[0], 0
     for t in range(len(logits)):
+        if work > _CALL_WORK:
+            return t, DONE
         tried = _choose_labels(logits[t], ids[min(t, len(ids) - 1)], pruning, language.closed, beam)
         listed = _add_variants(labels, beam, tried)
         progress.needed = progress.count * (1 + 2 * listed) + 1
@@ -410,6 +413,7 @@ def advance(
             _settle(language, pruning, beam, count)
         progress.resting = only_blank
         progress.frame += 1
+        work += progress.needed + logits.shape[1] // 16
     return len(logits), DONE
 
 
