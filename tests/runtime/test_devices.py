@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from support import TEST, TRAIN, write
+from support import TEST, TRAIN, python, write
 
 import torchkn
 from torchkn.models import language_model, loader, streams
@@ -212,3 +212,52 @@ def test_workers_touch_only_their_models_gpu(model, monkeypatch):
     assert model.perplexity(TEST) == expected  # on worker threads
     streams.engine_of(core).score(*core.encoder.encode_sentences(TEST)[:2])  # on this one
     assert set(touched) == {1} and local.index == 0
+
+
+@pytest.mark.parametrize(("hip", "found"), [("'6.4.43482'", True), ("None", False)])
+def test_rocm_is_found_without_importing_pytorch(hip, found, tmp_path, monkeypatch):
+    def no_library(name):
+        raise OSError(name)
+
+    write(tmp_path / "version.py", ["cuda: Optional[str] = None", f"hip: Optional[str] = {hip}"])
+    spec = SimpleNamespace(origin=str(tmp_path / "__init__.py"))
+    monkeypatch.setattr(devices, "find_spec", lambda _: spec)
+    monkeypatch.setattr(devices, "_ROCM_DEVICES", [tmp_path])
+    monkeypatch.setattr(devices.ctypes, "CDLL", no_library)
+    for name in ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES"):
+        monkeypatch.delenv(name, raising=False)
+    assert devices._has_driver() == found
+    monkeypatch.setenv("HIP_VISIBLE_DEVICES", "-1")
+    assert not devices._has_driver()
+
+
+def test_a_named_gpu_is_looked_for_by_pytorch_whoever_made_it():
+    done = python(
+        "-c",
+        "import sys; from torchkn.runtime import devices as d; d._has_driver = lambda: False; "
+        "d._obstacle = lambda _: None; d.gpu_count = lambda: int('torch' in sys.modules); "
+        "print(d.choose_device('auto'), d.choose_device('cuda'))",
+    )
+    assert done.stdout.split() == ["cpu", "cuda"], done.stderr
+
+
+def test_an_amd_gpu_has_code(gpu, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["gfx90a", "gfx1100"])
+    gpu.capability = (11, 0)
+    assert devices.choose_device("cuda") == "cuda" and gpu.tried == [0]
+
+
+def test_mps_is_for_neural_models_and_tables_stay_on_the_cpu(cli, model, model_path, monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: False)
+    cli("score", "-m", model_path, "--device", "mps", fails="cannot use Apple's MPS")
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    assert devices.choose_device("mps") == devices.choose_device(torch.device("mps:0")) == "mps"
+    for command in (["score"], ["next"], ["sample", "--seed", 1]):
+        found = [
+            cli(*command, "-m", model_path, "--device", device, stdin=b"w0\n").out
+            for device in ("cpu", "mps")
+        ]
+        assert found[0] == found[1] != ""
+    parent = torch.nn.ModuleList([lm := torchkn.load(model_path, "mps")])
+    parent._apply(lambda tensor: SimpleNamespace(dtype=tensor.dtype, device=torch.device("mps")))
+    assert lm.device.type == "cpu" and lm.score(TEST).equal(model.score(TEST))

@@ -34,6 +34,7 @@ from torchkn.runtime.devices import (
     Automatic,
     check_room,
     choose_device,
+    device_for_tables,
     on_device,
     prefer_cpu,
     with_fallback,
@@ -79,7 +80,7 @@ class LanguageModel(nn.Module):
     The model moves with `.to(device)`, can be pickled, and can be used from several threads. A
     parent module does not count the tables among its own buffers. So `.half()` leaves them
     alone, `state_dict()` does not carry them, and `DistributedDataParallel` does not send them.
-    `DataParallel` copies them to each GPU once.
+    `DataParallel` copies them to each GPU once. `.to("mps")` leaves the model on the CPU.
 
     Attributes:
         order: The length of the longest n-grams, or `math.inf` if there is no limit.
@@ -140,6 +141,8 @@ class LanguageModel(nn.Module):
         anchor = fn(torch.zeros(1, dtype=torch.int32, device=self.device))
         if anchor.dtype != torch.int32:
             raise TorchknError("a language model's tables cannot change their type")
+        if device_for_tables(anchor.device) == "cpu":
+            anchor = torch.zeros(1, dtype=torch.int32, device=_CPU)
         if anchor.device != self.device:  # and not a cast, or share_memory()
             self._use(_core_on(self._core.checkpoint, anchor.device))
             self._anchor, self._automatic = anchor, False
@@ -446,8 +449,6 @@ def core_of(model: LanguageModel) -> Core:
 
 
 def _core_on(checkpoint: Checkpoint, device: torch.device) -> Core:
-    if device.type == "mps":
-        raise TorchknError("a language model runs on the CPU or CUDA; keep it on the CPU")
     check_room(sum(each.nbytes for each in checkpoint.tensors.values()), device, "the model")
     return kind_named(checkpoint.kind).core(checkpoint, device)
 

@@ -9,14 +9,21 @@ from torchkn.formats.checkpoint import Checkpoint
 from torchkn.models.kind import Kernel
 from torchkn.models.kinds import kind_named
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.devices import choose_device, may_choose_gpu, prefer_cpu, with_fallback
+from torchkn.runtime.devices import (
+    choose_device,
+    device_for_tables,
+    may_choose_gpu,
+    prefer_cpu,
+    with_fallback,
+)
 
 SAMPLING = "it draws sentences faster than a GPU"
 _SMALL_CALL = 1 << 12  # tokens, which are not worth two copies and a wait
 
 
 def device_for_model(checkpoint: Checkpoint, asked: Any) -> Any:
-    """What was asked for, but the CPU if that is `auto` and the model computes only there."""
+    """What was asked for, but the CPU for MPS, or for `auto` if the model computes only there."""
+    asked = device_for_tables(asked)
     if may_choose_gpu(asked):
         order = kind_named(checkpoint.kind).summary(checkpoint)["order"]
         if float(order) == math.inf:

@@ -8,6 +8,8 @@ import sys
 import warnings
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from importlib.util import find_spec
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from torchkn.errors import TorchknError
@@ -22,10 +24,12 @@ Result = TypeVar("Result")
 
 KERNELS = ("torch", "numba", "triton")
 _PINNED_BYTES = 128 << 20  # larger arrays are tables, copied once
+_ROCM_DEVICES = ("/dev/kfd", "/dev/dxg")  # on Linux, and under WSL
 _FAULT_TYPES = ("AcceleratorError", "CudaError", "DeferredCudaCallError")
 _FAULT_WORDS = (
     r"CUDA (\w+ )?error|CUDA driver|NVIDIA driver|No CUDA GPUs|compiled with CUDA|"
-    r"cudaGetDeviceCount|CUBLAS_STATUS|CUDNN_STATUS|cuDNN error|HIP error|Triton Error"
+    r"cudaGetDeviceCount|CUBLAS_STATUS|CUDNN_STATUS|cuDNN error|Triton Error|"
+    r"HIP error|No HIP GPUs|HIPBLAS_STATUS|miopenStatus|MPS (device|backend|framework)"
 )
 _warn = logging.getLogger("torchkn").warning
 _said: set[str] = set()  # each reason for using the CPU is given once
@@ -46,11 +50,26 @@ def forced_kernel() -> str | None:
     return name or None
 
 
+def _has_rocm() -> bool:
+    """Whether there is AMD's driver, and a PyTorch built for it, which calls its GPUs `cuda`."""
+    if sys.platform != "win32" and not any(map(os.path.exists, _ROCM_DEVICES)):
+        return False
+    if (spec := find_spec("torch")) is None or spec.origin is None:
+        return False
+    try:
+        version = Path(spec.origin).with_name("version.py").read_text("utf-8")
+    except OSError:
+        return False
+    return re.search(r"""(?m)^hip\b.*= *['"]""", version) is not None
+
+
 def _has_driver() -> bool:
+    """Whether a GPU may be usable, as far as can be told without importing PyTorch."""
     try:
         ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
-        return False
+        if not _has_rocm() or os.environ.get("HIP_VISIBLE_DEVICES") in ("", "-1"):
+            return False
     return os.environ.get("CUDA_VISIBLE_DEVICES") not in ("", "-1")
 
 
@@ -139,11 +158,18 @@ def prefer_cpu(asked: Any, reason: str) -> Any:
     return "cpu" if is_automatic(asked) else asked
 
 
+def device_for_tables(device: Any) -> Any:
+    """The device, but the CPU in place of MPS, where only neural models run."""
+    if not str(device).startswith("mps"):
+        return device
+    return _use_cpu("an n-gram model has no kernel for MPS", notice)
+
+
 def choose_device(asked: Any, place: int | None = None) -> str:
     """Turn a user's choice into the name of a device that can run.
 
     Args:
-        asked: `auto`, `cpu`, `cuda`, `cuda:N`, a `torch.device`, or an earlier result.
+        asked: `auto`, `cpu`, `cuda`, `cuda:N`, `mps`, a `torch.device`, or an earlier result.
         place: The number of a worker. Workers that name no GPU take the GPUs in turn.
 
     Returns:
@@ -155,10 +181,17 @@ def choose_device(asked: Any, place: int | None = None) -> str:
     automatic, name = is_automatic(asked), str(asked).lower()
     if name == "auto":
         name = "cpu" if forced_kernel() == "numba" else "cuda"
-    if not (match := re.fullmatch(r"cpu(?::0)?|(cuda)(?::(\d+))?", name)):
-        raise TorchknError(f"--device {asked} is not auto, cpu, cuda or cuda:N")
-    if not match[1]:
+    if not (match := re.fullmatch(r"(?:cpu|mps)(?::0)?|(cuda)(?::(\d+))?", name)):
+        advice = "; PyTorch calls AMD's GPUs cuda too" * name.startswith(("rocm", "hip"))
+        raise TorchknError(f"--device {asked} is not auto, cpu, cuda, cuda:N or mps{advice}")
+    if name.startswith("cpu"):
         return "cpu"
+    if not automatic:
+        import torch  # a GPU that was named is looked for by PyTorch itself, whoever made it
+    if not match[1]:
+        if not torch.backends.mps.is_available():
+            raise DeviceError("this PyTorch cannot use Apple's MPS here; run with --device cpu")
+        return "mps"
     index = int(match[2]) if match[2] else None
     if index is None and place is not None and (count := gpu_count()):
         name = f"cuda:{(index := place % count)}"
@@ -236,7 +269,9 @@ def table_on_device(array: Array, device: "torch.device") -> "torch.Tensor":
 def describe_fault(error: Exception) -> str | None:
     """One line for an error that comes from a GPU or its driver; None for any other error."""
     kind, line = type(error).__name__, _first_line(error)
-    if kind == "OutOfMemoryError" or re.search("(CUDA|HIP)( error:)? out of memory", line):
+    if kind == "OutOfMemoryError" or re.search(
+        "(CUDA|HIP|MPS backend)( error:)? out of memory", line
+    ):
         return "the GPU is out of memory; free some, or run with --device cpu"
     if kind in _FAULT_TYPES or (
         isinstance(error, RuntimeError | AssertionError) and re.search(_FAULT_WORDS, line)

@@ -20,7 +20,7 @@ from torchkn.tasks.fusion.shallow_fusion import ShallowFusion
 from torchkn.text.subwords import first_line
 
 BEAM, _BEAM_LIMIT = 3, 64
-_BATCH_BEAMS = {"cpu": 12, "cuda": 48}
+_BATCH_BEAMS = {"cpu": 12, "cuda": 48, "mps": 12}
 _TUNING = (1, 0.5, 0, 1.5, 2)  # multiples of the default weight; the earlier wins a tie
 
 

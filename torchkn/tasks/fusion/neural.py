@@ -12,10 +12,11 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import with_fallback
 from torchkn.runtime.extras import require
+from torchkn.runtime.hub import load_pretrained
 from torchkn.runtime.progress import show_progress
 from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
-from torchkn.text.subwords import first_line, open_tokenizer
+from torchkn.text.subwords import open_tokenizer
 from torchkn.text.vocabulary import Vocabulary
 
 # Models pad their output layer (gpt-oss by 1,069), and tokenizers add tokens that only the input
@@ -69,14 +70,8 @@ class Neural:
         """A name or folder is loaded onto `device`; a loaded model stays where it is."""
         if isinstance(model, str | os.PathLike):
             name, transformers = os.fspath(model), require("transformers", "transformers")
-            try:
-                model = transformers.AutoModelForCausalLM.from_pretrained(
-                    name, trust_remote_code=False
-                )
-            except Exception as error:  # the hub, the disk and each model have their own errors
-                raise TorchknError(
-                    f"{name}: cannot load a causal language model ({first_line(error)})"
-                ) from None
+            kind = transformers.AutoModelForCausalLM
+            model = load_pretrained(kind, name, "a causal language model")
             model = with_fallback(device, model.to)
         subwords, vocab = open_tokenizer(model.name_or_path if tokenizer is None else tokenizer)
         self.model, self.encoder = model, Encoder(vocab, Normaliser(), subwords=subwords)
