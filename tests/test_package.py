@@ -51,7 +51,7 @@ def test_trains_flags_are_its_arguments():
         "run",
         "no_progress",
     }
-    flags -= {"arpa", "text", "sort_memory", "temp_prefix", "discount_fallback"}  # lmplz's names
+    flags -= {"arpa", "text", "sort_memory", "temp_prefix"}  # lmplz's names
     arguments = inspect.signature(torchkn.train).parameters
     assert {flag.replace("text_recipe", "recipe") for flag in flags} <= set(arguments)
     assert {

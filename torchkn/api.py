@@ -84,6 +84,7 @@ def train(
     backoff: bool = False,
     discount: float | None = None,
     discounts: int | None = None,
+    discount_fallback: Sequence[float] | None = None,
     buckets: int | None = None,
     prune: Sequence[int] | None = None,
     valid: Source | None = None,
@@ -126,6 +127,8 @@ def train(
         backoff: Use the method's backoff form, not its interpolated one.
         discount: The constant of `absolute`, `kn` and `additive`, in place of the method's own.
         discounts: How many discounts `mkn` has for each order, from 1 to 30. The default is 3.
+        discount_fallback: The discounts of `mkn` for counts of 1, 2, and 3 or more, in an order
+            where they cannot be estimated. The default is 0.5, 1 and 1.5.
         buckets: How many weights `jelinek-mercer` has for each order. The default is 1.
         prune: For each order, drop the n-grams that occur this often or less. The last threshold
             also holds for all higher orders.

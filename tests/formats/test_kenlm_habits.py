@@ -8,7 +8,7 @@ import subprocess
 
 import pytest
 from binaries import ENGLISH, SENTENCES, WORDS, binary, in_alphabet, scorer_bytes
-from support import assert_close
+from support import assert_close, write
 
 import torchkn
 
@@ -104,3 +104,17 @@ def test_a_dictionary_too_large_to_list_still_scores_and_a_cycle_is_damage(tmp_p
     assert_close(lm.score(SENTENCES), torchkn.load(binary("trie")).score(SENTENCES))
     with pytest.raises(torchkn.TorchknError, match="dictionary is damaged"):
         torchkn.load(scorer_of_graph(tmp_path / "m.scorer", [*chain, [(2, 0)]], 12))
+
+
+@pytest.mark.parametrize("values", [["0.25", "0.75", "2"], ["0.4"], [".3", "1"]], ids=" ".join)
+def test_fallback_discounts_are_lmplzs(values, cli, tmp_path):
+    text = write(tmp_path / "text", ["a b c", "a b", "b c a"] * 5 + ["c c"])
+    ours, theirs = tmp_path / "ours.arpa", tmp_path / "theirs.arpa"
+    done = cli("train", "-o", 3, "--out", ours, "--discount_fallback", *values, text)
+    assert f"using {float(values[0]):g}" in done.err
+    cli("train", text, "--discount_fallback", 1.5, fails="from 0 to at most 1, 2 and 3")
+    if not shutil.which("lmplz"):
+        pytest.skip("KenLM's programs are not on the PATH")
+    flags = ["-o", "3", "-S", "40M", "-T", tmp_path, "--text", text, "--arpa", theirs]
+    subprocess.run(["lmplz", *flags, "--discount_fallback", *values], check=True)
+    assert_close(*(torchkn.load(each).score(["a b c", "c c a d"]) for each in (ours, theirs)))

@@ -32,9 +32,21 @@ def add_flags(add: flags.Add) -> None:
     add("--arpa", metavar="FILE", help="--out, as ARPA whatever its name (default: as for --out)")
     add(
         "--discount_fallback",
-        action="store_true",
-        help="accepted as in lmplz; training always falls back to fixed discounts if it must",
+        nargs="*",
+        metavar="D",
+        help="the discounts for counts of 1, 2, and 3 or more, in an order where mkn cannot "
+        "estimate them (default: 0.5 1 1.5, with or without this flag)",
     )
+
+
+def split_fallback(given: list[str]) -> tuple[list[float], list[str]]:
+    """`--discount_fallback` takes every word that follows it: (its values, the files after)."""
+    values = []
+    for word in given:
+        if os.path.exists(word) or not re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", word):
+            break
+        values.append(float(word))
+    return values, given[len(values) :]
 
 
 def _memory(size: str) -> int:

@@ -32,6 +32,7 @@ class Options(TextOptions):
     backoff: bool = False
     discount: float | None = None
     discounts: int | None = None
+    discount_fallback: Sequence[float] | None = None
     buckets: int | None = None
     prune: Sequence[int] | None = None
     valid: Source | None = None
@@ -70,6 +71,7 @@ class Options(TextOptions):
             "mkn" if self.smoothing == "glm" else self.smoothing,
             self.backoff,
             [self.prune] if isinstance(self.prune, int) else self.prune or (),
+            self.discount_fallback,
             discount=self.discount,
             discounts=self.discounts,
             buckets=self.buckets,

@@ -132,7 +132,8 @@ def run(arguments: Namespace) -> None:
     from torchkn.models.trainer import train_arpa, train_checkpoint
 
     thresholds, more = _split_prune(arguments.prune or [])
-    corpus = [*(arguments.corpus or []), *more, *filter(None, [arguments.text])]
+    fallback, after = lmplz_flags.split_fallback(arguments.discount_fallback or [])
+    corpus = [*(arguments.corpus or []), *after, *more, *filter(None, [arguments.text])]
     if arguments.out is not None and arguments.arpa is not None:
         raise TorchknError("give --out or --arpa, not both")
     named = arguments.out if arguments.arpa is None else arguments.arpa
@@ -142,9 +143,11 @@ def run(arguments: Namespace) -> None:
     if named == "" or (named is None and sys.stdout.isatty()):
         raise TorchknError("name the model with --out, or redirect standard output for ARPA")
     arpa = arguments.arpa is not None or is_arpa(out)
-    check_out(out, [*corpus, arguments.valid, arguments.vocab, arguments.tokenizer], arpa=arpa)
+    check_out(
+        out, [*(corpus or ["-"]), arguments.valid, arguments.vocab, arguments.tokenizer], arpa=arpa
+    )
     given = vars(arguments) | lmplz_flags.options(arguments)
-    given["prune"] = thresholds or None
+    given |= {"prune": thresholds or None, "discount_fallback": fallback or None}
     options = Options(
         **{each.name: given[each.name] for each in fields(Options) if each.name in given}
     )

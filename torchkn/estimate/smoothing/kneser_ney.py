@@ -12,8 +12,6 @@ from torchkn.estimate.smoothing.absolute import Absolute
 from torchkn.estimate.smoothing.method import Method, Rows
 from torchkn.runtime.arrays import Array
 
-_FALLBACK = (0.5, 1.0, 1.5)  # as lmplz --discount_fallback
-
 
 class KneserNey(Absolute):
     continuation = True
@@ -22,6 +20,7 @@ class KneserNey(Absolute):
 @dataclass(frozen=True)
 class ModifiedKneserNey(Method):
     discounts: int = 3
+    discount_fallback: tuple[float, ...] = (0.5, 1.0, 1.5)  # as in lmplz
 
     continuation = True
 
@@ -34,7 +33,7 @@ class ModifiedKneserNey(Method):
         valid = (found >= 0) & (found <= i)
         held = bool(valid[:3].all())
         if not held:
-            found[:3], valid[3:] = _FALLBACK[: self.discounts], False
+            found[:3], valid[3:] = self.discount_fallback[: self.discounts], False
         for k in range(3, self.discounts):  # high counts are sparse: each is guarded on its own
             if not (valid[k] and tally[k + 2]):
                 found[k] = found[k - 1]

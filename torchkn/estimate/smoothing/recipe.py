@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 from torchkn.errors import TorchknError, warn
 from torchkn.estimate.smoothing.absolute import Absolute
@@ -56,17 +57,28 @@ class Recipe:
         return [parameters for parameters, _ in found]
 
 
+def _three_discounts(given: Sequence[float]) -> tuple[float, ...]:
+    """As in lmplz, the last one also stands for any that are left out."""
+    values = [*given, *given[-1:], *given[-1:]][:3]
+    if not 1 <= len(given) <= 3 or not all(0 <= d <= i for i, d in enumerate(values, 1)):
+        raise TorchknError(
+            "--discount_fallback takes up to three discounts, from 0 to at most 1, 2 and 3"
+        )
+    return tuple(map(float, values))
+
+
 def make_recipe(
     name: str = "mkn",
     backoff: bool = False,
     prune: Sequence[int] = (),
+    discount_fallback: Sequence[float] | None = None,
     **constants: float | None,
 ) -> Recipe:
     """`constants` are the methods' own options: discount, discounts and buckets."""
     if name not in METHODS:
         raise TorchknError(f"--smoothing {name} is not one of {', '.join(METHODS)}, glm")
     kind = METHODS[name]
-    given = {key: value for key, value in constants.items() if value is not None}
+    given: dict[str, Any] = {key: value for key, value in constants.items() if value is not None}
     for key, value in given.items():
         if key not in {field.name for field in fields(kind)}:
             owners = [n for n, m in METHODS.items() if key in {field.name for field in fields(m)}]
@@ -75,6 +87,10 @@ def make_recipe(
             raise TorchknError(f"--{key} must be a whole number from 1 to {DISCOUNT_LIMIT}")
         if key == "discount" and not 0 < value < (math.inf if name == "additive" else 1):
             raise TorchknError("--discount must be above 0" + " and below 1" * (name != "additive"))
+    if discount_fallback is not None:
+        if kind is not ModifiedKneserNey:
+            raise TorchknError(f"--discount_fallback's values are for --smoothing mkn, not {name}")
+        given["discount_fallback"] = _three_discounts(discount_fallback)
     if backoff and "backoff" not in kind.forms:
         raise TorchknError(f"--smoothing {name} has no backoff form")
     if list(prune) != sorted(prune) or min(prune, default=0) < 0:

@@ -15,7 +15,15 @@ def _chosen(options: Any) -> Any:
 
 class SkipKind(Kind):
     why_no_tables = "a skip n-gram model (glm) mixes many patterns and has no backoff form"
-    refused_options = ("backoff", "discount", "discounts", "buckets", "workers", "scheduler")
+    refused_options = (
+        "backoff",
+        "discount",
+        "discounts",
+        "discount_fallback",
+        "buckets",
+        "workers",
+        "scheduler",
+    )
 
     def summary(self, checkpoint: Checkpoint) -> dict[str, Any]:
         return {"order": setting(checkpoint.body, "order", int, range(99))}
