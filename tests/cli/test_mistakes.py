@@ -1,12 +1,13 @@
 """Ordinary slips, which must not lose a file or give a quiet, wrong result."""
 
 import gzip
+import os
 import subprocess
 import sys
 import tarfile
 
 import pytest
-from support import TEST, TRAIN, write
+from support import ROOT, TEST, TRAIN, write
 
 import torchkn
 
@@ -131,3 +132,41 @@ def test_compressed_parquet_is_named(cli, model_path, tmp_path):
     (path := tmp_path / "a.parquet.gz").write_bytes(gzip.compress(plain.read_bytes()))
     cli("train", path, "--out", tmp_path / "m.arpa", fails="unpack it first")
     cli("filter", "-m", model_path, path, "--out", tmp_path / "out", fails="unpack it first")
+
+
+def redirected(arguments, out, source=os.devnull):
+    with open(out, "ab") as stdout, open(source, "rb") as stdin:
+        command = [sys.executable, "-m", "torchkn", *map(str, arguments)]
+        done = subprocess.run(command, stdin=stdin, stdout=stdout, stderr=subprocess.PIPE, cwd=ROOT)
+    return done.returncode, done.stderr.decode().splitlines()
+
+
+@pytest.mark.parametrize("name", ["rescore", "decode", "compare", "model", "standard input"])
+def test_standard_output_may_not_be_an_input(name, model_path, tmp_path):
+    speech = ROOT / "examples/speech"
+    source, arguments = {
+        "rescore": (ROOT / "examples/nbest/test.jsonl", ["rescore", "-m", model_path, "IN"]),
+        "decode": (
+            speech / "vocab.json",
+            ["decode", speech / "test.safetensors", "--labels", "IN"],
+        ),
+        "compare": (ROOT / "examples/test.txt", ["compare", "IN", "--test", "IN"]),
+        "model": (model_path, ["sample", "-m", "IN"]),
+        "standard input": (ROOT / "examples/test.txt", ["perplexity", "-m", model_path]),
+    }[name]
+    (path := tmp_path / source.name).write_bytes(source.read_bytes())
+    arguments = [path if each == "IN" else each for each in arguments]
+    status, lines = redirected(arguments, path, path if name == "standard input" else os.devnull)
+    assert status == 1 and len(lines) == 1 and "is also an input" in lines[0]
+    assert path.read_bytes() == source.read_bytes()
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="there is no /dev/full")
+def test_a_full_standard_output_is_named(model_path):
+    for arguments in (["info", model_path], ["convert", model_path, "-"]):
+        status, lines = redirected(arguments, "/dev/full")
+        assert (status, lines) == (1, ["torchkn: standard output: No space left on device"])
+    lines = redirected(
+        ["train", ROOT / "examples/corpus.txt", "-o", 2, "--arpa", "/dev/stdout"], "/dev/full"
+    )[1]
+    assert lines[-1] == "torchkn: /dev/stdout: No space left on device"

@@ -47,12 +47,14 @@ def model(add: Add) -> None:
 
 def model_file(arguments: argparse.Namespace, path: str, **more: Any) -> "ModelFile":
     from torchkn.models.model_file import ModelFile
+    from torchkn.runtime.files import check_not_input
 
+    check_not_input("-", filter(None, [path, arguments.tokenizer]))
     return ModelFile(path, tokenizer=arguments.tokenizer, mmap=not arguments.no_mmap, **more)
 
 
 def device(add: Add) -> None:
-    add("--device", default="auto", help="where to compute: auto, cpu, cuda or cuda:N")
+    add("--device", default="auto", help="where to compute: auto, cpu, cuda, cuda:N or mps")
 
 
 def encoding(add: Add) -> None:

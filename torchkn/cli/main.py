@@ -6,7 +6,6 @@ import logging
 import os
 import signal
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -15,7 +14,13 @@ from typing import Any, NoReturn
 
 from torchkn import __version__
 from torchkn.cli import flags
-from torchkn.cli.output import say
+from torchkn.cli.output import (
+    STANDARD_OUTPUT,
+    abandon_standard_output,
+    prepare_standard_output,
+    say,
+)
+from torchkn.cli.signals import interruptible
 from torchkn.errors import TorchknError, TorchknWarning
 from torchkn.runtime.progress import allow_progress, show_progress
 from torchkn.runtime.threads import set_thread_count
@@ -41,10 +46,6 @@ class _Parser(argparse.ArgumentParser):
 class _Notices(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         say(record.getMessage())
-
-
-def _interrupt(number: int, _: Any) -> None:
-    raise KeyboardInterrupt(number)
 
 
 def _with_default(add: flags.Add) -> flags.Add:
@@ -85,24 +86,20 @@ def guarded(work: Callable[[], None], arguments: Any) -> int:
     allow_progress(not getattr(arguments, "no_progress", False))
     if arguments.threads is not None:
         set_thread_count(arguments.threads)
-    if threading.current_thread() is threading.main_thread():
-        for name in ("SIGTERM", "SIGHUP"):  # so that temporary files are removed
-            if hasattr(signal, name) and signal.getsignal(getattr(signal, name)) != signal.SIG_IGN:
-                signal.signal(getattr(signal, name), _interrupt)
-    with suppress(AttributeError):
-        sys.stdout.reconfigure(encoding="utf-8", errors="surrogateescape")  # type: ignore[union-attr]
+    prepare_standard_output()
     logger = logging.getLogger("torchkn")
     logger.handlers, logger.propagate = [_Notices()], False
     logger.setLevel(logging.INFO)
     os.environ.setdefault("HF_HUB_DISABLE_PROGRESS_BARS", "1")
+    cluster = getattr(arguments, "workers", None) or getattr(arguments, "scheduler", None)
     try:
-        with warnings.catch_warnings():
+        with interruptible(patient=bool(cluster)), warnings.catch_warnings():
             warnings.simplefilter("always", TorchknWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             work()
             sys.stdout.flush()
     except BrokenPipeError:  # as after `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        abandon_standard_output()
         return 141
     except KeyboardInterrupt as stop:
         if jit := sys.modules.get("torchkn.runtime.jit"):
@@ -114,6 +111,8 @@ def guarded(work: Callable[[], None], arguments: Any) -> int:
         say(error)
     except OSError as error:
         say(f"{error.filename}: {error.strerror}" if error.filename else error.strerror or error)
+        if error.filename == STANDARD_OUTPUT:
+            abandon_standard_output()
     except MemoryError:
         advice = "; give --memory a limit that this machine has" * (arguments.command == "train")
         say(f"out of memory{advice}")

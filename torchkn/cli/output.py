@@ -1,11 +1,42 @@
 """What commands print: results on standard output, remarks on standard error."""
 
+import io
 import json
+import os
 import sys
+from contextlib import suppress
 from typing import Any
 
 from torchkn.runtime.progress import show_progress
 from torchkn.text.records import finite
+
+STANDARD_OUTPUT = "standard output"
+
+
+class _Named(io.FileIO):
+    """Its errors, such as a full disk, say which file they are about."""
+
+    def write(self, data: Any) -> int:
+        try:
+            return super().write(data)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, STANDARD_OUTPUT) from None
+
+
+def prepare_standard_output() -> None:
+    """Write UTF-8 whatever the locale, and name a redirected standard output in its errors."""
+    out: Any = sys.stdout
+    if out is not None and out is sys.__stdout__ and not out.isatty():
+        out.flush()
+        buffered = io.BufferedWriter(_Named(out.fileno(), "w", closefd=False))
+        sys.stdout = out = io.TextIOWrapper(buffered, line_buffering=out.write_through)
+    with suppress(AttributeError):
+        out.reconfigure(encoding="utf-8", errors="surrogateescape")
+
+
+def abandon_standard_output() -> None:
+    """Drop what could not be written, or Python would try again as it exits, and complain."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def visible(text: object) -> str:

@@ -1,9 +1,11 @@
 """Writing files so that a failure never leaves half of one."""
 
 import bz2
+import errno
 import lzma
 import os
 import re
+import stat
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -72,8 +74,9 @@ def check_writable(path: PathLike) -> None:
     if (descriptor := _descriptor(path)) is not None:
         try:
             os.write(descriptor, b"")
-        except OSError:
-            raise TorchknError(f"{path}: this is not open for writing") from None
+        except OSError as error:
+            cause = "this is not open for writing" if error.errno == errno.EBADF else error.strerror
+            raise TorchknError(f"{path}: {cause}") from None
         return
     target = Path(path)
     if target.is_dir():
@@ -85,14 +88,18 @@ def check_writable(path: PathLike) -> None:
 
 
 def check_not_input(out: PathLike, inputs: Iterable[PathLike]) -> None:
-    """`-` is standard output, which a shell's `>>` may have led to an input."""
+    """`-` is standard output or standard input, which a shell's `>>` or `<` may lead to a file."""
     try:
         target = os.stat(1 if out == "-" else out)
     except OSError:
         return
-    for path in filter(os.path.isfile, inputs):
-        if os.path.samestat(target, os.stat(path)):
-            name = path if out == "-" else out
+    for path in inputs if stat.S_ISREG(target.st_mode) else ():
+        try:
+            same = os.path.samestat(target, os.stat(0 if path == "-" else path))
+        except (OSError, ValueError):  # whoever reads it will say what is wrong
+            continue
+        if same:
+            name = out if out != "-" else "standard input" if path == "-" else path
             raise TorchknError(
                 f"{name}: this is also an input, which would be lost; give another name"
             )
@@ -120,8 +127,13 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
         descriptor = _descriptor(path)  # opening its name again would empty a `>> log`
         for printed in filter(None, (sys.stdout, sys.stderr)):
             printed.flush()
-        with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
-            yield stream
+        try:
+            with open(path if descriptor is None else os.dup(descriptor), "wb") as stream:
+                yield stream
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) and not error.filename:
+                error.filename = os.fspath(path)
+            raise
         return
     target = Path(os.path.realpath(path))
     try:

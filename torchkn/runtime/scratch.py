@@ -25,6 +25,7 @@ _NAME = re.compile(r"(?s)(.*)torchkn-([0-9a-f]{8})-[0-9a-f]{8}\.partial")
 _FOREIGN_SECONDS = 7 * 24 * 3600  # how long another machine's file must have been left alone
 _CROWD = 1000  # a folder with more entries than this is searched only once
 _crowded: set[Path] = set()
+_own: set[Path] = set()  # what this process has now
 
 
 def _machine() -> str:
@@ -77,8 +78,19 @@ def remove_dead(folder: Path, prefix: str | None = None) -> None:
             _remove_if_dead(folder / name, 0 if trusted else _FOREIGN_SECONDS)
 
 
-def _new_name(folder: Path, prefix: str) -> Path:
-    return folder / f"{prefix}torchkn-{_machine()}-{os.urandom(4).hex()}.partial"
+def remove_own() -> None:
+    """For a process that is about to end without unwinding."""
+    for path in list(_own) * 2:  # a thread may add a file while its folder is being removed
+        with suppress(OSError):
+            _remove(path)
+
+
+def _new_name(stack: ExitStack, folder: Path, prefix: str) -> Path:
+    """A name whose file or folder is removed when the stack closes."""
+    _own.add(path := folder / f"{prefix}torchkn-{_machine()}-{os.urandom(4).hex()}.partial")
+    stack.callback(_own.discard, path)
+    stack.callback(_remove, path)
+    return path
 
 
 def _hold(stack: ExitStack, descriptor: int) -> None:
@@ -114,7 +126,7 @@ def scratch_file(folder: Path, prefix: str) -> Iterator[tuple[Path, IO[bytes]]]:
     remove_dead(folder)
     while True:
         with ExitStack() as stack:
-            stack.callback(_remove, path := _new_name(folder, prefix))
+            path = _new_name(stack, folder, prefix)
             file = stack.enter_context(open(path, "xb"))
             if sys.platform != "win32":
                 _hold(stack, os.dup(file.fileno()))
@@ -129,7 +141,7 @@ def scratch_folder(folder: Path, prefix: str = "", mode: int = 0o700) -> Iterato
     remove_dead(folder)
     while True:
         with ExitStack() as stack:
-            stack.callback(_remove, path := _new_name(folder, prefix))
+            path = _new_name(stack, folder, prefix)
             path.mkdir(mode)
             with suppress(OSError):
                 _hold(stack, os.open(path, os.O_RDONLY))

@@ -72,9 +72,11 @@ def _check(arguments: Namespace) -> None:
     for path in inputs:
         if path != "-":
             Path(path).stat()
+    inputs += filter(None, [arguments.vocab, arguments.tokenizer])
     for path in arguments.test:
         if plain_suffix(path) in JSON_SUFFIXES or is_parquet(path):
             raise TorchknError(f"{path}: --test takes plain text, with one sentence on each line")
+    check_not_input("-", inputs)
     for path in filter(None, (arguments.out, arguments.report)):
         check_writable(path)
         check_not_input(path, inputs)

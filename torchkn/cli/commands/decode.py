@@ -207,6 +207,7 @@ def _check_outputs(arguments: Namespace, out: str | None, format: str, job: Any)
     names = ("model", "tokenizer", "labels", "hotwords", "lexicon", "reference", "tune_reference")
     inputs = {each.path for each in job.utterances + job.development}
     inputs.update(filter(None, (getattr(arguments, name) for name in names)))
+    check_not_input("-", inputs)
     for path in files:
         if path != "-":
             check_not_input(path, inputs)

@@ -46,8 +46,10 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
 def run(arguments: Namespace) -> None:
     from torchkn.models.kinds import summarise
     from torchkn.models.model_file import ModelFile, naming
+    from torchkn.runtime.files import check_not_input
     from torchkn.runtime.memory import format_size
 
+    check_not_input("-", [arguments.model])
     checkpoint = (file := ModelFile(arguments.model, verify=arguments.verify).local()).read()
     with naming(arguments.model):
         summary = summarise(checkpoint)

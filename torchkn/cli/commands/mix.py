@@ -57,9 +57,10 @@ def run(arguments: Namespace) -> None:
     from torchkn.cli.model_output import check_out, report_written
     from torchkn.models.language_model import core_of, from_checkpoint
     from torchkn.models.model_file import is_arpa
-    from torchkn.runtime.files import is_standard_output
+    from torchkn.runtime.files import check_not_input, is_standard_output
 
     check_out(arguments.out, [*arguments.models, arguments.valid])
+    check_not_input("-", filter(None, [arguments.valid]))
     files = [flags.model_file(arguments, path, verify=True) for path in arguments.models]
     model = mix(
         [from_checkpoint(file.read()) for file in files],

@@ -57,8 +57,10 @@ def _open(arguments: Namespace) -> Any:
 
 def run(arguments: Namespace) -> None:
     from torchkn.runtime.arrays import LN10
+    from torchkn.runtime.files import check_not_input
     from torchkn.text.reader import read_blocks
 
+    check_not_input("-", [] if arguments.prefixes else ["-"])
     model = _open(arguments)
     typed = (block.data.decode().split("\n")[:-1] for block in read_blocks("-"))
     several = len(arguments.prefixes) != 1

@@ -135,6 +135,7 @@ def run(arguments: Namespace) -> None:
         each for lists in (arguments.nbest, arguments.tune) if lists for each in files_of(lists)
     ]
     inputs += [arguments.reference, arguments.tune_reference, *arguments.model]
+    check_not_input("-", filter(None, [*inputs, arguments.weights]))
     if out is not None and out == arguments.save_weights:
         raise TorchknError("--out and --save-weights name the same file")
     for path, others in ((out, [arguments.weights]), (arguments.save_weights, [])):

@@ -137,6 +137,7 @@ def filter_shards(
             copy: Stage = partial(Job.copy_to, out=stack.enter_context(replacing(out)))
             return _Runner(jobs, device).run(criteria, copy)
         runner = _Runner(jobs := plan_jobs(shards, out, settings), device)
+        check_not_input("-", [job.path for job in jobs])  # the summary goes there
         sources, written = {j.out: j.path for j in jobs}, {j.out for j in jobs if j.was_written}
         stack.enter_context(claiming(Path(os.path.abspath(out)), sources, written))
         if not local:
