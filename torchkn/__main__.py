@@ -1,5 +1,6 @@
 """The start of the `torchkn` process."""
 
+import os
 import signal
 import sys
 from collections.abc import Sequence
@@ -11,7 +12,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
     from torchkn.cli import main as commands
 
-    return commands.main(argv)
+    status = commands.main(argv)
+    if status - 128 in (signal.SIGINT, signal.SIGTERM) and "distributed" not in sys.modules:
+        os._exit(status)  # the command has tidied up, and unloading PyTorch takes most of a second
+    return status
 
 
 if __name__ == "__main__":

@@ -26,7 +26,8 @@ class _Named(io.FileIO):
 def prepare_standard_output() -> None:
     """Write UTF-8 whatever the locale, and name a redirected standard output in its errors."""
     out: Any = sys.stdout
-    if out is not None and out is sys.__stdout__ and not out.isatty():
+    own = out is not None and out is sys.__stdout__
+    if own and not out.isatty():
         out.flush()
         buffered = io.BufferedWriter(_Named(out.fileno(), "w", closefd=False))
         sys.stdout = out = io.TextIOWrapper(buffered, line_buffering=out.write_through)

@@ -13,7 +13,7 @@ from torchkn.models.batch import Batch, without_eos
 
 def _as_tensor(given: Any, name: str) -> Tensor:
     if isinstance(given, np.ndarray):  # PyTorch refuses negative strides and foreign byte orders
-        given = np.require(given, given.dtype.newbyteorder("="), "CAW")
+        given = np.require(given, given.dtype.newbyteorder("="), ("C", "A", "W"))
         given = given.copy() if min(given.strides, default=0) < 0 else given  # an axis of one
     try:
         return torch.as_tensor(given)

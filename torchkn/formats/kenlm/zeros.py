@@ -27,11 +27,11 @@ def _count_filled(keys: Array, window: int) -> tuple[int, bool]:
 
     def some(start: int, stop: int) -> tuple[int, bool]:
         filled = keys[start * window : stop * window] != 0
-        return np.count_nonzero(filled), not filled.reshape(-1, window).any(1).all()
+        return int(np.count_nonzero(filled)), not filled.reshape(-1, window).any(1).all()
 
     whole = len(keys) // window
     counts, gaps = zip(*run_ranges(some, whole, _COUNTED_SLOTS // window + 1), strict=True)
-    return sum(counts) + np.count_nonzero(keys[whole * window :]), any(gaps)
+    return sum(counts) + int(np.count_nonzero(keys[whole * window :])), any(gaps)
 
 
 def check_table(
