@@ -20,7 +20,7 @@ from torchkn.cli.output import (
     prepare_standard_output,
     say,
 )
-from torchkn.cli.signals import interruptible
+from torchkn.cli.signals import interruptible, tidy_up
 from torchkn.errors import TorchknError, TorchknWarning
 from torchkn.runtime.progress import allow_progress, show_progress
 from torchkn.runtime.threads import set_thread_count
@@ -102,8 +102,7 @@ def guarded(work: Callable[[], None], arguments: Any) -> int:
         abandon_standard_output()
         return 141
     except KeyboardInterrupt as stop:
-        if jit := sys.modules.get("torchkn.runtime.jit"):
-            jit.stop_compiling()
+        tidy_up()
         with suppress(OSError):  # after SIGHUP there is no terminal to write to
             say("interrupted")
         return 128 + (stop.args[0] if stop.args else signal.SIGINT)

@@ -17,9 +17,15 @@ _STOPPING = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasa
 _GRACE_SECONDS = 0.5
 
 
+def tidy_up() -> None:
+    """Leave no compiling process and no temporary file behind. This imports nothing."""
+    for module, name in (("jit", "stop_compiling"), ("scratch", "remove_own")):
+        if step := getattr(sys.modules.get(f"torchkn.runtime.{module}"), name, None):
+            step()
+
+
 def _end_now(number: int) -> None:
-    if hasattr(scratch := sys.modules.get("torchkn.runtime.scratch"), "remove_own"):
-        scratch.remove_own()  # type: ignore[union-attr]
+    tidy_up()
     with suppress(OSError):  # after SIGHUP there is no terminal to write to
         os.write(2, b"\r\x1b[K" * os.isatty(2) + b"torchkn: interrupted\n")
     os._exit(128 + number)
