@@ -1,6 +1,6 @@
 """The CPU kernel, for either kind of tables. It takes NumPy arrays, and runs on all threads."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,8 +14,10 @@ from torchkn.runtime.threads import run_ranges
 from torchkn.tables.descriptors import Sorted, Unigrams
 from torchkn.tables.probe import THREAD_ROWS
 from torchkn.tables.probing import AnyTables, ProbingTables
-from torchkn.tables.successors import Successors
 from torchkn.tables.table import ORDER_LIMIT
+
+if TYPE_CHECKING:
+    from torchkn.tables.successors import Successors
 
 _BLOCK = 2048  # tokens
 _CACHED_SLOTS = 1 << 19  # a model with no more in its top order needs no long blocks
@@ -105,7 +107,7 @@ def _fill_by_steps(descriptors: Array, states: Array, rows: Array) -> None:
 
 
 def next_logprobs(
-    tables: AnyTables, successors: Successors[Array] | None, state: Array, rows: Array
+    tables: AnyTables, successors: "Successors[Array] | None", state: Array, rows: Array
 ) -> None:
     """Fill `rows`. KenLM's tables cannot list a context's successors, so every word is tried."""
 

@@ -5,8 +5,6 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-import psutil
-
 from torchkn.errors import TorchknError
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
@@ -44,6 +42,8 @@ def second_cache_bytes() -> int:
 
 
 def resident_memory() -> int:
+    import psutil
+
     return int(psutil.Process().memory_info().rss)
 
 
@@ -65,4 +65,6 @@ def _container_limits() -> list[int]:
 
 def usable_memory() -> int:
     """How large this process may grow: what is free, within any container's limit."""
+    import psutil
+
     return min([psutil.virtual_memory().available + resident_memory(), *_container_limits()])

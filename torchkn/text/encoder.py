@@ -16,7 +16,6 @@ from torchkn.text.lexicon import Lexicon
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.packed import Packed, frame, join
 from torchkn.text.reader import Block
-from torchkn.text.splitter import Splitter
 from torchkn.text.strings import join_sentences
 from torchkn.text.subwords import Subwords, open_tokenizer
 from torchkn.text.token_map import match_tokens
@@ -66,7 +65,9 @@ class Encoder:
         return {name: value for name, value in vars(self).items() if name != "_splitter"}
 
     @cached_property
-    def _splitter(self) -> Splitter:
+    def _splitter(self) -> Any:
+        from torchkn.text.splitter import Splitter
+
         assert self.subwords is not None
         return Splitter(self.subwords, self.vocab, self.token_ids, self.spelled)
 

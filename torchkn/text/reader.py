@@ -188,7 +188,12 @@ def _utf8_chunks(file: Any, name: str, asked: str | None, size: int, raw: bool) 
             yield chunk
         else:
             try:
-                yield decoder.decode(chunk, final=not chunk).encode()
+                before = decoder.getstate()[0]  # the start of a character that was cut in two
+                text = decoder.decode(chunk, final=not chunk)
+                if encoding == "utf-8":  # decoding has checked it, and encoding would be slow
+                    yield (before + chunk).removesuffix(decoder.getstate()[0])
+                else:
+                    yield text.encode()
             except UnicodeDecodeError as error:
                 yield error.object[: error.start].decode(encoding, "replace").encode() + b"?"
                 raise _Undecodable(

@@ -9,6 +9,14 @@ from typing import Any
 
 from numba.core import codegen, compiler, registry, types
 
+# Passes for parts of Python that torchkn's compiled code does without.
+_UNUSED = (
+    "WithLifting", "InlineClosureLikes", "RewriteSemanticConstants", "DeadBranchPrune",
+    "RewriteDynamicRaises", "MakeFunctionToJitFunction", "InlineInlinables", "FindLiterallyCalls",
+    "LiteralUnroll", "LiteralPropagationSubPipelinePass", "InlineOverloads", "NopythonRewrites",
+    "NoPythonSupportedFeatureValidation",
+)  # fmt: skip
+
 
 class _Library(codegen.JITCodeLibrary):
     _unbuilt = False
@@ -35,6 +43,12 @@ class _Pipeline(compiler.Compiler):
     def compile_extra(self, func: Any) -> Any:
         self.state.library = _Library(self.state.targetctx.codegen(), func.__qualname__)
         return super().compile_extra(func)
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [each for each in pipeline.passes if each[0].__name__ not in _UNUSED]
+        pipeline.finalize()
+        return [pipeline]
 
 
 class _Translator(registry.CPUDispatcher):
