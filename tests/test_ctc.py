@@ -267,6 +267,81 @@ def test_known_words_are_known_through_the_models_normalising(unigrams, folder, 
     assert (model.score_partial_token("CA"), model.score_partial_token("KA")) == (0, -10)
 
 
+def assert_same_best(ours, theirs, logits, **options):
+    found, expected = (each.decode_beams(logits, **options)[0] for each in (ours, theirs))
+    assert found[0] == expected[0] and found[3:] == pytest.approx(expected[3:], abs=1e-3)
+
+
+@pytest.mark.parametrize("said", ["ring at&t now", "ring b&q now", "you & me"])
+def test_a_mark_that_is_a_word_is_not_split_from_others(said, real, tmp_path):
+    torchkn.train([*CORPUS, "ring at&t now", "you & me"], 3).save(path := str(tmp_path / "m.arpa"))
+    labels = [*LETTERS, "&"]
+    decoders = (package.build_ctcdecoder(labels, path) for package in (ctc, real))
+    assert_same_best(*decoders, spoken(labels, said))
+
+
+def test_pieces_that_are_the_models_words(real, tmp_path):
+    lines = ["#To #the # x ing", "#to #To , #the"] * 2 + ["#to ing"]
+    torchkn.train(lines, 3).save(path := str(tmp_path / "m.arpa"))
+    labels = ["", "▁#to", "▁#To", "▁#the", "▁#", "▁x", "▁ing", "▁,", "▁#new"]
+    decoders = [package.build_ctcdecoder(labels, path) for package in (ctc, real)]
+    for said in (labels[1:], ["▁#to", {"▁#To": 0.4, "▁#to": 0.6}, "▁,", "▁#the"]):
+        assert_same_best(*decoders, spoken(labels, said))
+
+
+@pytest.mark.parametrize(
+    ("labels_case", "model_case"),
+    [(str.upper, str.lower), (str.lower, str.upper), (str.upper, str.title)],
+)
+def test_pyctcdecodes_own_search_matches_another_case(labels_case, model_case, real, tmp_path):
+    for name, case in (("m.arpa", model_case), ("same.arpa", labels_case)):
+        corpus = [*CORPUS, "die straße" if name == "m.arpa" else "die strasse"]
+        lines = [case(x) if case != str.title else x.replace("cat", "Cat") for x in corpus]
+        torchkn.train(lines, 3).save(tmp_path / name)
+    labels, path = list(map(labels_case, LETTERS)), tmp_path / "m.arpa"
+    expected = real.build_ctcdecoder(labels, str(tmp_path / "same.arpa"))
+    alphabet = real.Alphabet.build_alphabet(labels)
+    adapted = real.BeamSearchDecoderCTC(alphabet, torchkn.ctc_language_model(path))
+    (ours := ctc.build_ctcdecoder(labels, path)).save_to_dir(tmp_path / "saved")
+    saved = [each.BeamSearchDecoderCTC.load_from_dir(tmp_path / "saved") for each in (real, ctc)]
+    assert expected.decode(CAT) == labels_case("the cat sat")
+    for decoder in (adapted, ours, *saved):
+        for logits in (CAT, spoken(LETTERS, "die strasse")):
+            assert_same_best(decoder, expected, logits)
+
+
+def test_a_binary_in_another_case_is_saved_with_a_warning(tmp_path):
+    decoder = ctc.build_ctcdecoder(list(map(str.upper, LETTERS)), binary("probing"))
+    with pytest.warns(torchkn.TorchknWarning, match="not in the labels' case"):
+        decoder.save_to_dir(tmp_path)
+
+
+@pytest.mark.parametrize("kind", [np.int64, np.int8, np.uint8])
+def test_whole_numbers_are_logits(kind, decoder, folder, real):
+    logits = (noisy("the cat sat", 0, clarity=9) + 9).astype(kind)
+    expected = decoder.decode_beams(logits.astype(np.float32))
+    for form in (logits, torch.from_numpy(logits), logits.tolist()):
+        assert decoder.decode_beams(form) == expected
+    theirs = real.build_ctcdecoder(LETTERS, str(folder / "m.arpa"))
+    assert expected[0][0] == theirs.decode(logits.astype(np.int64))
+
+
+@pytest.mark.parametrize("huge", [math.inf, 1e9])
+def test_weights_may_be_infinite(huge, folder, tmp_path):
+    logits = spoken(LETTERS, [*"the ", {"k": 0.99, "c": 0.01}, *"at sat"])
+    decoder = ctc.build_ctcdecoder(LETTERS, folder / "m.arpa", alpha=0.01, unk_score_offset=-1)
+    assert decoder.decode(logits) == "the kat sat"
+    assert decoder.decode(logits, hotwords=["cat"], hotword_weight=huge) == "the cat sat"
+    decoder.reset_params(unk_score_offset=-huge, alpha=0.5)
+    decoder.save_to_dir(tmp_path)
+    for each in (decoder, ctc.BeamSearchDecoderCTC.load_from_dir(tmp_path)):
+        assert each.decode(logits, beam_prune_logp=-huge, token_min_logp=-huge) == "the cat sat"
+        assert each.decode(logits, hotwords=["kat"]) == "the kat sat"
+        assert each.decode(spoken(LETTERS, "zz qq the cat")) == "zz qq the cat"
+    with pytest.raises(torchkn.TorchknError, match="the beam must be a whole number"):
+        decoder.decode_beams(logits, beam_width=2.5)
+
+
 @pytest.mark.slow
 def test_it_serves_in_the_speech_pipeline(tmp_path):
     transformers, soundfile = map(pytest.importorskip, ("transformers", "soundfile"))

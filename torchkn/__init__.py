@@ -95,6 +95,11 @@ def _restore_model(*data: Any) -> Any:
     return import_module("torchkn.models.language_model").restore(*data)
 
 
+def _restore_decoder(*data: Any) -> Any:
+    """Every pickled decoder names this function, so it can never be moved or renamed."""
+    return import_module("torchkn.tasks.decode.pickles").restore(*data)
+
+
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchkn.errors import TorchknError
+from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.scalar import (
     CLOSED,
     CLOSING,
@@ -152,15 +153,20 @@ class Model:
     def __init__(self, path: str | bytes | os.PathLike[str], config: Config | None = None) -> None:
         try:
             with progress_line():
-                checkpoint = (file := ModelFile(os.fsdecode(path)).absolute()).read()
-            kind, encoder = kind_named(checkpoint.kind), checkpoint.encoder
+                identity = (file := ModelFile(os.fsdecode(path)).absolute()).identity()
+                checkpoint = file.read()
             with naming(file.path):
-                tables = kind.lookups(checkpoint, "torchkn.kenlm cannot use this model")
-                if not encoder.over_words:
-                    raise TorchknError("this model is over a tokenizer's ids; use torchkn.load")
+                self._use(checkpoint, os.fsencode(file.path), identity)
         except TorchknError as error:
             raise OSError(str(error)) from None
-        self.path, self.order = os.fsencode(file.path), tables.order
+
+    def _use(self, checkpoint: Checkpoint, path: bytes, identity: tuple[int, ...]) -> None:
+        """`identity` is that of the file when it was read."""
+        kind, encoder = kind_named(checkpoint.kind), checkpoint.encoder
+        tables = kind.lookups(checkpoint, "torchkn.kenlm cannot use this model")
+        if not encoder.over_words:
+            raise TorchknError("this model is over a tokenizer's ids; use torchkn.load")
+        self.path, self.order, self._identity = path, tables.order, identity
         self._checkpoint, self._encoder, self._ids = checkpoint, encoder, _Ids(encoder)
         self._scalar, self._batch = (
             ScalarScorer(tables, encoder.vocab),

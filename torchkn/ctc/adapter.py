@@ -17,3 +17,5 @@ except ImportError as error:
 
 class _Adapter(LanguageModel, _Base):
     """Every method is torchkn's, so pyctcdecode makes none of `kenlm`'s states."""
+
+    _public_name = "torchkn.ctc:_Adapter"

@@ -2,8 +2,11 @@
 
 import os
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torchkn.ctc import constants
 from torchkn.ctc.alphabet import Alphabet, labels_of
@@ -13,9 +16,11 @@ from torchkn.errors import TorchknError
 from torchkn.models.model_file import naming
 from torchkn.runtime.files import PathLike, write_lines
 from torchkn.runtime.hub import from_hub
+from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.batch import search_batch
 from torchkn.tasks.decode.beam import Search
 from torchkn.tasks.decode.logits import to_frames
+from torchkn.tasks.decode.pickles import PlainPickle
 from torchkn.tasks.decode.search import make_pruning
 from torchkn.tasks.decode.transcript import Transcript, final_state, word_columns
 from torchkn.text.reader import read_text
@@ -29,7 +34,17 @@ def _word_frames(found: Transcript) -> list[WordFrames]:
     return list(zip(words, zip(starts.tolist(), ends.tolist(), strict=True), strict=True))
 
 
-class BeamSearchDecoderCTC:
+def _as_floats(logits: Any) -> Any:
+    """pyctcdecode takes whole numbers too."""
+    if hasattr(logits, "is_floating_point"):
+        return logits if logits.is_floating_point() or logits.is_complex() else logits.float()
+    with suppress(ValueError):  # rows of unequal length, which `to_frames` reports
+        if (array := np.asarray(logits)).dtype.kind in "biu":
+            return array.astype(np.float32)
+    return logits
+
+
+class BeamSearchDecoderCTC(PlainPickle):
     """A CTC beam search with pyctcdecode's calls. `build_ctcdecoder` makes one.
 
     The calls take `[frames, labels]` logits, log-probabilities or probabilities, and share these
@@ -48,6 +63,8 @@ class BeamSearchDecoderCTC:
         language_model: A `LanguageModel`, a `MultiLanguageModel`, or `None`.
     """
 
+    _public_name = "torchkn.ctc:BeamSearchDecoderCTC"
+
     def __init__(
         self, alphabet: Alphabet, language_model: LanguageModel | MultiLanguageModel | None = None
     ) -> None:
@@ -57,7 +74,14 @@ class BeamSearchDecoderCTC:
         self._scoring()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_built": None}  # its addresses mean nothing to another process
+        kept = {k: v for k, v in vars(self).items() if k not in ("_built", "_labels")}
+        return kept | {"_alphabet": self._alphabet.dumps()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _built=None)
+        if isinstance(alphabet := state["_alphabet"], str):  # an older pickle holds the object
+            self._alphabet = Alphabet.loads(alphabet)
+        self._labels = labels_of(self._alphabet)
 
     def _scoring(self) -> Scoring:
         parts, built = parts_of(self._language_model), self._built
@@ -75,11 +99,13 @@ class BeamSearchDecoderCTC:
         state: Any = None,
     ) -> list[list[Transcript]]:
         (width, prune_logp, least_logprob), scoring = limits, self._scoring()
+        prune_logp = number("beam_prune_logp", prune_logp)
+        least_logprob = number("token_min_logp", least_logprob)
         pruning = make_pruning(
             width, -prune_logp, least_logprob, 1 if prune_history else 2, self._labels.blank
         )
         settings = scoring.table, scoring.language(*boost), pruning
-        utterances = [to_frames(each, 2, self._labels, least_logprob) for each in batch]
+        utterances = [to_frames(_as_floats(each), 2, self._labels, least_logprob) for each in batch]
         return search_batch(
             lambda: Search(*settings), utterances, count, scoring.joined(state), -prune_logp
         )
@@ -181,8 +207,12 @@ class BeamSearchDecoderCTC:
     def save_to_dir(self, filepath: PathLike) -> None:
         """Write `alphabet.json` and the folder `language_model`, as pyctcdecode does."""
         (folder := Path(filepath)).mkdir(parents=True, exist_ok=True)
-        if self._language_model is not None:
-            self._language_model.save_to_dir(folder / _MODEL_FOLDER)
+        if isinstance(model := self._language_model, LanguageModel):
+            speller = self._scoring().speller
+            spell = speller.orthography.as_labels_write if speller.over_words else None
+            model._save(folder / _MODEL_FOLDER, as_labels_write=spell)
+        elif model is not None:
+            model.save_to_dir(folder / _MODEL_FOLDER)
         elif (folder / _MODEL_FOLDER).exists():
             raise TorchknError(f"{folder}: another decoder's model is here; save to another folder")
         write_lines(folder / _ALPHABET, [self._alphabet.dumps()])

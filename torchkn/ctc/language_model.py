@@ -4,8 +4,8 @@ import json
 import math
 import os
 import shutil
-from bisect import bisect_left
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -16,14 +16,19 @@ import numpy as np
 
 from torchkn import kenlm
 from torchkn.ctc import constants
+from torchkn.ctc.casing import CaseMap, has_prefix
 from torchkn.errors import TorchknError, warn
-from torchkn.models.model_file import naming
+from torchkn.models.model_file import ModelFile, is_arpa, naming, write_model
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.files import PathLike, replacing, write_lines
+from torchkn.tasks.decode.pickles import HeldModel, PlainPickle
+from torchkn.tasks.spelling.language import WEIGHT_LIMIT
+from torchkn.tasks.spelling.word_model import weighted_sum
 from torchkn.text.reader import read_text
 from torchkn.text.vocabulary import EOS, MARKERS, UNK, translate, unspelled_words, vocabulary_of
 
 _ATTRS, _UNIGRAMS = "attrs.json", "unigrams.txt"
+_OFFSET_LIMIT = 1000  # log10; such an offset already outweighs any evidence
 _USUAL_LENGTH = 6  # letters; a longer unknown word is charged in proportion while it is spelled
 
 
@@ -36,11 +41,16 @@ def visible_files(folder: PathLike) -> list[str]:
     return sorted(name for name in os.listdir(folder) if not name.startswith((".", "__")))
 
 
-class LanguageModel:
+def bounded(value: float, limit: float) -> float:
+    return min(max(value, -limit), limit)
+
+
+class LanguageModel(PlainPickle):
     """An n-gram model with pyctcdecode's weights.
 
     A word's score is `alpha * ln(10) * log10_probability + beta`. An unknown word has
-    `unk_score_offset` added to its log10 probability first.
+    `unk_score_offset` added to its log10 probability first. A word in capitals matches a model
+    in lower case, and the other way round.
 
     Args:
         kenlm_model: A `torchkn.kenlm.Model`, a `kenlm.Model`, or a model's path.
@@ -53,6 +63,7 @@ class LanguageModel:
     """
 
     JSON_ATTRS = ("alpha", "beta", "unk_score_offset", "score_boundary")
+    _public_name = "torchkn.ctc:LanguageModel"
     alpha: float
     beta: float
     unk_score_offset: float
@@ -73,15 +84,36 @@ class LanguageModel:
         self._unigram_set = set(() if unigrams is None else unigrams)
         self._set(alpha, beta, unk_score_offset, score_boundary)
 
+    def __getstate__(self) -> dict[str, Any]:
+        model, cached = self._kenlm_model, ("_listed", "_known", "_words", "_cases")
+        held = HeldModel(model._checkpoint, ModelFile(os.fsdecode(model.path)), model._identity)
+        kept = {name: value for name, value in vars(self).items() if name not in cached}
+        return kept | {
+            "_kenlm_model": (held, model.path, model._identity),
+            "_unigram_set": sorted(self._unigram_set),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _unigram_set=set(state["_unigram_set"]))
+        if isinstance(model := state["_kenlm_model"], tuple):  # an older pickle holds the object
+            self._kenlm_model = object.__new__(kenlm.Model)
+            self._kenlm_model._use(model[0].checkpoint, *model[1:])
+
     def _set(self, *values: Any) -> None:
         given = dict(zip(self.JSON_ATTRS, values, strict=True))
         if not isinstance(boundary := given.pop("score_boundary"), bool | np.bool_):
             raise TorchknError(f"score_boundary must be true or false, not {boundary!r}")
         for name, value in given.items():
-            if not (isinstance(value, Real) and math.isfinite(value)):
+            if not isinstance(value, Real) or math.isnan(value):
                 raise TorchknError(f"{name} must be a number, not {value!r}")
         self.alpha, self.beta, self.unk_score_offset = map(float, given.values())
         self.score_boundary = bool(boundary)
+
+    @property
+    def _weights(self) -> tuple[float, float, float]:
+        """(alpha, beta, the offset), with finite stand-ins for huge and infinite ones."""
+        alpha, beta = (bounded(each, WEIGHT_LIMIT) for each in (self.alpha, self.beta))
+        return alpha, beta, bounded(self.unk_score_offset, _OFFSET_LIMIT)
 
     def reset_params(self, **params: Any) -> None:
         """Change any of `alpha`, `beta`, `unk_score_offset` and `score_boundary`."""
@@ -128,6 +160,14 @@ class LanguageModel:
             return self._listed
         return sorted(word for word, known in zip(vocab, self._known, strict=True) if known)
 
+    @cached_property
+    def _cases(self) -> CaseMap:
+        checkpoint, words = self._kenlm_model._checkpoint, self._words
+        words = [word for word in words if word not in MARKERS]
+        spelled = words * bool(unspelled_words(checkpoint.encoder.vocab))
+        model = weighted_sum([checkpoint], [1.0], "cannot use this model", spelled)
+        return CaseMap(words, model.unigrams()[translate(vocabulary_of(words), model.vocab)])
+
     def get_start_state(self) -> kenlm.State:
         """Give the state at the start of a text."""
         state = kenlm.State()
@@ -140,33 +180,65 @@ class LanguageModel:
     ) -> tuple[float, kenlm.State]:
         """Give a word's weighted score after a state, and the state after the word."""
         model, state = self._kenlm_model, kenlm.State()
+        alpha, beta, offset = self._weights
+        word = self._cases.spelling(word, self._known[model._ids[word]])
         log10 = model.BaseScore(prev_state, word, state)
         if not self._known[model._ids[word]]:
-            log10 += self.unk_score_offset
+            log10 += offset
         if is_last_word and self.score_boundary:
             log10 += model.BaseScore(state, "</s>", kenlm.State())
-        return self.alpha * LN10 * log10 + self.beta, state
+        return alpha * LN10 * log10 + beta, state
 
     def score_partial_token(self, partial_token: str) -> float:
         """Give the penalty for the start of a word, which is 0 if a known word starts that way."""
-        start, words = self._normalised(partial_token).strip(), self._words
-        if (at := bisect_left(words, start)) < len(words) and words[at].startswith(start):
+        start = self._normalised(partial_token).strip()
+        if has_prefix(self._words, start) or self._cases.has_prefix(start):
             return 0.0
-        return self.unk_score_offset * max(len(partial_token) / _USUAL_LENGTH, 1)
+        return self._weights[2] * max(len(partial_token) / _USUAL_LENGTH, 1)
 
     def save_to_dir(self, filepath: PathLike, unigram_encoding: str | None = None) -> None:
         """Write the weights, the words and a copy of the model's file into a folder."""
-        source, folder = Path(os.fsdecode(self._kenlm_model.path)), Path(filepath)
+        self._save(Path(filepath), unigram_encoding)
+
+    def _save(
+        self,
+        folder: Path,
+        encoding: str | None = None,
+        as_labels_write: Callable[[str], str] | None = None,
+    ) -> None:
+        """pyctcdecode matches words exactly, so an ARPA file is written in the labels' case."""
+        source = Path(os.fsdecode(self._kenlm_model.path))
         folder.mkdir(parents=True, exist_ok=True)
         for other in set(visible_files(folder)) - {_ATTRS, _UNIGRAMS, source.name}:
             raise TorchknError(f"{folder / other}: the folder holds one model; save to another")
-        if not ((copy := folder / source.name).exists() and copy.samefile(source)):
+        names = self._cases.renamed(as_labels_write) if as_labels_write else {}
+        if names and is_arpa(source):
+            checkpoint = self._kenlm_model._checkpoint
+            vocab = vocabulary_of(names.get(word, word) for word in checkpoint.encoder.vocab)
+            encoder = replace(checkpoint.encoder, vocab=vocab)
+            write_model(folder / source.name, replace(checkpoint, encoder=encoder))
+        else:
+            if names and source.suffix != ".safetensors":  # which pyctcdecode cannot open at all
+                warn(
+                    f"{source}: its words are not in the labels' case, so pyctcdecode itself would "
+                    "not know them; for that, save a decoder made from the model's ARPA file"
+                )
+            names = {}
+            self._copy_file(source, folder / source.name)
+        with replacing(folder / _UNIGRAMS) as file:
+            words = (f"{names.get(word, word)}\n" for word in self._words if word not in MARKERS)
+            file.write("".join(words).encode(encoding or "utf-8"))
+        write_lines(folder / _ATTRS, [json.dumps(self.serializable_attrs)])
+
+    def _copy_file(self, source: Path, copy: Path) -> None:
+        if ModelFile(source).identity() != self._kenlm_model._identity:
+            raise TorchknError(
+                f"{source}: the file has changed or gone since the model was read from it, so it "
+                "cannot be saved; open the model again"
+            )
+        if not (copy.exists() and copy.samefile(source)):
             with open(source, "rb") as original, replacing(copy) as file:
                 shutil.copyfileobj(original, file, 1 << 23)
-        with replacing(folder / _UNIGRAMS) as file:
-            words = (f"{word}\n" for word in self._words if word not in MARKERS)
-            file.write("".join(words).encode(unigram_encoding or "utf-8"))
-        write_lines(folder / _ATTRS, [json.dumps(self.serializable_attrs)])
 
     @staticmethod
     def parse_directory_contents(filepath: PathLike) -> dict[str, str]:
@@ -201,17 +273,22 @@ class LanguageModel:
         return model
 
 
-class MultiLanguageModel:
+class MultiLanguageModel(PlainPickle):
     """Several language models. A word's score is the mean of their weighted scores.
 
     Args:
         language_models: Two or more of `LanguageModel`, each with its own weights.
     """
 
+    _public_name = "torchkn.ctc:MultiLanguageModel"
+
     def __init__(self, language_models: Sequence[LanguageModel]) -> None:
         if len(language_models) < 2:
             raise TorchknError("MultiLanguageModel needs at least two language models")
         self._language_models = list(language_models)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
     @property
     def order(self) -> int:

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchkn import kenlm
-from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel
+from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel, bounded
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import LN10, Array
+from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.beam import label_table
 from torchkn.tasks.spelling.labels import Labels
 from torchkn.tasks.spelling.language import Speller
@@ -19,6 +20,7 @@ from torchkn.tasks.spelling.reader import Language
 from torchkn.tasks.spelling.word_model import open_word_model, weighted_sum
 from torchkn.text.vocabulary import unspelled_words
 
+_HOTWORD_LIMIT = 200
 _ACTION = "cannot decode with this model"
 
 
@@ -39,11 +41,9 @@ def parts_of(model: Any) -> list[LanguageModel]:
 
 def fixed_weights(parts: Sequence[LanguageModel]) -> list[tuple[float, float]]:
     """Each model's (share of alpha, offset in natural log), which a `Scoring` has built in."""
-    total = sum(each.alpha for each in parts)
-    return [
-        (each.alpha / total if total else 1 / len(parts), each.unk_score_offset * LN10)
-        for each in parts
-    ]
+    weights = [each._weights for each in parts]
+    total = sum(alpha for alpha, _, _ in weights)
+    return [(a / total if total else 1 / len(parts), offset * LN10) for a, _, offset in weights]
 
 
 class Scoring:
@@ -63,25 +63,25 @@ class Scoring:
             model = open_word_model(None, _ACTION)
         for k, each in enumerate(parts):
             model.parts.added[k] = np.where(each._known[model.parts.ids[k]], 0, self.fixed[k][1])
-        self._speller = Speller(labels, model, marks=Marks.KEPT)
-        self.table = label_table(self._speller)
+        self.speller = Speller(labels, model, marks=Marks.KEPT)
+        self.table = label_table(self.speller)
         self._widths = [each.order - 1 for each in parts]
         self._recent: tuple[Any, Language] | None = None
 
     def language(self, hotwords: Iterable[str] | None, weight: float) -> Language:
         """Each word of a hotword earns the weight on its own, and does not pay the offset."""
+        weight = bounded(number("hotword_weight", weight), _HOTWORD_LIMIT)
         words = [word for phrase in weighted(hotwords, weight) for word in phrase.split()]
-        alpha = fmean([each.alpha for each in self._parts] or [0])
-        beta = fmean([each.beta for each in self._parts] or [0])
+        alpha = fmean([each._weights[0] for each in self._parts] or [0])
+        beta = fmean([each._weights[1] for each in self._parts] or [0])
         boundaries = {each.score_boundary for each in self._parts}
         if len(boundaries) > 1:
             raise TorchknError("all the language models must have the same score_boundary")
         settings, recent = (alpha, beta, any(boundaries), words, weight), self._recent
         if recent is None or recent[0] != settings:
-            speller, pardon = self._speller, -self._offset * (weight > 0)
-            weights = speller.weights(
-                alpha, beta, speller.unk_logprob, letters_kept=0, pardon=pardon
-            )
+            speller, pardon = self.speller, -self._offset * (weight > 0)
+            weights = speller.weights(alpha, beta, 0, letters_kept=0, pardon=pardon)
+            weights = weights._replace(unknown=0.0, unknown_ahead=speller.unk_logprob)
             phrases, boundary = dict.fromkeys(words, weight), any(boundaries)
             self._recent = recent = settings, speller.language(weights, phrases, boundary, boundary)
         return recent[1]

@@ -10,27 +10,30 @@ from torchkn.tasks.decode.batch import search_batch
 from torchkn.tasks.decode.beam import Search, label_table
 from torchkn.tasks.decode.logits import sample_of, to_frames, to_utterances
 from torchkn.tasks.decode.outcome import Outcome
+from torchkn.tasks.decode.pickles import PlainPickle, hold, labels_from_plain, labels_to_plain
 from torchkn.tasks.decode.search import Pruning, make_pruning
 from torchkn.tasks.decode.transcript import Transcript, ranked
 from torchkn.tasks.spelling.label_evidence import fit_logits, read_labels
 from torchkn.tasks.spelling.labels import Labels
 from torchkn.tasks.spelling.language import Speller
-from torchkn.tasks.spelling.lexicon import entries_of, read_lexicon
+from torchkn.tasks.spelling.lexicon import Lexicon, entries_of, read_lexicon
 from torchkn.tasks.spelling.phrases import weighted
 from torchkn.tasks.spelling.reader import Language
 from torchkn.tasks.spelling.word_model import open_word_model
 
 _LABEL_THRESHOLD, _HOTWORD_THRESHOLD = -5.0, -8.0
+_ACTION = "cannot decode with this model"
 _FITTING = threading.Lock()
 
 
-class CTCDecoder:
+class CTCDecoder(PlainPickle):
     """A beam search over a CTC acoustic model's logits, guided by an n-gram model.
 
     A text's score is its acoustic log-probability, plus `alpha` times its log-probability in the
     language model, plus `beta` for each word, plus the weight of each hotword in it. The weights,
     the thresholds and `beam` are attributes, which may be changed between calls; the labels, the
-    model and the lexicon are fixed. Calls from several threads are safe.
+    model and the lexicon are fixed. Calls from several threads are safe. A pickle or a copy holds
+    the same model, whatever becomes of its file.
 
     Args:
         labels: The acoustic model's labels, in the order of the logits: a list of strings, a
@@ -72,6 +75,8 @@ class CTCDecoder:
         ```
     """
 
+    _public_name = "torchkn:CTCDecoder"
+
     def __init__(
         self,
         labels: Any,
@@ -94,26 +99,36 @@ class CTCDecoder:
         self.hotword_weight = hotword_weight
         self._labels = read_labels(labels, blank, word_boundary, silent)
         self._fitted, self._outcome = False, Outcome()
-        words = None if isinstance(lexicon, bool | None) else read_lexicon(lexicon)
-        self._source = lm, words, lexicon is True or words is not None
+        self._lexicon = None if isinstance(lexicon, bool | None) else read_lexicon(lexicon)
+        self._closed = lexicon is True or self._lexicon is not None
+        self._model = None if lm is None else hold(lm, _ACTION)
         self._build()
         self._search(None, 1)  # so that bad settings are refused now
 
     def _build(self) -> None:
-        lm, lexicon, closed = self._source
-        entries = None if lexicon is None else entries_of(lexicon, self._labels)
+        entries = None if self._lexicon is None else entries_of(self._lexicon, self._labels)
         words = [word for word, _ in entries or ()]
-        model = open_word_model(lm, "cannot decode with this model", words)
-        self._speller = Speller(self._labels, model, entries, closed)
+        model = open_word_model(self._model and self._model.checkpoint, _ACTION, words)
+        self._speller = Speller(self._labels, model, entries, self._closed)
         self._table = label_table(self._speller)
         self._recent: tuple[Any, Language] | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """The tables' addresses mean nothing to another process."""
-        return {k: v for k, v in vars(self).items() if k not in ("_speller", "_table", "_recent")}
+        built = "_speller", "_table", "_recent", "_outcome"
+        return {name: value for name, value in vars(self).items() if name not in built} | {
+            "_labels": labels_to_plain(self._labels),
+            "_lexicon": self._lexicon and tuple(self._lexicon),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"_fitted": False, "_outcome": Outcome()} | state)
+        state = {"_fitted": False} | state
+        if "_source" in state:  # an older pickle, with a loaded model or a path
+            lm, words, state["_closed"] = state.pop("_source")
+            state["_model"] = None if lm is None else hold(lm, _ACTION)
+            state["_lexicon"] = None if words is None else (words,)
+        vars(self).update(state, _outcome=Outcome(), _labels=labels_from_plain(state["_labels"]))
+        self._lexicon = state["_lexicon"] and Lexicon(*state["_lexicon"])
         self._build()
 
     def __repr__(self) -> str:
@@ -147,7 +162,7 @@ class CTCDecoder:
         if speller.spellings is None:  # otherwise the lexicon wrote the text, not the labels
             self._outcome.check((each.text for each in found), self._labels, vocab)
 
-    def _search(self, hotwords: Any, nbest: int) -> tuple[Labels, Any, Language, Pruning]:
+    def _search(self, hotwords: Any, nbest: int) -> tuple[LabelTable, Language, Pruning]:
         phrases = weighted(hotwords, self.hotword_weight)
         penalty = number("oov_penalty", self.oov_penalty)
         settings, recent = (self.alpha, self.beta, -penalty, phrases), self._recent

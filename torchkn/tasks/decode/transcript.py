@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from torchkn.runtime.arrays import Array
+from torchkn.tasks.decode.pickles import PlainPickle, labels_from_plain, labels_to_plain
 from torchkn.tasks.spelling.labels import Labels
 from torchkn.tasks.spelling.spellings import Spellings
 from torchkn.text.normaliser import is_unspaced
@@ -39,7 +41,7 @@ def joined(words: Sequence[str]) -> str:
     return "".join(word + " " * (not g) for word, g in zip(words, [*glued, True], strict=False))
 
 
-class Transcript:
+class Transcript(PlainPickle):
     """A text that `CTCDecoder` found.
 
     Attributes:
@@ -50,6 +52,7 @@ class Transcript:
         nbest: The best transcripts of the same utterance, starting with this one.
     """
 
+    _public_name = "torchkn:Transcript"
     _written: list[str] | None = None  # the words, if a lexicon's spellings wrote them
 
     def __init__(
@@ -70,6 +73,13 @@ class Transcript:
         self.score, self.acoustic_score = score, acoustic_score
         self._others: Sequence[Transcript] = ()
         self._labels, self._path, self._state = labels, path, state
+
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {name: value for name, value in vars(self).items() if name != "words"}
+        return kept | {"_labels": labels_to_plain(self._labels)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _labels=labels_from_plain(state["_labels"]))
 
     @property
     def nbest(self) -> list["Transcript"]:
