@@ -15,8 +15,10 @@ from torchkn.tasks.decode.acoustic import load_network, load_part, quiet
 from torchkn.tasks.decode.inputs import Utterance
 from torchkn.tasks.decode.recogniser import Cost, Result, Span
 from torchkn.tasks.decode.settings import Settings
+from torchkn.tasks.decode.whisper_text import Hotwords, timed
 from torchkn.tasks.fusion.phrase_boost import PhraseBoost
 from torchkn.tasks.fusion.shallow_fusion import ShallowFusion
+from torchkn.tasks.spelling.phrases import weighted
 from torchkn.text.subwords import first_line
 
 BEAM, _BEAM_LIMIT = 3, 64
@@ -53,6 +55,8 @@ class WhisperRecogniser:
         if hotwords:
             weight = settings.given("hotword_weight").values()
             self._boost = PhraseBoost(hotwords, self._tokenizer, *weight)
+        favoured = [p for p, w in weighted(hotwords, settings.hotword_weight).items() if not w <= 0]
+        self._hotwords = Hotwords(favoured, self._tokenizer)
 
     @property
     def weights(self) -> dict[str, float]:
@@ -68,8 +72,10 @@ class WhisperRecogniser:
                     yield Piece(index, done / self._rate, samples)
                 done += len(samples)
 
-    def _generate(self, pieces: list[Piece], times: bool, guided: bool) -> list[list[Span]]:
-        model, processors = self._model, [self._fusion, self._boost] * guided
+    def _generate(
+        self, pieces: list[Piece], processors: list[Any], beams: int, times: bool = False
+    ) -> list[list[Span]]:
+        model = self._model
         inputs = self._extractor(
             [each.samples for each in pieces],
             sampling_rate=self._rate,
@@ -84,7 +90,7 @@ class WhisperRecogniser:
                 found = model.generate(
                     **inputs.to(model.device, model.dtype),
                     logits_processor=[each for each in processors if each is not None],
-                    num_beams=self._beam if guided else 1,
+                    num_beams=beams,
                     return_timestamps=times,
                     return_segments=True,
                     **options,
@@ -105,6 +111,17 @@ class WhisperRecogniser:
                 spans.append(Span(text, start, max(start, end)))
         return spans
 
+    def _texts(self, pieces: list[Piece], guided: bool) -> list[str]:
+        """Timestamps change the words that Whisper writes, so the words are found without them."""
+        processors, beams = ([self._fusion, self._boost], self._beam) if guided else ([], 1)
+        texts = list(map(_joined, self._generate(pieces, processors, beams)))
+        if boosted := [k for k, text in enumerate(texts) if guided and self._hotwords.are_in(text)]:
+            again = self._generate([pieces[k] for k in boosted], [self._fusion], beams)
+            for k, plain in zip(boosted, map(_joined, again), strict=True):
+                whole = self._hotwords.keep_words_whole(texts[k], plain)
+                texts[k] = self._hotwords.with_capitals(whole)
+        return texts
+
     def _hear(
         self, utterances: Sequence[Utterance], what: str, times: bool = False, guided: bool = True
     ) -> list[list[Span]]:
@@ -113,8 +130,12 @@ class WhisperRecogniser:
         size = max(_BATCH_BEAMS[self._model.device.type] // self._beam, 1)
         with progress(what, sum(each.seconds for each in utterances), " s of speech") as advance:
             while batch := list(islice(pieces, size)):
-                for piece, spans in zip(batch, self._generate(batch, times, guided), strict=True):
-                    found[piece.utterance] += spans
+                segments = self._generate(batch, [], 1, times) if times else [[]] * len(batch)
+                for piece, text, own in zip(
+                    batch, self._texts(batch, guided), segments, strict=True
+                ):
+                    whole = Span(text, piece.start, piece.start + len(piece.samples) / self._rate)
+                    found[piece.utterance] += timed(whole, own) if text.strip() else []
                     advance(len(piece.samples) / self._rate)
         return found
 
@@ -135,13 +156,17 @@ class WhisperRecogniser:
         heard = self._hear(utterances, "decoding", times)
         plain: list[Any] = [None] * len(heard)
         if greedy:
-            plain = list(map(_text, self._hear(utterances, "greedy decoding", times, False)))
+            plain = list(map(_text, self._hear(utterances, "greedy decoding", guided=False)))
         return [
             Result(each.id, _text(spans), other, [s._replace(text=_text([s])) for s in spans], {})
             for each, spans, other in zip(utterances, heard, plain, strict=True)
         ]
 
 
-def _text(spans: list[Span]) -> str:
+def _joined(spans: list[Span]) -> str:
     """A segment starts with its own space, in a script that has spaces."""
-    return " ".join("".join(each.text for each in spans).split())
+    return "".join(each.text for each in spans)
+
+
+def _text(spans: list[Span]) -> str:
+    return " ".join(_joined(spans).split())
