@@ -37,8 +37,8 @@ class Word:
 def joined(words: Sequence[str]) -> str:
     """With a space between two words, unless both are in a script that has no spaces."""
     edges = np.array([ord(word[at]) for word in words for at in (0, -1)], np.uint32)
-    glued = is_unspaced(edges[1:-1]).reshape(-1, 2).all(1).tolist()
-    return "".join(word + " " * (not g) for word, g in zip(words, [*glued, True], strict=False))
+    glued = np.append(is_unspaced(edges[1:-1]).reshape(-1, 2).all(1), True).tolist()
+    return "".join(word + " " * (not g) for word, g in zip(words, glued, strict=False))
 
 
 class Transcript(PlainPickle):

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,7 @@ class Speller:
         self.unspaced = not any(b" " in text for text in labels.texts)
         vocab, unigrams = model.vocab, model.unigrams()
         self.unk_logprob = 0.0 if vocab.unk_id is None else float(unigrams[vocab.unk_id])
-        real = model.parts.ids.any(0)  # a listed word that the model lacks scores as <unk>
+        real: Any = model.parts.ids.any(0)  # a listed word that the model lacks scores as <unk>
         own = np.where(real, unigrams, -np.inf) if model.encoder.over_words else unigrams
         tokens = token_ids(labels, model.encoder, own) if model.tables else None
         self.over_words = tokens is None and bool(model.tables)
