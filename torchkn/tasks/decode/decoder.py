@@ -7,7 +7,7 @@ from typing import Any
 from torchkn.runtime.files import PathLike
 from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.batch import search_batch
-from torchkn.tasks.decode.beam import Search, label_table
+from torchkn.tasks.decode.beam import LabelTable, Search, label_table
 from torchkn.tasks.decode.logits import sample_of, to_frames, to_utterances
 from torchkn.tasks.decode.outcome import Outcome
 from torchkn.tasks.decode.pickles import PlainPickle, hold, labels_from_plain, labels_to_plain
