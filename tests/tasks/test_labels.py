@@ -11,6 +11,7 @@ from support import write
 
 import torchkn
 from torchkn import CTCDecoder, TorchknError, TorchknWarning
+from torchkn.tasks.fusion.tokens import tokens_of
 from torchkn.tasks.spelling.labels import Labels
 
 pytestmark = pytest.mark.filterwarnings("error:(?!the .* of order):torchkn.TorchknWarning")
@@ -167,6 +168,24 @@ def test_unclear_logits_settle_only_the_width_and_it_stays_settled():
     assert "the blank is 5 (by the logits' width)" in decoder.description
     with pytest.raises(TorchknError, match="5 columns"):
         decoder(np.zeros((50, 5)))
+
+
+def test_an_interrupt_while_the_blank_moves_leaves_a_whole_decoder(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    decoder, logits = CTCDecoder([*ABC, "|"]), heard([1, 2, 4, 3], 5, 0)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("torchkn.tasks.decode.decoder.Speller", interrupt)
+        decoder(logits)
+    assert decoder(logits)[0].text == "ab c"
+
+
+def test_fusion_reads_a_tokenizers_marks_in_the_same_way():
+    tokenizers = pytest.importorskip("tokenizers")
+    ids = {"<unk>": 0, "wal@@": 1, "ked": 2, "we": 3}
+    tokens = tokens_of(tokenizers.Tokenizer(tokenizers.models.WordLevel(ids, "<unk>")))
+    assert tokens.labels.texts == [b"", b"wal", b"ked ", b"we "]
 
 
 def test_the_silent_labels_can_be_listed():

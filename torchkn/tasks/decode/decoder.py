@@ -148,12 +148,15 @@ class CTCDecoder(PlainPickle):
         if self._fitted or (sample := sample_of(logits)) is None:
             return
         with _FITTING:
-            if (
-                not self._fitted
-                and (fitted := fit_logits(self._labels, sample)) is not self._labels
-            ):
-                self._labels = fitted
-                self._build()
+            before = vars(self).copy()
+            if not self._fitted:
+                self._labels = fit_logits(self._labels, sample)
+            try:
+                if self._labels is not before["_labels"]:
+                    self._build()
+            except BaseException:  # the tables must never be those of other labels
+                vars(self).update(before)
+                raise
             self._fitted = True
 
     def _check(self, found: list[Transcript]) -> None:
