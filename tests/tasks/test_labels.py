@@ -243,7 +243,7 @@ def test_labels_that_were_pickled_without_a_description():
     decoder = CTCDecoder(LETTERS)
     state, old = decoder.__getstate__(), object.__new__(Labels)
     vars(old).update(names=LETTERS, texts=[each.encode() for each in LETTERS], blank=0)
-    del state["_fitted"], state["_outcome"]
+    del state["_fitted"]
     (opened := object.__new__(CTCDecoder)).__setstate__(state | {"_labels": old})
     assert opened(spoken(LETTERS, "a cat"))[0].text == "a cat"
     assert opened.description == "29 labels; the blank is 0"
