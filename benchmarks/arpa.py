@@ -8,7 +8,7 @@ import kenlm
 
 import torchkn
 import torchkn.kenlm
-from benchmarks.bench import (
+from benchmarks.harness import (
     TORCHKN,
     Bench,
     megabytes,

@@ -15,7 +15,7 @@ import torch
 import transformers
 
 import torchkn
-from benchmarks.bench import Bench, change, table
+from benchmarks.harness import Bench, change, table
 from benchmarks.speech import ODD, SETS, Clip, Vocabulary, clips_of
 
 WHISPER = "openai/whisper-tiny"

@@ -7,7 +7,7 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from benchmarks.bench import times
+from benchmarks.harness import times
 
 Curves = Mapping[str, Sequence[tuple[float, float]]]  # each decoder's (µs a frame, WER) points
 _OURS, _PEERS = "#0072b2", ("#d55e00", "#009e73", "#cc79a7")

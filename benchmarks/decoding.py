@@ -13,7 +13,7 @@ import sentencepiece
 
 import torchkn
 from benchmarks import ctc_peers
-from benchmarks.bench import Bench, race, seconds, setting, table, times
+from benchmarks.harness import Bench, race, seconds, setting, table, times
 from benchmarks.speech import ALL, EVEN, ODD, SETS, Clip, Vocabulary, clips_of
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.decode.ctc_recogniser import greedy_text

@@ -10,7 +10,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from benchmarks.bench import ROOT, TORCHKN, Bench, lines, process, race, table, times
+from benchmarks.harness import ROOT, TORCHKN, Bench, lines, process, race, table, times
 
 _ROUNDS = 21  # the time without start-up is a small difference, which needs steady medians
 

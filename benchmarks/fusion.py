@@ -9,7 +9,7 @@ import torch
 import transformers
 
 import torchkn
-from benchmarks.bench import (
+from benchmarks.harness import (
     NEURAL,
     Bench,
     change,

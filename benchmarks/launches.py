@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchkn
-from benchmarks.bench import Bench, table
+from benchmarks.harness import Bench, table
 from torchkn.models.language_model import core_of
 
 _GATHERS = {"index", "index_select", "gather", "take"}  # of their source, only what they return

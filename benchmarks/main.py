@@ -13,8 +13,10 @@ TOPICS = {
     "training": "text to a saved model, and its size",
     "scoring": "ids and strings to scores, and the limit of memory",
     "launches": "the PyTorch kernel's launches and bytes moved, as on a GPU",
-    "losing": "small models, small batches and whole commands",
-    "start": "the first run, later starts, and compiling",
+    "ngrams": "millions of separate n-grams",
+    "small_work": "small models and small batches",
+    "start": "a new install: first runs, later runs, and small jobs",
+    "start-others": "the first and second runs of train, decode and filter",
     "binaries": "KenLM's binary files: querying, unpacking and recovering (needs --data)",
     "filtering": "CCNet's filter, from shard to shard (needs --data)",
     "decoding": "CTC beam search beside its peers (needs --data)",
@@ -69,7 +71,7 @@ def main() -> int:
             parser.error(f"{topic} needs --data" if topic in TOPICS else f"{topic} is not a topic")
 
     def run() -> None:
-        from benchmarks.bench import Bench, processor_name
+        from benchmarks.harness import Bench, processor_name
 
         warnings.filterwarnings(
             "ignore", "the .* cannot be estimated|stupid backoff|.* the hotword"

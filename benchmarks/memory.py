@@ -3,7 +3,7 @@
 import filecmp
 from collections.abc import Iterator
 
-from benchmarks.bench import Bench, megabytes, table, times
+from benchmarks.harness import Bench, megabytes, table, times
 
 
 def _rows(bench: Bench) -> Iterator[list[str]]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from benchmarks.bench import TORCHKN, Bench, process, race, table, times
+from benchmarks.harness import TORCHKN, Bench, process, race, table, times
 from benchmarks.scale import corpus_of
 from torchkn.tasks.compare.settings import TWELVE
 

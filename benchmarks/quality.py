@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torchkn
-from benchmarks.bench import Bench, change, lines, megabytes, table
+from benchmarks.harness import Bench, change, lines, megabytes, table
 
 
 def _discounts(bench: Bench, halves: dict[str, list[list[str]]]) -> Iterator[list[Any]]:

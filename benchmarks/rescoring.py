@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torchkn
-from benchmarks.bench import (
+from benchmarks.harness import (
     NEURAL,
     TORCHKN,
     Bench,

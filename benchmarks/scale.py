@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torchkn
-from benchmarks.bench import TORCHKN, Bench, megabytes, process, table
+from benchmarks.harness import TORCHKN, Bench, megabytes, process, table
 from torchkn.models.generate import sample_batches
 from torchkn.models.language_model import core_of
 from torchkn.runtime.files import replacing

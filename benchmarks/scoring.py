@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 import torchkn
-from benchmarks.bench import Bench, race, seconds, setting, table, times
+from benchmarks.harness import Bench, race, seconds, setting, table, times
 from torchkn.runtime.arrays import LN10, Array
-from torchkn.runtime.intrinsics import load_i64, prefetch
-from torchkn.runtime.jit import jit
+from torchkn.runtime.compiler.intrinsics import load_i64, prefetch
+from torchkn.runtime.compiler.jit import jit
 
 AHEAD = 128  # how many reads the prefetching runs in front
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 
 import torchkn
-from benchmarks.bench import Bench, change, lines, megabytes, race, seconds, setting, table, times
+from benchmarks.harness import Bench, change, lines, megabytes, race, seconds, setting, table, times
 from benchmarks.rescoring import summary, tuned
 from torchkn.estimate.corpus import TextOptions, read_corpus, read_held_out
 from torchkn.models.generate import states_at

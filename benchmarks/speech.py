@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jiwer
 
-from benchmarks.bench import lines
+from benchmarks.harness import lines
 
 SETS = ("audiobooks", "earnings")
 EVEN, ODD, ALL = slice(0, None, 2), slice(1, None, 2), slice(None)  # of a set's clips

@@ -1,11 +1,11 @@
 """Text to a saved model: whole processes, with compiled kernels already on disk."""
 
 import torchkn
-from benchmarks.bench import Bench, megabytes, seconds, table, times
+from benchmarks.harness import TORCHKN, Bench, megabytes, process, seconds, table, times
 
 
 def run(bench: Bench) -> None:
-    bench.train_ours(bench.small)
+    process([*TORCHKN, "train", bench.small, "--out", bench.work / "x"], TORCHKN_COMPILE="always")
     before = bench.train_ours(bench.train)
     estimating, building = bench.lmplz(bench.train), bench.build_binary(bench.train)
     ours = sorted([before, bench.train_ours(bench.train), bench.train_ours(bench.train)])[1]

@@ -13,6 +13,7 @@ from support import TRAIN
 import torchkn
 from torchkn.cli.main import main
 from torchkn.runtime import threads
+from torchkn.runtime.compiler import jit
 
 os.environ.setdefault("TORCHKN_COMPILE", "always")  # or small inputs would test only NumPy
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, take a core each
@@ -22,6 +23,14 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, tak
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.get_closest_marker("slow") is not None)
+
+
+@pytest.fixture(autouse=True)
+def no_silent_fallback():
+    """A function that `build.py` cannot compile still works, through plain numba, but slowly."""
+    yield
+    failed, jit.unsaved[:] = jit.unsaved[:], []
+    assert not failed
 
 
 @pytest.fixture(scope="session")

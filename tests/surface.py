@@ -8,6 +8,7 @@ import json
 import torch
 
 import torchkn
+import torchkn.ctc
 import torchkn.kenlm
 
 
@@ -27,7 +28,11 @@ def describe(thing):
             for name in vars(base):
                 if not name.startswith("_") or name in ("__call__", "__len__", "__getitem__"):
                     member = getattr(thing, name)
-                    members[name] = arguments(member) if inspect.isroutine(member) else None
+                    members[name] = (
+                        arguments(member)
+                        if callable(member) and inspect.isroutine(member)
+                        else None
+                    )
     if dataclasses.is_dataclass(thing):
         members |= {f.name: None for f in dataclasses.fields(thing) if f.name[0] != "_"}
     built = issubclass(thing, torch.nn.Module | Exception) or thing.__name__ == "Rescored"
@@ -59,4 +64,6 @@ if __name__ == "__main__":
     from torchkn.cli.main import build_parser
 
     found = {"torchkn": names(torchkn), "torchkn.kenlm": names(torchkn.kenlm)}
+    callables = [name for name in torchkn.ctc.__all__ if callable(getattr(torchkn.ctc, name))]
+    found["torchkn.ctc"] = names(torchkn.ctc, callables)
     print(json.dumps(found | {"commands": flags(build_parser())}, indent=1))

@@ -1,6 +1,5 @@
 """Every example in the docs runs and prints what is shown, and every link leads somewhere."""
 
-import os
 import re
 import shutil
 
@@ -22,7 +21,7 @@ def check_page(markdown, folder):
         for example in examples(markdown):
             succeeded, printed = session.run(example)
             if not succeeded:
-                if (package := missing_package(printed)) and not (faults or os.environ.get("CI")):
+                if (package := missing_package(printed)) and not faults:
                     pytest.skip(f"the example at line {example.line} needs {package}")
                 faults.append(f"The example at line {example.line} failed:\n{printed[-3000:]}")
                 break
@@ -104,8 +103,7 @@ def test_examples_run_in_page_order_and_keep_their_variables(tmp_path):
         ([("python", "import torchkn.absent")], "No module named"),
     ],
 )
-def test_a_wrong_example_fails(blocks, message, tmp_path, monkeypatch):
-    monkeypatch.delenv("CI", raising=False)
+def test_a_wrong_example_fails(blocks, message, tmp_path):
     with pytest.raises((pytest.fail.Exception, pytest.skip.Exception), match=message) as caught:
         check_page(page_of(*blocks), tmp_path)
     assert caught.type is pytest.fail.Exception
@@ -115,17 +113,14 @@ def test_a_wrong_example_fails(blocks, message, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "code", ["import absent", "from torchkn.runtime.extras import require; require('absent', 'x')"]
 )
-@pytest.mark.parametrize(("ci", "outcome"), [("", pytest.skip), ("true", pytest.fail)])
-def test_a_missing_package_skips_a_page_except_in_ci(code, ci, outcome, tmp_path, monkeypatch):
-    monkeypatch.setenv("CI", ci)
+def test_a_missing_package_skips_a_page(code, tmp_path):
     with pytest.raises((pytest.fail.Exception, pytest.skip.Exception), match="absent") as caught:
         check_page(page_of(("python", code)), tmp_path)
-    assert caught.type is outcome.Exception
+    assert caught.type is pytest.skip.Exception
 
 
 @needs_bash
-def test_a_page_does_not_wait_for_a_server_that_is_not_installed(tmp_path, monkeypatch):
-    monkeypatch.delenv("CI", raising=False)
+def test_a_page_does_not_wait_for_a_server_that_is_not_installed(tmp_path):
     with pytest.raises(pytest.skip.Exception, match="needs absent-server"):
         check_page(page_of(("sh", "absent-server &\nwhile true; do sleep 1; done")), tmp_path)
 

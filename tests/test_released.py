@@ -1,7 +1,8 @@
-"""What earlier releases offered and stored still works. The files in data/v1 never change."""
+"""What earlier releases offered and stored still works. The files in data/v1 and v2 never change."""
 
 import json
 import pickle
+from importlib import import_module
 
 import pytest
 import surface
@@ -12,9 +13,11 @@ import torchkn
 from torchkn.cli.main import build_parser
 
 RELEASED = ROOT / "tests/data/v1"
-SURFACE, EXPECTED = (
-    json.loads((RELEASED / name).read_text("utf-8")) for name in ("surface.json", "scores.json")
-)
+SURFACES = {
+    version: json.loads((ROOT / f"tests/data/{version}/surface.json").read_text("utf-8"))
+    for version in ("v1", "v2")
+}
+EXPECTED = json.loads((RELEASED / "scores.json").read_text("utf-8"))
 SENTENCES = EXPECTED["sentences"]
 
 
@@ -27,21 +30,29 @@ def assert_still_called_alike(old, new):
 
 
 @pytest.mark.parametrize(
-    ("module", "name"), [(m, name) for m in ("torchkn", "torchkn.kenlm") for name in SURFACE[m]]
+    ("version", "module", "name"),
+    [
+        (v, m, name)
+        for v, own in SURFACES.items()
+        for m in own
+        if m != "commands"
+        for name in own[m]
+    ],
 )
-def test_names_keep_their_arguments_and_members(module, name):
-    holder = torchkn if module == "torchkn" else torchkn.kenlm
-    assert name in holder.__all__
-    old, new = SURFACE[module][name], surface.describe(getattr(holder, name))
+def test_names_keep_their_arguments_and_members(version, module, name):
+    assert name in (holder := import_module(module)).__all__
+    old, new = SURFACES[version][module][name], surface.describe(getattr(holder, name))
     assert_still_called_alike(old["arguments"], new["arguments"])
     for member, arguments in old.get("members", {}).items():
         assert_still_called_alike(arguments or [], new["members"][member] or [])
 
 
-@pytest.mark.parametrize("command", SURFACE["commands"])
-def test_commands_keep_their_flags(command):
+@pytest.mark.parametrize(
+    ("version", "command"), [(v, name) for v, own in SURFACES.items() for name in own["commands"]]
+)
+def test_commands_keep_their_flags(version, command):
     flags = surface.flags(build_parser())[command]
-    for flag, old in SURFACE["commands"][command].items():
+    for flag, old in SURFACES[version]["commands"][command].items():
         new = flags.pop(flag)
         assert (new["default"], new["repeats"]) == (old["default"], old["repeats"]), flag
         assert new["required"] <= old["required"], flag

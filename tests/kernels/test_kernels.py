@@ -103,6 +103,7 @@ def test_cuda_calls_stay_on_the_device_and_read_nothing_back(monkeypatch):
                 lm.score_tokens(batch).oov,
             ]
             results += [lm(rows, column), lm.score_ngrams(rows), lm.next_logprobs(state)]
+            results += lm.score_ngrams(rows, column, return_order=True)
         assert [tuple(each.shape) for each in results] == [
             (3,),
             (3,),
@@ -110,6 +111,8 @@ def test_cuda_calls_stay_on_the_device_and_read_nothing_back(monkeypatch):
             (4, 4),
             (4,),
             (4, len(lm.vocab)),
+            (4,),
+            (4,),
         ]
         assert {each.device.type for each in results} == {"cuda"}
 

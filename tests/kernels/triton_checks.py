@@ -33,6 +33,7 @@ def interpreted():
                     tokens.logprob,
                     tokens.order,
                     lm.score(TEST, bos=False),
+                    lm.score_ngrams(TEST),
                     walk(lm, ["w0 w0 w1 w0"])[0],
                 ]
             )

@@ -17,8 +17,8 @@ from torchkn.runtime.arrays import (
     segment_counts,
     segment_sums,
 )
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_decimal, put_integer
-from torchkn.runtime.jit import inline, jit
 from torchkn.text.vocabulary import Vocabulary, spellings, vocabulary_of
 
 _PLACES = 6

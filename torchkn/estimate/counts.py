@@ -13,7 +13,7 @@ from torchkn.runtime.columns.column import Column, Piece
 from torchkn.runtime.columns.shuffle import Shuffle, bincount
 from torchkn.runtime.columns.sort import group_keys
 from torchkn.runtime.columns.workspace import Store, Workspace
-from torchkn.runtime.jit import jit
+from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.progress import progress
 from torchkn.text.vocabulary import Vocabulary
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array, Float32s, Int32s, Int64Rows, Int64s, UInt8s
-from torchkn.runtime.intrinsics import (
+from torchkn.runtime.compiler.intrinsics import (
     address_of,
     as_float,
     float_bits,
@@ -25,7 +25,7 @@ from torchkn.runtime.intrinsics import (
     row_as,
     trailing_zeros,
 )
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tables.descriptors import Probing, Sorted, Unigrams
 from torchkn.tables.probe import find_all, find_all_plain
 from torchkn.tables.probing import (

@@ -7,8 +7,8 @@ import numpy as np
 from torchkn.kernels import block, numpy_kernel
 from torchkn.kernels.step import backoff_of, prefetch_step, step
 from torchkn.runtime.arrays import INT32_LIMIT, Array
-from torchkn.runtime.intrinsics import f32, on_stack, row_as
-from torchkn.runtime.jit import jit
+from torchkn.runtime.compiler.intrinsics import f32, on_stack, row_as
+from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.memory import second_cache_bytes
 from torchkn.runtime.threads import run_ranges
 from torchkn.tables.descriptors import Sorted, Unigrams

@@ -10,8 +10,8 @@ import numpy as np
 
 from torchkn.kernels.step import step
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import i64, row_as
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.intrinsics import i64, row_as
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.threads import run_ranges
 from torchkn.tables.descriptors import Sorted
 from torchkn.tables.probe import find

@@ -14,8 +14,15 @@ import numpy as np
 from torchkn.kernels import numpy_kernel
 from torchkn.kernels.step import start_state, step
 from torchkn.runtime.arrays import LN10, Array, Float32s, Int64Rows
-from torchkn.runtime.intrinsics import address_of, i64, on_stack, prefetch_near, row_as, tuple_with
-from torchkn.runtime.jit import brief
+from torchkn.runtime.compiler.intrinsics import (
+    address_of,
+    i64,
+    on_stack,
+    prefetch_near,
+    row_as,
+    tuple_with,
+)
+from torchkn.runtime.compiler.jit import brief
 from torchkn.tables.descriptors import Unigrams
 from torchkn.tables.probing import AnyTables
 from torchkn.tables.table import ORDER_LIMIT

@@ -11,8 +11,8 @@ their slot. In KenLM's it is the id of their first word, above their backoff's b
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import as_float, f32, load_i64, prefetch_near, row_as
-from torchkn.runtime.jit import inline, subroutine
+from torchkn.runtime.compiler.intrinsics import as_float, f32, load_i64, prefetch_near, row_as
+from torchkn.runtime.compiler.jit import inline, subroutine
 from torchkn.tables.descriptors import Probing, Sorted, Unigrams
 from torchkn.tables.probe import find, home_line, values_at
 from torchkn.tables.probing import (

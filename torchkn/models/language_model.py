@@ -30,6 +30,7 @@ from torchkn.models.placement import SAMPLING, device_for_model
 from torchkn.models.short_texts import ShortTexts
 from torchkn.models.streams import engine_of
 from torchkn.runtime.arrays import aligned, filled
+from torchkn.runtime.compiler.jit import always_compiling
 from torchkn.runtime.devices import (
     Automatic,
     check_room,
@@ -40,7 +41,6 @@ from torchkn.runtime.devices import (
     with_fallback,
 )
 from torchkn.runtime.files import PathLike
-from torchkn.runtime.jit import always_compiling
 from torchkn.runtime.progress import progress_line
 from torchkn.tables.entries import spelled_ngrams
 from torchkn.text.vocabulary import Vocabulary

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from torchkn.runtime.jit import jit
+from torchkn.runtime.compiler.jit import jit
 
 Array = NDArray[Any]
 # Contiguous arrays of a type and a number of dimensions. Arguments that are annotated with these

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.jit import inline
+from torchkn.runtime.compiler.jit import inline
 
 NUMBER_BYTES = 28  # the most that one number takes
 _LARGEST = 9e18

@@ -21,7 +21,7 @@ from torchkn.runtime.columns.column import Column, Piece
 from torchkn.runtime.columns.shuffle import Shuffle
 from torchkn.runtime.columns.sort import sort_keys
 from torchkn.runtime.columns.workspace import Store, Workspace
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tables.hashing import mix, place
 from torchkn.tables.layout import (
     BUCKET_WORDS,

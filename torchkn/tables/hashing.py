@@ -1,6 +1,6 @@
 """From a key to its place in a sorted table. As `py_func`, these also take arrays and tensors."""
 
-from torchkn.runtime.jit import inline
+from torchkn.runtime.compiler.jit import inline
 from torchkn.tables.layout import MIX_FIRST, MIX_SECOND
 
 

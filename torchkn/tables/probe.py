@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from torchkn.runtime.arrays import Array, Int64Rows, Int64s, UInt32s
-from torchkn.runtime.intrinsics import (
+from torchkn.runtime.compiler.intrinsics import (
     equal_fields,
     equal_lanes,
     i64,
@@ -20,7 +20,7 @@ from torchkn.runtime.intrinsics import (
     row_as,
     trailing_zeros,
 )
-from torchkn.runtime.jit import inline, jit, subroutine
+from torchkn.runtime.compiler.jit import inline, jit, subroutine
 from torchkn.runtime.threads import run_ranges
 from torchkn.tables import numpy_probe
 from torchkn.tables.descriptors import Sorted, as_array, host_address

@@ -13,8 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import LN10, Array
-from torchkn.runtime.intrinsics import as_float, float_bits, load_i64, load_u32, multiply_high
-from torchkn.runtime.jit import inline
+from torchkn.runtime.compiler.intrinsics import (
+    as_float,
+    float_bits,
+    load_i64,
+    load_u32,
+    multiply_high,
+)
+from torchkn.runtime.compiler.jit import inline
 from torchkn.tables.descriptors import Probing, Unigrams, as_array, host_address
 from torchkn.tables.table import Tables
 

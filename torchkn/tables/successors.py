@@ -9,8 +9,8 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array, index_type, offsets_of
 from torchkn.runtime.columns.sort import sort_keys
-from torchkn.runtime.intrinsics import prefetch
-from torchkn.runtime.jit import jit
+from torchkn.runtime.compiler.intrinsics import prefetch
+from torchkn.runtime.compiler.jit import jit
 from torchkn.tables.entries import scan
 from torchkn.tables.probe import AHEAD, read_slots
 from torchkn.tables.table import Data, Table, Tables

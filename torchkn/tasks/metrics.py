@@ -7,8 +7,8 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.extras import require
-from torchkn.runtime.jit import jit
 from torchkn.runtime.progress import progress
 from torchkn.text.encoder import fresh_lexicon
 from torchkn.text.normaliser import Normaliser

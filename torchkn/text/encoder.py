@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.digits import put_bytes
-from torchkn.runtime.jit import jit
 from torchkn.runtime.threads import run_ranges
 from torchkn.text.lexicon import Lexicon
 from torchkn.text.normaliser import Normaliser

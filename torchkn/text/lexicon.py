@@ -16,8 +16,8 @@ from torchkn.runtime.arrays import (
     aligned_empty,
     offsets_of,
 )
-from torchkn.runtime.intrinsics import address_of, i64, load_i64, on_stack, prefetch_near
-from torchkn.runtime.jit import inline, jit, subroutine
+from torchkn.runtime.compiler.intrinsics import address_of, i64, load_i64, on_stack, prefetch_near
+from torchkn.runtime.compiler.jit import inline, jit, subroutine
 from torchkn.text.hashed import HashedLexicon, murmur
 from torchkn.text.words import PADDING, find_edges
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array, Int32s, Int64s, UInt32s, offsets_of
-from torchkn.runtime.intrinsics import address_of, copy_64, i64
-from torchkn.runtime.jit import jit
+from torchkn.runtime.compiler.intrinsics import address_of, copy_64, i64
+from torchkn.runtime.compiler.jit import jit
 
 _RUN = 16  # ids that are copied at a time
 u = np.uint64

@@ -17,8 +17,8 @@ from torchkn.runtime.arrays import (
     UInt32s,
     offsets_of,
 )
+from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.digits import put_bytes
-from torchkn.runtime.jit import jit
 from torchkn.text.lexicon import COMPILED, Lexicon
 from torchkn.text.packed import pack
 from torchkn.text.piece_rules import SPACE, Rules

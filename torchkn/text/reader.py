@@ -17,8 +17,8 @@ import numpy as np
 from zlib_ng import gzip_ng, zlib_ng
 
 from torchkn.errors import TorchknError, warn
+from torchkn.runtime.compiler.jit import expect_work
 from torchkn.runtime.files import PathLike, zstd
-from torchkn.runtime.jit import expect_work
 from torchkn.runtime.progress import is_watched, progress
 
 BLOCK_BYTES = 1 << 20

@@ -10,8 +10,8 @@ import unicodedata
 import numpy as np
 
 from torchkn.runtime.arrays import Array, UInt8Rows, UInt8s
-from torchkn.runtime.intrinsics import i64, load_i64
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.intrinsics import i64, load_i64
+from torchkn.runtime.compiler.jit import inline, jit
 
 RECIPES = ("ccnet", "datatrove")
 # Stands for a line break inside a document. The recipes treat the two characters alike.

@@ -4,8 +4,8 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import UInt8s
-from torchkn.runtime.intrinsics import address_of, write_utf8
-from torchkn.runtime.jit import brief
+from torchkn.runtime.compiler.intrinsics import address_of, write_utf8
+from torchkn.runtime.compiler.jit import brief
 from torchkn.text.reader import Block, count_lines
 
 _FEW = 64  # Python joins so few strings as quickly

@@ -17,8 +17,8 @@ from torchkn.runtime.arrays import (
     UInt8s,
     offsets_of,
 )
-from torchkn.runtime.intrinsics import f32
-from torchkn.runtime.jit import inline, jit, subroutine
+from torchkn.runtime.compiler.intrinsics import f32
+from torchkn.runtime.compiler.jit import inline, jit, subroutine
 from torchkn.text.piece_rules import NORMAL, USER_DEFINED, Unigram
 
 # (whether sums are compared as doubles, the size at which they restart from 0) in newer releases

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array, UInt8s, UInt32s
-from torchkn.runtime.intrinsics import (
+from torchkn.runtime.compiler.intrinsics import (
     address_of,
     controls,
     count_ones,
@@ -14,7 +14,7 @@ from torchkn.runtime.intrinsics import (
     tabs,
     trailing_zeros,
 )
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.jit import inline, jit
 
 PADDING = bytes(64)  # text is read this many bytes at a time
 u = np.uint64

@@ -28,7 +28,7 @@ def _silence() -> Iterator[None]:
 def run(arguments: Namespace) -> None:
     from torchkn.cli.warm.exercises import EXERCISES, Examples
     from torchkn.runtime.compiler import cache
-    from torchkn.runtime.jit import always_compiling, unsaved
+    from torchkn.runtime.compiler.jit import always_compiling, unsaved
     from torchkn.runtime.progress import progress
 
     os.environ.pop("TORCHKN_COMPILE", None)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import LN10, Array, Float32Rows, UInt32s
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_decimal
-from torchkn.runtime.jit import inline, jit
 from torchkn.text.reader import Block
 from torchkn.text.vocabulary import Vocabulary
 from torchkn.text.words import Words, split_words

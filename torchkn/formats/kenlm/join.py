@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tables.descriptors import Probing
 from torchkn.tables.probing import find_slot, home_slot
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.columns.sort import group_keys
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.threads import slices
 
 _PASSES = 5

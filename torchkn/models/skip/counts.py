@@ -19,7 +19,7 @@ from torchkn.models.skip.patterns import (
 from torchkn.models.skip.weights import Gated
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.columns.sort import group_keys
-from torchkn.runtime.jit import jit
+from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tables.table import Table

@@ -26,8 +26,8 @@ from torchkn.models.skip.vectors import (
 )
 from torchkn.models.skip.weights import Gated
 from torchkn.runtime.arrays import CACHE_LINE, Array, aligned
-from torchkn.runtime.intrinsics import load_u32, prefetch_near, trailing_zeros
-from torchkn.runtime.jit import inline, jit, subroutine
+from torchkn.runtime.compiler.intrinsics import load_u32, prefetch_near, trailing_zeros
+from torchkn.runtime.compiler.jit import inline, jit, subroutine
 
 _INPUTS, _SHARES = Gated.INPUTS, Gated.SHARES
 _DESCRIBED, _WHOLE = _INPUTS + _SHARES, 4  # a row of `described`; a vector that holds _SHARES

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import address_of, load_u32, ones, row_as, trailing_zeros
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.intrinsics import address_of, load_u32, ones, row_as, trailing_zeros
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tables.descriptors import Sorted
 from torchkn.tables.probe import find_all
 

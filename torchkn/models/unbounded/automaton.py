@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.threads import slices
 
 LENGTH, LINK, _FIRST_EDGE, VISITS = range(4)  # of a state; VISITS counts sentences that start so

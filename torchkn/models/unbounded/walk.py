@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import as_float
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.intrinsics import as_float
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tables.descriptors import Sorted
 from torchkn.tables.probe import find
 from torchkn.tables.table import NEVER

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array, Int32s, Int64s, UInt32s
-from torchkn.runtime.jit import jit
+from torchkn.runtime.compiler.jit import jit
 
 # Bits that spell normal floats sort alike as floats, for which AVX2 has minimum and maximum.
 _PACKED_BITS, _LIFT = 62, 1 << 52

@@ -9,7 +9,7 @@ from contextlib import suppress
 from importlib import import_module
 
 from torchkn.runtime.compiler import cache
-from torchkn.runtime.jit import FUNCTIONS
+from torchkn.runtime.compiler.jit import FUNCTIONS
 
 _IDLE_SECONDS = 1.0  # it then ends, and gives its memory back
 

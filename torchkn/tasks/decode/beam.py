@@ -6,8 +6,8 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import i64
-from torchkn.runtime.jit import jit
+from torchkn.runtime.compiler.intrinsics import i64
+from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.threads import check_wanted
 from torchkn.tasks.decode import search
 from torchkn.tasks.decode.search import Beam, Pruning

@@ -13,8 +13,8 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import as_float, float_bits, i64
-from torchkn.runtime.jit import inline, jit, subroutine
+from torchkn.runtime.compiler.intrinsics import as_float, float_bits, i64
+from torchkn.runtime.compiler.jit import inline, jit, subroutine
 from torchkn.tasks.arguments import number, whole_number
 from torchkn.tasks.spelling.reader import (
     FORBIDDEN,

@@ -12,8 +12,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
-from torchkn.runtime.intrinsics import i64, on_stack
-from torchkn.runtime.jit import jit, subroutine
+from torchkn.runtime.compiler.intrinsics import i64, on_stack
+from torchkn.runtime.compiler.jit import jit, subroutine
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens
 from torchkn.tasks.spelling.phrases import ASTRAY, Phrases, fold, read_phrase_byte
 from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree

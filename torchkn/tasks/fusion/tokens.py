@@ -9,7 +9,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.jit import inline
+from torchkn.runtime.compiler.jit import inline
 from torchkn.tasks.spelling.label_evidence import settle
 from torchkn.tasks.spelling.label_files import token_names
 from torchkn.tasks.spelling.labels import Listing

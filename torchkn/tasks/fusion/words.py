@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import i64
-from torchkn.runtime.jit import brief, inline, jit, subroutine
+from torchkn.runtime.compiler.intrinsics import i64
+from torchkn.runtime.compiler.jit import brief, inline, jit, subroutine
 from torchkn.tasks.fusion.processor import hold_back_end
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens, known_token
 from torchkn.tasks.spelling.language import Speller

@@ -9,7 +9,7 @@ import numpy as np
 from torchkn.errors import TorchknError, warn
 from torchkn.models.engine import Engine, Scored
 from torchkn.runtime.arrays import Array, offsets_of, segment_sums
-from torchkn.runtime.jit import jit
+from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import thread_count
 from torchkn.tasks.rescore.nbest import NBest, each_of

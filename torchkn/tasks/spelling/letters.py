@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.jit import inline
+from torchkn.runtime.compiler.jit import inline
 from torchkn.tasks.spelling.tree import Lines
 
 _SYMBOLS = 96  # at most: the end of a word, the commonest bytes, and one for all the others

@@ -15,7 +15,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.jit import inline, jit
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tasks.spelling.phrase_files import LENGTH_LIMIT, PHRASE_LIMIT, as_weight, read_phrases
 from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree, child
 from torchkn.text.normaliser import is_unspaced

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.intrinsics import i64
-from torchkn.runtime.jit import inline
+from torchkn.runtime.compiler.intrinsics import i64
+from torchkn.runtime.compiler.jit import inline
 from torchkn.tasks.spelling.letters import END, Letters, letter_cost
 from torchkn.tasks.spelling.phrases import ASTRAY, Phrases, ends_word, read_phrase_byte
 from torchkn.tasks.spelling.tree import ROOT, Tree, child

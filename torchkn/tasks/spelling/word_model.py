@@ -15,7 +15,7 @@ from torchkn.kernels.step import start_state, step
 from torchkn.models.kinds import kind_named
 from torchkn.models.model_file import ModelFile
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.jit import inline
+from torchkn.runtime.compiler.jit import inline
 from torchkn.runtime.progress import progress_line
 from torchkn.tables.descriptors import as_array
 from torchkn.text.encoder import Encoder

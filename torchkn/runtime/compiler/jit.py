@@ -41,7 +41,7 @@ def _compiler(module: str) -> Any:
 
 @cache
 def _compiler_digest() -> bytes:
-    folder = Path(_compiler("cache").__file__).parent
+    folder = Path(__file__).parent
     return hashlib.sha256(
         b"".join((folder / f"{n}.py").read_bytes() for n in _CODE_MAKERS)
     ).digest()

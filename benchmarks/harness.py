@@ -85,7 +85,9 @@ def process(
             stdout=files[1],
             stderr=errors,
             cwd=ROOT,
-            env=os.environ | {name: str(value) for name, value in variables.items()},
+            env=os.environ
+            | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
+            | {name: str(value) for name, value in variables.items()},
         )
         while child.poll() is None:
             memory, now = max(memory, _peak_memory(child.pid)), time.perf_counter()

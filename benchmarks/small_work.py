@@ -1,15 +1,13 @@
-"""Where torchkn is likely to lose: nothing to prefetch, little to batch, or Python to start."""
+"""Where torchkn is likely to lose: nothing to prefetch, or little to batch."""
 
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import torchkn
-from benchmarks.bench import (
-    TORCHKN,
+from benchmarks.harness import (
     Bench,
     megabytes,
-    process,
     race,
     seconds,
     setting,
@@ -67,33 +65,11 @@ def _rows(bench: Bench) -> Iterator[list[str]]:
                 1e6 / len(text),
                 *found,
             )
-    (line := bench.work / "line.txt").write_text(f"{text[0]}\n", "utf-8")
-    ours = [*TORCHKN, "score", "-m", bench.ours(), "--device", bench.device]
-    for name, path, rounds in (("one line", line, 5), ("the training text", bench.train, 0)):
-        theirs = [
-            bench.program("query"),
-            "-v",
-            "sentence",
-            *["-l", "lazy"] * (path == line),
-            bench.theirs(),
-        ]
-        found = race(
-            lambda p=path: process([*ours, p]).seconds,
-            lambda p=path, c=theirs: process(c, p).seconds,
-            rounds=rounds,
-        )
-        yield row(
-            f"`torchkn score`, {name}, {bench.cores} threads",
-            "query" + " -l lazy" * (path == line),
-            "ms",
-            1e3,
-            *found,
-        )
 
 
 def run(bench: Bench) -> None:
     table(
-        "Small work and whole commands",
+        "Small work",
         ["work", "torchkn", "peer", "its time", "speed ratio"],
         _rows(bench),
     )

@@ -1,4 +1,4 @@
-"""Machine instructions for compiled code. `compiler/llvm.py` defines each.
+"""Machine instructions for compiled code. `llvm.py` defines each.
 
 Addresses are plain int64 values.
 """
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchkn.runtime.jit import Instruction
+from torchkn.runtime.compiler.jit import Instruction
 
 # Casts. In compiled code they give plain numbers, which a type checker would take for NumPy's.
 i64: Any = np.int64

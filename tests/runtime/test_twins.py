@@ -1,13 +1,11 @@
-"""Small jobs run without compiled code, and no fault in its cache fails a command."""
+"""The twins in NumPy give the same results as compiled code."""
 
-import os
 import random
-import shutil
 
 import numpy as np
 import pytest
 import torch
-from support import TEST, TRAIN, python, write
+from support import TEST, TRAIN, write
 
 import torchkn
 from torchkn.runtime.arrays import segment_sums
@@ -63,58 +61,6 @@ def test_a_few_sentences_score_as_in_a_batch(model, bos, eos):
     assert torch.equal(torch.stack([model.score(line, bos, eos) for line in lines]), expected)
     threes = [model.score(lines[at : at + 3], bos, eos) for at in range(0, len(lines), 3)]
     assert torch.equal(torch.cat(threes), expected)
-
-
-def run(cache, *arguments, compiling=""):
-    settings = {"TORCHKN_CACHE": str(cache), "TORCHKN_COMPILE": compiling}
-    done = python(*arguments, env=os.environ | settings)
-    assert done.returncode == 0, done.stderr
-    return done
-
-
-SMALL_JOBS = """
-import sys
-from torchkn import kenlm
-from torchkn.cli.main import main
-text, model = sys.argv[1:]
-assert main(["train", text, "--out", model]) == 0
-assert main(["score", "-m", model, text]) == main(["perplexity", "-m", model, text]) == 0
-lm = kenlm.Model(model)
-assert lm.score("w0 w1") < 0 and lm.BaseScore(kenlm.State(), "w0", kenlm.State()) < 0
-assert not {"numba", "torch"} & set(sys.modules)
-"""
-
-
-def test_small_jobs_import_neither_numba_nor_pytorch(tmp_path):
-    run(tmp_path / "cache", "-c", SMALL_JOBS, write(tmp_path / "text", TRAIN), tmp_path / "m")
-
-
-ONE_KERNEL = """
-import numpy as np
-from torchkn.runtime.arrays import _add_segments, segment_sums
-assert segment_sums(np.ones(5), np.array([0, 2, 5])).tolist() == [2, 3]
-print("loaded" if _add_segments.native.stats.cache_hits else "compiled")
-"""
-
-
-@pytest.mark.slow
-def test_a_cache_that_is_read_only_damaged_or_not_a_folder(tmp_path):
-    def outcome():
-        return run(cache, "-c", ONE_KERNEL, compiling="always").stdout.strip()
-
-    cache = tmp_path / "cache"
-    assert outcome() == "compiled"
-    (file,) = cache.iterdir()
-    file.write_bytes(file.read_bytes()[:-100])
-    assert outcome() == "compiled"
-    cache.chmod(0o555)
-    before = cache.stat().st_mtime_ns, file.stat().st_mtime_ns
-    assert outcome() == "loaded"
-    assert before == (cache.stat().st_mtime_ns, file.stat().st_mtime_ns)
-    cache.chmod(0o755)
-    shutil.rmtree(cache)
-    cache.write_text("a file, so that nobody can write below it")
-    assert outcome() == "compiled"
 
 
 @pytest.mark.parametrize("choice", ["never", "always"])
