@@ -29,7 +29,7 @@ def pytest_collection_modifyitems(items):
 def no_silent_fallback():
     """A function that `build.py` cannot compile still works, through plain numba, but slowly."""
     yield
-    failed, jit.unsaved[:] = jit.unsaved[:], []
+    failed, jit.uncacheable[:] = jit.uncacheable[:], []
     assert not failed
 
 

@@ -1,4 +1,4 @@
-"""What earlier releases offered and stored still works. The files in data/v1 and v2 never change."""
+"""What earlier releases offered and stored still works. The files in data/v* never change."""
 
 import json
 import pickle
@@ -40,7 +40,8 @@ def assert_still_called_alike(old, new):
     ],
 )
 def test_names_keep_their_arguments_and_members(version, module, name):
-    assert name in (holder := import_module(module)).__all__
+    holder = import_module(module)
+    assert name in holder.__all__
     old, new = SURFACES[version][module][name], surface.describe(getattr(holder, name))
     assert_still_called_alike(old["arguments"], new["arguments"])
     for member, arguments in old.get("members", {}).items():

@@ -230,7 +230,7 @@ from torchkn.cli.main import main
 from torchkn.runtime.compiler import jit
 assert main(["perplexity", "-m", *sys.argv[1:]]) == 0
 print(kenlm.Model(sys.argv[1]).score("w0 w1"))
-assert "score_tokens" in jit.unsaved
+assert "score_tokens" in jit.uncacheable
 """
 
 

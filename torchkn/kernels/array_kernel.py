@@ -37,7 +37,7 @@ class SortedSearch(NamedTuple):
 
     xp: Any  # the module numpy or torch
     order: int
-    unigrams: Callable[[Any], tuple[Any, Any]]  # words -> their two values
+    unigrams: Callable[[Any], tuple[Any, ...]]  # words -> their two values
     look_up: Callable[[int, Any, Any, Any], Found]  # (n, contexts, words, wanted)
     backoffs: Callable[[int, Any], Any]  # (n, slots, which may not exist) -> their backoffs or 0
 
@@ -63,7 +63,7 @@ class ProbingSearch(NamedTuple):
 
     xp: Any
     order: int
-    unigrams: Callable[[Any], tuple[Any, Any]]
+    unigrams: Callable[[Any], tuple[Any, ...]]
     look_up: Callable[[int, Any, Any], Found]  # (n, keys, wanted)
     kenlm_ids: Any  # int64 [V]
 

@@ -80,7 +80,7 @@ def scratch(tokens: int) -> Block:
         rows = -(-tokens // 4096) * 4096 + ORDER_LIMIT + _FLAGS + _STAGGER
         wide, narrow = np.zeros((5, rows), np.int64), np.zeros((4, rows), np.int32)
         flags = np.zeros((4, rows), np.uint8)
-        _local.block = Block(*wide, *narrow[:3], narrow[3].view(np.float32), *flags)
+        _local.block = Block._make([*wide, *narrow[:3], narrow[3].view(np.float32), *flags])
         _local.tokens = tokens
     return _local.block
 

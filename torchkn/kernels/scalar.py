@@ -48,7 +48,7 @@ u = np.uint64
 
 class _Model(NamedTuple):
     descriptors: Int64Rows
-    index: Index
+    lexicon: Index
     opening: int  # the first value of the state after <s>
 
 
@@ -89,7 +89,7 @@ def _text(model: _Model, data: bytes, flags: int, sums: Float32s, rows: Rows) ->
     words, has_marker = edges, False  # each id takes the place of edges that have been read
     for k in range(found >> 1):
         start, stop = i64(edges[u(2 * k)]), i64(edges[u(2 * k + 1)])
-        words[u(k)] = word = max(locate(model.index, base + start, stop - start)[0], UNK)
+        words[u(k)] = word = max(locate(model.lexicon, base + start, stop - start)[0], UNK)
         has_marker |= (word == BOS) | (word == EOS)
         prefetch_near(unigrams.address + 8 * word)
     if not flags & LINE_SUMS:

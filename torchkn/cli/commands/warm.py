@@ -28,7 +28,7 @@ def _silence() -> Iterator[None]:
 def run(arguments: Namespace) -> None:
     from torchkn.cli.warm.exercises import EXERCISES, Examples
     from torchkn.runtime.compiler import cache
-    from torchkn.runtime.compiler.jit import always_compiling, unsaved
+    from torchkn.runtime.compiler.jit import always_compiling, uncacheable, unsaved
     from torchkn.runtime.progress import progress
 
     os.environ.pop("TORCHKN_COMPILE", None)
@@ -38,6 +38,11 @@ def run(arguments: Namespace) -> None:
             for exercise in EXERCISES:
                 with _silence():
                     exercise(examples)
+                if uncacheable:
+                    raise TorchknError(
+                        "this release of numba works, but its code cannot be kept; install an "
+                        "older one, or a newer torchkn"
+                    )
                 if unsaved:
                     raise TorchknError(
                         f"{cache.folders()[-1]}: compiled code cannot be written here; set "

@@ -9,7 +9,7 @@ import sys
 import threading
 import types
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache, cached_property, update_wrapper
 from importlib import import_module
 from pathlib import Path
@@ -28,7 +28,8 @@ _COMPILING = "compiling for this processor, which takes some seconds and is done
 _CODE_MAKERS = ("build", "llvm", "loader", "shortcuts", "signature", "wrapper")
 
 FUNCTIONS: list["Compiled"] = []
-unsaved: list[str] = []  # the functions whose machine code could not be kept
+uncacheable: list[str] = []  # the functions that only plain numba could compile
+unsaved: list[str] = []  # those whose machine code no folder would take
 _spent = 0.0
 _hurried: list[None] = []  # an item for each open `always_compiling`
 _missed: dict["Compiled", None] = {}  # the functions that a twin has stood in for
@@ -149,11 +150,14 @@ class Compiled:
     def _machine_code(self, signature: TupleOf) -> Callable[..., Any]:
         if (code := self.entry.read(name_of(signature))) is None:
             _announce()
-            with suppress(Exception):  # if the fault is in the function, plain numba will say so
+            try:
                 code = self._build(signature)
-            if code is None or not self.entry.write(name_of(signature), code):
+            except Exception:  # if the fault is in the function, plain numba will say so
+                uncacheable.append(self.py_func.__name__)
+                return self._dispatcher(_plain_njit)
+            if not self.entry.write(name_of(signature), code):
                 unsaved.append(self.py_func.__name__)
-        return _compiler("loader").load(code, signature) if code else self._dispatcher(_plain_njit)
+        return _compiler("loader").load(code, signature)
 
     def direct(self, *example: Any) -> Callable[..., Any]:
         """The machine code for arguments like these. For others it returns `NotImplemented`."""

@@ -118,7 +118,7 @@ class _Wrapper:
             return self.new_reference(None)
         if isinstance(typed, types.BaseTuple):
             made = self.api("PyTuple_New", _OBJECT, _LONG(len(typed)))
-            for k, each in enumerate(typed):
+            for k, each in enumerate(typed.types):  # type: ignore[attr-defined]
                 item = self.box(builder.extract_value(value, k), each)
                 self.api("PyTuple_SetItem", _INT, made, _LONG(k), item)
             return made
