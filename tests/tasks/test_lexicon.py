@@ -126,6 +126,7 @@ FILES = {
     "kaldi": ["!SIL SIL", "<UNK> SPN", "she SH IY #1", "see S IY", "see S H IY"],
     "probabilities": ["she 1.0 SH IY", "see\t0.9\t0.2\tS IY", "see 0.1 S H IY"],
     "cmudict": [";;; a comment", "she  SH IY1 # a note", "see  S IY1", "see(2)  S H IY0"],
+    "spreadsheet": ["she,SH IY", "see,S IY", "see,S H IY"],
     "other case": ["she sh iy", "", "see s iy", "see s h iy"],
 }
 

@@ -130,9 +130,21 @@ def read_lexicon(given: Any, encoding: str | None = None) -> Lexicon:
     return Lexicon(lines, display_name(given))
 
 
+def _without_commas(lines: list[str], names: _Names) -> list[str]:
+    """A spreadsheet puts a comma or a semicolon between a word and its spelling."""
+    sample = [line for line in lines[:_SAMPLE] if line.strip()]
+    for mark in ",;":
+        rests = [line.partition(mark)[2].split() for line in sample if "\t" not in line]
+        spelled = sum(bool(rest) and all(map(names.is_subword, rest)) for rest in rests)
+        if spelled >= _MOSTLY * len(sample):
+            return [line.replace(mark, "\t", 1) for line in lines]
+    return lines
+
+
 def entries_of(lexicon: Lexicon, labels: Labels) -> list[Entry]:
     """A tab always starts a spelling. In a file a space may, if most of what follows is labels."""
     (lines, file), names = lexicon, _Names(labels)
+    lines = _without_commas(lines, names) if file else lines
     if any("\t" in line.strip() for line in lines) or (file and _has_spellings(lines, names)):
         return _entries(lines, names, file or "the lexicon")
     return [(word, ()) for line in lines for word in line.split()]
