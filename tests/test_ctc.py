@@ -261,6 +261,7 @@ def test_it_needs_no_other_package(folder):
 def test_known_words_are_known_through_the_models_normalising(unigrams, folder, real):
     model = torchkn.ctc_language_model(folder / "lower.safetensors", unigrams)
     start = model.get_start_state()
+    model = pickle.loads(pickle.dumps(model))
     assert isinstance(model, real.LanguageModel)
     assert model.score(start, "The") == model.score(start, "the")
     assert model.score(start, "Cat")[0] > model.score(start, "kat")[0] + 5
