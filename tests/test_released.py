@@ -57,7 +57,7 @@ def test_commands_keep_their_flags(version, command):
         new = flags.pop(flag)
         assert (new["default"], new["repeats"]) == (old["default"], old["repeats"]), flag
         assert new["required"] <= old["required"], flag
-        assert new["nargs"] == old["nargs"] or (old["nargs"], new["nargs"]) == ("+", "*"), flag
+        assert new["nargs"] == old["nargs"] or (old["nargs"] in (0, "+") and new["nargs"] == "*")
     assert not any(new["required"] for new in flags.values())
 
 

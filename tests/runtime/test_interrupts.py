@@ -13,7 +13,7 @@ from support import ROOT, TEST, TRAIN, python
 import torchkn
 from torchkn.runtime import threads
 from torchkn.tasks import metrics
-from torchkn.tasks.decode import beam, search
+from torchkn.tasks.decode import search, utterance
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="these signals need POSIX")
 
@@ -69,7 +69,9 @@ def test_a_long_utterance_is_searched_in_bounded_calls(monkeypatch):
         return found
 
     monkeypatch.setattr(search, "advance", counted)
-    monkeypatch.setattr(beam, "_FIRST_TRACES", 1 << 22)  # so that no call ends for lack of room
+    monkeypatch.setattr(
+        utterance, "_FIRST_TRACES", 1 << 22
+    )  # so that no call ends for lack of room
     logits = np.random.default_rng(0).normal(size=(1000, 9)).astype(np.float32)
     torchkn.CTCDecoder(["", *"abcdefg "], beam=200, beam_threshold=np.inf)(logits)
     assert sum(taken) == 1000 and max(taken) < 200

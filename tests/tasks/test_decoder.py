@@ -18,7 +18,7 @@ import torchkn
 from torchkn import CTCDecoder, TorchknError, TorchknWarning
 from torchkn.runtime import threads
 from torchkn.tasks.decode import logits as frames
-from torchkn.tasks.decode.beam import Search
+from torchkn.tasks.decode.utterance import UtteranceSearch
 
 UNPRUNED = {"beam": 100_000, "beam_threshold": math.inf, "label_threshold": -math.inf}
 TINY = ["a b", "ab a", "b ab ba", "a a b", "ba", "aab b a", "b b"]
@@ -637,7 +637,7 @@ def test_labels_selected_on_a_device_give_the_same_result(lm, threshold):
     logits = torch.tensor(noisy(CORPUS[0], 3, labels, clarity=8))
     values, ids = frames.select_on_device(logits, threshold)
     assert values.shape[1] <= 21
-    search = Search(*decoder._search(None, 3))
+    search = UtteranceSearch(*decoder._search(None, 3))
     search.feed(values.numpy(), ids.numpy())
     found, expected = search.results(3, final=True), decoder(logits, nbest=3)[0].nbest
     assert [each.text for each in found] == [each.text for each in expected]

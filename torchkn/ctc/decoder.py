@@ -18,11 +18,11 @@ from torchkn.runtime.files import PathLike, write_lines
 from torchkn.runtime.hub import from_hub
 from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.batch import search_batch
-from torchkn.tasks.decode.beam import Search
 from torchkn.tasks.decode.logits import to_frames
 from torchkn.tasks.decode.pickles import PlainPickle
-from torchkn.tasks.decode.search import make_pruning
+from torchkn.tasks.decode.pruning import make_pruning
 from torchkn.tasks.decode.transcript import Transcript, final_state, word_columns
+from torchkn.tasks.decode.utterance import UtteranceSearch
 from torchkn.text.reader import read_text
 
 WordFrames = tuple[str, tuple[int, int]]
@@ -107,7 +107,11 @@ class BeamSearchDecoderCTC(PlainPickle):
         settings = scoring.table, scoring.language(*boost), pruning
         utterances = [to_frames(_as_floats(each), 2, self._labels, least_logprob) for each in batch]
         return search_batch(
-            lambda: Search(*settings), utterances, count, scoring.joined(state), -prune_logp
+            lambda: UtteranceSearch(*settings),
+            utterances,
+            count,
+            scoring.joined(state),
+            -prune_logp,
         )
 
     def decode(

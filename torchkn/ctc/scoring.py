@@ -11,12 +11,13 @@ from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel, bounde
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.tasks.arguments import number
-from torchkn.tasks.decode.beam import label_table
+from torchkn.tasks.decode.utterance import label_table
 from torchkn.tasks.spelling.labels import Labels
-from torchkn.tasks.spelling.language import Speller
+from torchkn.tasks.spelling.language import make_language, word_weights
 from torchkn.tasks.spelling.orthography import Marks
 from torchkn.tasks.spelling.phrases import weighted
 from torchkn.tasks.spelling.reader import Language
+from torchkn.tasks.spelling.speller import Speller
 from torchkn.tasks.spelling.word_model import open_word_model, weighted_sum
 from torchkn.text.vocabulary import unspelled_words
 
@@ -79,11 +80,16 @@ class Scoring:
             raise TorchknError("all the language models must have the same score_boundary")
         settings, recent = (alpha, beta, any(boundaries), words, weight), self._recent
         if recent is None or recent[0] != settings:
-            speller, pardon = self.speller, -self._offset * (weight > 0)
-            weights = speller.weights(alpha, beta, 0, letters_kept=0, pardon=pardon)
-            weights = weights._replace(unknown=0.0, unknown_ahead=speller.unk_logprob)
-            phrases, boundary = dict.fromkeys(words, weight), any(boundaries)
-            self._recent = recent = settings, speller.language(weights, phrases, boundary, boundary)
+            weights = word_weights(self.speller, alpha, beta, 0)._replace(
+                oov=0.0,
+                oov_look_ahead=self.speller.unk_logprob,
+                letters_kept=0.0,
+                oov_in_phrase=-self._offset * (weight > 0),
+            )
+            language = make_language(
+                self.speller, weights, dict.fromkeys(words, weight), any(boundaries)
+            )
+            self._recent = recent = settings, language
         return recent[1]
 
     def states(self, joined: Array) -> Any:

@@ -25,7 +25,7 @@ class ShortTexts:
 
     def sums(self, sentences: Any, bos: bool, eos: bool) -> Array | None:
         """float32: each sentence's log-probability, or a scalar for a string; or else None."""
-        if (scalar := self._scalar) is None or not (kernel := scalar.text or scalar.compile()):
+        if (scalar := self._scalar) is None:
             return None
         try:
             if single := type(sentences) is str:
@@ -34,7 +34,7 @@ class ShortTexts:
                 text, out = "\n".join(sentences), np.empty(len(sentences), np.float32)
             else:
                 return None
-            if len(text) > _LONGEST:
+            if len(text) > _LONGEST or not (kernel := scalar.text or scalar.compile()):
                 return None
             data = text.encode()
         except (TypeError, UnicodeEncodeError):

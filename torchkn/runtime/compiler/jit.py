@@ -97,9 +97,10 @@ class Compiled:
         return str(self.py_func.__qualname__)
 
     def _used_globals(self) -> dict[str, Any]:
+        """Attributes' names are among these, so one may be the function's own."""
         names = (name for code in _codes(self.py_func.__code__) for name in code.co_names)
         known = self.py_func.__globals__
-        return {name: known[name] for name in names if name in known}
+        return {name: known[name] for name in names if known.get(name, self) is not self}
 
     def _enclosed(self) -> list[Any]:
         return [cell.cell_contents for cell in self.py_func.__closure__ or ()]

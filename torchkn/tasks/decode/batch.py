@@ -10,15 +10,15 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import ordered_map, thread_count
-from torchkn.tasks.decode.beam import Search
 from torchkn.tasks.decode.logits import Frames
 from torchkn.tasks.decode.transcript import Transcript
+from torchkn.tasks.decode.utterance import UtteranceSearch
 
 _TASK_FRAMES = 2000  # the least that is worth a thread
 
 
 def search_batch(
-    make: Callable[[], Search],
+    make: Callable[[], UtteranceSearch],
     utterances: Sequence[Frames],
     nbest: int,
     state: Any = None,

@@ -1,73 +1,109 @@
-"""One utterance's search: its arrays, which grow as needed, and its results."""
+"""The hypotheses of a CTC search, with their hash table and their traces, in compiled code.
+
+A hypothesis is a text and its last label. Its two weights are the probabilities of the frames so
+far, ending in a blank or in that label, times the exponential of the text's score. They are plain
+probabilities, not logs, and `PROGRESS.scale` keeps them near 1.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.compiler.intrinsics import i64
-from torchkn.runtime.compiler.jit import jit
-from torchkn.runtime.threads import check_wanted
-from torchkn.tasks.decode import search
-from torchkn.tasks.decode.search import Beam, Pruning
-from torchkn.tasks.decode.transcript import Transcript
-from torchkn.tasks.spelling.labels import Labels
-from torchkn.tasks.spelling.language import Speller
-from torchkn.tasks.spelling.reader import UNKNOWN, Language
-from torchkn.tasks.spelling.spellings import Spellings
-from torchkn.text.normaliser import is_unspaced
+from torchkn.runtime.compiler.jit import inline, jit
+from torchkn.tasks.spelling.reader import Texts
 
-_FIRST_ROOM, _FIRST_TRACES = 1 << 10, 1 << 13
-ROOM_LIMIT = 1 << 23  # hypotheses in one frame, before pruning
-_ALL_LABELS = np.zeros((1, 0), np.int32)
-
-
-def _label_rows(labels: Labels, splitting: bool) -> Array:
-    """`search.LABEL` for each. With `splitting`, a word may end where the script has no space."""
-    found = np.zeros(len(labels.texts), search.LABEL)
-    spaced, rows = any(b" " in text for text in labels.texts), []
-    for text in labels.texts:
-        term = 0
-        for byte in (body := text.strip(b" ")):
-            term = (term * search.HASH_BASE + byte + (byte != 32) * 256) % 2**64
-        factor = pow(search.HASH_BASE, len(body), 2**64)
-        first = (text[:4] + b"\xa0\xa0\xa0").decode(errors="replace")[0]  # it may be cut short
-        rows.append((factor, term, ord(first)))
-    columns = np.array(rows, np.uint64)
-    found["factor"], found["term"] = columns[:, :2].view(np.int64).T
-    found["column"] = np.arange(len(found))
-    found["opens"] = [text.startswith(b" ") for text in labels.texts]
-    found["closes"] = [text.endswith(b" ") for text in labels.texts]
-    found["writes"] = [bool(text.strip(b" ")) for text in labels.texts]
-    found["splits"] = (is_unspaced(columns[:, 2].astype(np.uint32)) | (not spaced)) & splitting
-    return found
-
-
-class LabelTable(NamedTuple):
-    """The labels as the search tries them. With `spellings`, their variants follow them."""
-
-    labels: Labels
-    rows: Array  # `search.LABEL`
-    spellings: Spellings | None
+HYPOTHESIS = np.dtype(
+    [
+        ("blank", "f8"), ("label", "f8"),  # its weights after the last frame
+        ("next_blank", "f8"), ("next_label", "f8"),  # and after this one
+        ("text", "i8"),  # a hash of the text, without any closing space
+        ("splits", "i8"),  # of how the model cuts the text, where spaces do not show that
+        ("key", "i8"),  # of those two and the last label, which together name the hypothesis
+        ("future", "i8"),  # of all that later scores depend on
+        ("last", "i4"),  # the last label's column in the logits, or -1
+        ("variant", "i4"),  # its row among the `LABEL`s
+        ("spaced", "i4"),  # whether the text ends with a space
+        # The likeliest alignment: the trace of the earlier labels, and the last one's frames and
+        # highest probability. `own_trace` holds all of that, once it has been written.
+        ("trace", "i4"), ("own_trace", "i4"), ("start", "i4"), ("end", "i4"), ("peak", "f4"),
+        # The largest part of `next_label` that writes the label anew in this frame, the trace
+        # that it comes from, and the label's probability in this frame.
+        ("entering", "f8"), ("entered_from", "i4"), ("chance", "f4"),
+    ],
+    align=True,
+)  # fmt: skip
+# One label of an alignment. `before` is the trace of the labels before it, or -1.
+TRACE = np.dtype(
+    [("before", "i4"), ("label", "i4"), ("start", "i4"), ("end", "i4"), ("peak", "f4")]
+)
+PROGRESS = np.dtype(
+    [
+        ("scale", "f8"),  # the log of what every weight has been divided by
+        ("count", "i8"),  # of hypotheses
+        ("traces", "i8"),  # that are in use
+        ("frame", "i8"),
+        ("needed", "i8"),  # the room for hypotheses that this frame may need
+        ("resting", "i8"),  # whether the last frame had only the blank
+    ]
+)
+u = np.uint64
 
 
-def label_table(speller: Speller) -> LabelTable:
-    if (spellings := speller.spellings) is None:
-        rows = _label_rows(speller.labels, speller.over_words or speller.closed)
-        return LabelTable(speller.labels, rows, None)
-    rows = _label_rows(spellings.variants, splitting=False)
-    rows["column"] = spellings.columns
-    rows["closes"] |= spellings.joining
-    order = np.argsort(spellings.columns, kind="stable")
-    same = np.flatnonzero(np.diff(spellings.columns[order]) == 0)
-    rows["next_variant"][order[same]] = order[same + 1]
-    return LabelTable(spellings.variants, rows, spellings)
+class Beam(NamedTuple):
+    progress: Array  # [1]
+    hypotheses: Array
+    texts: Texts  # a row for each hypothesis
+    traces: Array
+    table: Array  # int32: a hash table of hypotheses, with room for twice as many
+    weights: Array  # float64 [hypotheses]: scratch
+
+
+@inline
+def clear_table(table: Array, entries: int) -> int:
+    """Empty enough of the table for so many entries, and return its mask."""
+    size = 8
+    while size < 2 * entries:
+        size *= 2
+    for k in range(size):
+        table[u(k)] = -1
+    return size - 1
+
+
+BY_KEY, BY_FUTURE, BY_TEXT = range(3)
+
+
+@inline
+def place_of(hypotheses: Array, table: Array, mask: int, by: int, value: int) -> int:
+    """Where in the table the hypothesis with this key, future or text is, or belongs."""
+    at = ((value * 0x2545F4914F6CDD1D if by == BY_TEXT else value) >> 32) & mask
+    while table[u(at)] >= 0:
+        other = hypotheses[u(table[u(at)])]
+        if (
+            other.key if by == BY_KEY else other.future if by == BY_FUTURE else other.text
+        ) == value:
+            break
+        at = (at + 1) & mask
+    return at
+
+
+@inline
+def own_trace(beam: Beam, index: int) -> int:
+    """The trace of a hypothesis with its last label, which is written when first needed."""
+    own, progress = beam.hypotheses[u(index)], beam.progress[0]
+    if own.own_trace < 0 and own.last >= 0:
+        trace = beam.traces[u(progress.traces)]
+        trace.before, trace.label, trace.peak = own.trace, own.variant, own.peak
+        trace.start, trace.end = own.start, own.end
+        own.own_trace = progress.traces
+        progress.traces += 1
+    return int(own.own_trace)
 
 
 @jit
-def _collect(beam: Beam, moved: Array) -> None:
-    """Drop the traces that no hypothesis leads back to."""
+def collect_traces(beam: Beam, moved: Array) -> None:
+    """Drop the traces that no hypothesis leads back to. `moved` is zeroed scratch."""
     hypotheses, traces, progress = beam.hypotheses, beam.traces, beam.progress[0]
     for index in range(progress.count):
         hypotheses[index].own_trace = -1
@@ -86,102 +122,10 @@ def _collect(beam: Beam, moved: Array) -> None:
 
 
 @jit
-def _follow(traces: Array, at: int, path: Array) -> int:
+def follow(traces: Array, at: int, path: Array) -> int:
     """Fill the end of `path` with the traces that lead to one, and return where they start."""
     start = len(path)
     while at >= 0:
         start -= 1
         path[start], at = traces[at], i64(traces[at].before)
     return start
-
-
-def _not_a_number(frame: int) -> TorchknError:
-    return TorchknError(f"the logits of frame {frame:,} are NaN or infinite")
-
-
-class Search:
-    def __init__(self, table: LabelTable, language: Language, pruning: Pruning) -> None:
-        labels, kinds, self._spellings = table
-        self._labels, self._fixed = labels, (language, kinds, pruning)
-        self._beam = self._arrays(_FIRST_ROOM, _FIRST_TRACES)
-        self._empty = np.zeros(1, search.HYPOTHESIS)
-        # A space before the first word means nothing, except to a model over subwords.
-        spaced = not ((language.tokens[:-1] >= 0) & kinds["opens"] & kinds["writes"]).any()
-        for name, value in (("blank", 1), ("spaced", spaced), ("word", UNKNOWN), ("last", -1)):
-            self._empty[name] = value
-        self._empty["trace"] = self._empty["own_trace"] = -1
-        self.reset()
-
-    def _arrays(self, room: int, traces: int) -> Beam:
-        size = len(self._labels.texts) + 2
-        return Beam(
-            np.zeros(1, search.PROGRESS),
-            np.empty(room, search.HYPOTHESIS),
-            np.empty((room, len(self._fixed[0].start)), np.int64),
-            np.empty(4 * room, np.int32),
-            np.empty(room),
-            np.empty(traces, search.TRACE),
-            np.empty(size, np.int32),
-            np.empty(size),
-        )
-
-    def reset(self, state: Array | None = None) -> None:
-        """Start an utterance, after `<s>` or in a state that an earlier one ended in."""
-        beam = self._beam
-        beam.progress[0] = 0.0, 1, 0, 0, 0, 0
-        beam.hypotheses[:1] = self._empty
-        beam.states[0] = self._fixed[0].start if state is None else state
-
-    def _make_room(self) -> None:
-        old = self._beam
-        _collect(old, np.zeros(len(old.traces) + 1, np.int32))
-        _, count, traces, _, needed, _ = old.progress[0].item()
-        if needed > ROOM_LIMIT:
-            raise TorchknError(
-                f"the search would try more than {ROOM_LIMIT:,} hypotheses in one frame; use a "
-                "narrower beam, or try fewer labels"
-            )
-        room = len(old.hypotheses) if needed <= len(old.hypotheses) else 2 * needed
-        self._beam = new = self._arrays(room, max(len(old.traces), 2 * traces + 8 * count))
-        new.progress[:], new.traces[:traces] = old.progress, old.traces[:traces]
-        new.hypotheses[:count], new.states[:count] = old.hypotheses[:count], old.states[:count]
-
-    def check(self, logits: Array) -> None:
-        """Refuse now the frames that `feed` would refuse after taking in the earlier ones."""
-        if (bad := ~(abs(logits.max(1)) < search.LOGIT_LIMIT)).any():
-            raise _not_a_number(self._beam.progress[0]["frame"] + bad.argmax())
-
-    def feed(self, logits: Array, ids: Array | None = None) -> None:
-        """float32 [T, labels]; or log-probabilities of only the labels that `ids` names."""
-        while len(logits):
-            check_wanted()
-            some = _ALL_LABELS if ids is None else ids
-            taken, why = search.advance(*self._fixed, self._beam, logits, some)
-            if why == search.NOT_A_NUMBER:
-                raise _not_a_number(self._beam.progress[0]["frame"])
-            if why == search.FULL:
-                self._make_room()
-            logits, ids = logits[taken:], None if ids is None else ids[taken:]
-
-    def results(self, count: int, final: bool, margin: float = np.inf) -> list[Transcript]:
-        """The best texts, best first. After `final` results, the search must be reset."""
-        _, alive, used, frames, _, _ = self._beam.progress[0].item()
-        if used + alive > len(self._beam.traces):
-            self._make_room()
-        beam, scores = self._beam, np.empty((alive, 2))
-        search.finish(self._fixed[0], beam, final, scores, alive)
-        found, path = list[Transcript](), np.empty(min(frames, len(beam.traces)), search.TRACE)
-        totals, texts = scores[:, 0], set[str]()
-        for index in [totals.argmax()] if count == 1 else np.argsort(-totals, kind="stable"):
-            total, language = scores[index].tolist()
-            if found and (total == -np.inf or total < found[0].score - margin):
-                break
-            start = _follow(beam.traces, int(beam.hypotheses["own_trace"][index]), path)
-            own, state = path[start:].copy(), beam.states[index].copy()
-            one = Transcript(self._labels, own, total, total - language, state, self._spellings)
-            if one.text not in texts:  # a text's best spelling stands for its others
-                found.append(one)
-                texts.add(one.text)
-            if len(found) >= count:
-                break
-        return found

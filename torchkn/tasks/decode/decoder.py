@@ -7,18 +7,19 @@ from typing import Any
 from torchkn.runtime.files import PathLike
 from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.batch import search_batch
-from torchkn.tasks.decode.beam import LabelTable, Search, label_table
 from torchkn.tasks.decode.logits import sample_of, to_frames, to_utterances
 from torchkn.tasks.decode.outcome import Outcome
 from torchkn.tasks.decode.pickles import PlainPickle, hold, labels_from_plain, labels_to_plain
-from torchkn.tasks.decode.search import Pruning, make_pruning
+from torchkn.tasks.decode.pruning import Pruning, make_pruning
 from torchkn.tasks.decode.transcript import Transcript, ranked
+from torchkn.tasks.decode.utterance import LabelTable, UtteranceSearch, label_table
 from torchkn.tasks.spelling.label_evidence import fit_logits, read_labels
 from torchkn.tasks.spelling.labels import Labels
-from torchkn.tasks.spelling.language import Speller
+from torchkn.tasks.spelling.language import make_language, word_weights
 from torchkn.tasks.spelling.lexicon import Lexicon, entries_of, read_lexicon
 from torchkn.tasks.spelling.phrases import weighted
 from torchkn.tasks.spelling.reader import Language
+from torchkn.tasks.spelling.speller import Speller
 from torchkn.tasks.spelling.word_model import open_word_model
 
 _LABEL_THRESHOLD, _HOTWORD_THRESHOLD = -5.0, -8.0
@@ -170,7 +171,9 @@ class CTCDecoder(PlainPickle):
         penalty = number("oov_penalty", self.oov_penalty)
         settings, recent = (self.alpha, self.beta, -penalty, phrases), self._recent
         if recent is None or recent[0] != settings:
-            language = self._speller.language(self._speller.weights(*settings[:3]), phrases)
+            language = make_language(
+                self._speller, word_weights(self._speller, *settings[:3]), phrases
+            )
             self._recent = recent = settings, language
         usual = _HOTWORD_THRESHOLD if phrases else _LABEL_THRESHOLD
         least = usual if self.label_threshold is None else self.label_threshold
@@ -201,7 +204,9 @@ class CTCDecoder(PlainPickle):
         self._fit(logits)
         settings = self._search(hotwords, nbest)
         utterances = to_utterances(logits, lengths, self._labels, settings[2].least_logprob)
-        found = list(map(ranked, search_batch(lambda: Search(*settings), utterances, nbest)))
+        found = list(
+            map(ranked, search_batch(lambda: UtteranceSearch(*settings), utterances, nbest))
+        )
         self._check(found)
         return found
 
@@ -244,7 +249,7 @@ class CTCStream:
             settings = self._decoder._search(self._phrases, self._nbest)
             self._speller = self._decoder._speller  # which keeps the tables alive
         self._labels, self._threshold = self._speller.labels, settings[2].least_logprob
-        self._search = Search(*settings)
+        self._search = UtteranceSearch(*settings)
 
     def feed(self, logits: Any) -> "CTCStream":
         """Take in the next `[T, V]` frames, and return the stream.

@@ -1,4 +1,4 @@
-"""How much each token of a vocabulary changes what a text has earned and been lent by phrases.
+"""How much each token of a vocabulary changes a text's boost: its phrases' weights and look-ahead.
 
 Most tokens change it as they would anywhere: they end the word or spoil it, and may begin a
 phrase. That part is a weighted sum of a few fixed vectors. Only the few tokens that carry on a
@@ -15,7 +15,7 @@ from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.compiler.intrinsics import i64, on_stack
 from torchkn.runtime.compiler.jit import jit, subroutine
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens
-from torchkn.tasks.spelling.phrases import ASTRAY, Phrases, fold, read_phrase_byte
+from torchkn.tasks.spelling.phrases import NO_PHRASE, Phrases, fold, read_phrase_byte
 from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree
 
 # The fixed vectors: 1 for every token, for those that end the word before them, and for those
@@ -94,16 +94,16 @@ def fill_vectors(phrases: Phrases, spellings: Spellings, vectors: Array) -> None
         vectors[ENDING, token] = first == _SPACE or phrases.breaks[first]
         vectors[SPACING, token] = first == _SPACE and size == 1
         for vector in range(INSIDE, BETWEEN + 1):
-            node, gain = i64(ASTRAY if vector == INSIDE else ROOT), 0.0
+            node, gain = i64(NO_PHRASE if vector == INSIDE else ROOT), 0.0
             for at in range(start, start + size):
                 node, earned = _read(phrases, node, i64(spellings.text[at]))
                 gain += earned
-            vectors[vector, token] = gain + phrases.lent[node]
+            vectors[vector, token] = gain + phrases.look_ahead[node]
         vectors[BETWEEN, token] -= vectors[INSIDE, token]
 
 
 @subroutine
-def _stand(
+def _read_row(
     phrases: Phrases, spellings: Spellings, row: Array, ended: Array
 ) -> tuple[int, int, bool]:
     """(the node after a row's tokens, the most repeats of a phrase, whether it earned anything)."""
@@ -136,29 +136,33 @@ def find_boosts(
 ) -> int:
     """Write each row's weights for the vectors, then (a place in [rows, width], what it gains
     besides) pairs, to the float64 `found`. Return the size that they need."""
-    tree, lent, size = spellings.tree, phrases.lent, len(rows) * WEIGHTS
+    tree, look_ahead, size = spellings.tree, phrases.look_ahead, len(rows) * WEIGHTS
     ended = on_stack(_MOST_ENDED)
     for row in range(len(rows)):
-        node, repeats, any_earned = _stand(phrases, spellings, rows[row], ended)
+        node, repeats, any_earned = _read_row(phrases, spellings, rows[row], ended)
         weights, sign = found[row * WEIGHTS :], max(min(_REPEATS - repeats, 1), -1)
         spaced, ending = _read(phrases, node, i64(_SPACE))
         between = node == ROOT or (node > ROOT and phrases.tree.letter[node] == _SPACE)
-        weights[EVERY], weights[ENDING], weights[SPACING] = -lent[node], ending, lent[spaced]
+        weights[EVERY], weights[ENDING], weights[SPACING] = (
+            -look_ahead[node],
+            ending,
+            look_ahead[spaced],
+        )
         weights[INSIDE], weights[BETWEEN], weights[EARNED] = (
             1,
             between,
-            any_earned or lent[node] > 0,
+            any_earned or look_ahead[node] > 0,
         )
         for vector in range(VECTORS):
             weights[vector] *= sign
         top, waiting = stack[0], 1
-        top.node, top.real, top.assumed, top.more = ROOT, node, ROOT if between else ASTRAY, 0.0
+        top.node, top.real, top.assumed, top.more = ROOT, node, ROOT if between else NO_PHRASE, 0.0
         while waiting:
             top, waiting = stack[waiting - 1], waiting - 1
             parent, real, assumed, more = top.node, top.real, top.assumed, top.more
             if real == assumed and more == 0:
                 continue
-            extra = sign * (more + lent[real] - lent[assumed])
+            extra = sign * (more + look_ahead[real] - look_ahead[assumed])
             for at in range(spellings.first[parent], spellings.first[parent + 1] * (extra != 0)):
                 if spellings.tokens[at] < width:
                     if size + 2 <= len(found):

@@ -4,21 +4,27 @@ A text's score is that of its finished words, plus the best that its last word c
 Each of the likeliest next tokens gains what it would change that score by.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.compiler.intrinsics import i64
 from torchkn.runtime.compiler.jit import brief, inline, jit, subroutine
 from torchkn.tasks.fusion.processor import hold_back_end
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens, known_token
-from torchkn.tasks.spelling.language import Speller
+from torchkn.tasks.spelling.language import make_language, word_weights
 from torchkn.tasks.spelling.orthography import Marks
-from torchkn.tasks.spelling.reader import UNKNOWN, Language, Reading, read_label, score_of
-from torchkn.tasks.spelling.tree import ROOT
+from torchkn.tasks.spelling.reader import (
+    Language,
+    Texts,
+    copy_text,
+    extend_text,
+    new_texts,
+    start_text,
+)
+from torchkn.tasks.spelling.speller import Speller
 from torchkn.tasks.spelling.word_model import open_word_model
 
 _TRIED = 16  # the likeliest tokens, which the model judges
@@ -32,6 +38,7 @@ _OOV_LOGPROB = -8.0  # before the cost of its letters
 _LEAST = -99.0  # in place of the log of zero
 _LOOP = 6.0  # what a token loses, in the same units, for each time that it has been repeated
 _PERIOD = 32  # the longest loop, in tokens
+_EMPTY = 2  # the row of the scratch texts that stays empty
 _BLOCK = 64  # logits
 u = np.uint64
 
@@ -75,58 +82,52 @@ def _loop(text: Array, size: int) -> tuple[int, int]:
 
 
 @subroutine
-def _read(language: Language, reading: Reading, label: int, state: Array) -> Reading:
-    return read_label(language, reading, label, state, False)
+def _value(language: Language, texts: Texts, label: int) -> float:
+    """The score of text 0 and one more label. Its word may end there, or may go on."""
+    going_on = extend_text(language, texts, 0, 1, label, False)
+    return max(going_on, extend_text(language, texts, 1, 1, len(language.labels.tokens) - 1, False))
 
 
-@subroutine
-def _value(language: Language, reading: Reading, label: int, state: Array, trial: Array) -> float:
-    """The score after one more label. Its word may end there, or may go on."""
-    for column in range(len(language.start)):
-        trial[column] = state[column]
-    after = _read(language, reading, label, trial)
-    ended = _read(language, after, len(language.tokens) - 1, trial)
-    return max(score_of(language, after), score_of(language, ended))
+class _Scratch(NamedTuple):
+    texts: Texts  # a row's text, a trial, and the empty text
+    tokens: Array  # those of the row that write text
 
 
 @jit
 def _judge(
     language: Language,
     roles: Array,
-    tokens: tuple[Array, Array],
+    given: tuple[Array, Array],
     loop: float,
-    out: tuple[Array, Array],
+    scratch: _Scratch,
+    changes: Array,
 ) -> None:
-    """`changes` gets the least change in each row, and then how far each of `nexts` is above it.
+    """`given` is each row's tokens so far, and the next tokens to try. `changes` gets the least
+    change in each row, and then how far each next token is above it.
 
     A control token only ends a word.
     """
-    (rows, nexts), (changes, scratch) = tokens, out
-    width, ending, tried = len(language.start), len(roles) - 1, nexts.shape[1]
-    state, trial, text = scratch[:width], scratch[width : 2 * width], scratch[2 * width :]
+    (rows, nexts), (texts, text), ending = given, scratch, len(roles) - 1
     for row in range(len(rows)):
         first, size, before = rows.shape[1], 0, 0.0
         while first > 0 and roles[known_token(roles, rows[row, first - 1])] != OPENING:
             first -= 1
-        reading = Reading(i64(ROOT), i64(UNKNOWN), i64(ROOT), i64(0), 0.0, 0.0)
-        for column in range(width):
-            state[column] = language.start[column]
+        copy_text(texts, _EMPTY, 0)
         for at in range(first, rows.shape[1]):
             token = known_token(roles, rows[row, at])
             label = token if roles[token] == TEXT else ending
             if at == rows.shape[1] - 1:
-                before = _value(language, reading, label, state, trial)
-            reading = _read(language, reading, label, state)
+                before = _value(language, texts, label)
+            extend_text(language, texts, 0, 0, label, False)
             text[size], size = token, size + (roles[token] == TEXT)
         (looping, repeats), least = _loop(text, size), 0.0
-        for at in range(tried):
+        for at in range(nexts.shape[1]):
             token = known_token(roles, nexts[row, at])
-            label = token if roles[token] == TEXT else ending
-            change = _value(language, reading, label, state, trial) - before
+            change = _value(language, texts, token if roles[token] == TEXT else ending) - before
             least = min(least, change)
             changes[row, 1 + at] = min(change, 0) - loop * repeats if token == looping else change
         changes[row, 0] = least
-        for at in range(tried):
+        for at in range(nexts.shape[1]):
             changes[row, 1 + at] -= least
 
 
@@ -136,15 +137,18 @@ def _for_fusion(language: Language, speller: Speller) -> Language:
     A part of each word's unigram score is taken away, because the neural model has counted it
     already. And the look-ahead is over longer words only, since `_value` tries the word itself.
     """
-    if not language.over_words:
+    words, model = language.words, language.model
+    if not words.scored:
         return language
-    first, best = language.tree.first, language.best.clip(_LEAST, None)
+    first, best = words.tree.first, words.look_ahead.clip(_LEAST, None)
     longer = np.full_like(best, _LEAST)
     np.maximum.at(longer, np.repeat(np.arange(len(best)), np.diff(first)), best[first[0] :])
     change = _FREQUENCY * (_TYPICAL - speller.model.unigrams())
-    change[language.unk_id] = 0
-    parts = language.parts._replace(added=language.parts.added + change)
-    return language._replace(parts=parts, best=longer + _FREQUENCY * (_TYPICAL - best))
+    change[words.unk_id] = 0
+    return language._replace(
+        words=words._replace(look_ahead=longer + _FREQUENCY * (_TYPICAL - best)),
+        model=model._replace(parts=model.parts._replace(added=model.parts.added + change)),
+    )
 
 
 class WordFusion:
@@ -163,10 +167,12 @@ class WordFusion:
     def _prepared(self, weight: float, bonus: float) -> Language:
         if (recent := self._recent) is None or recent[0] != (weight, bonus):
             alpha = _SCALE * weight
-            limits = {"ceiling": alpha * _CEILING + bonus, "floor": alpha * _FLOOR + bonus}
-            weights = self._speller.weights(alpha, 0, _OOV_LOGPROB, **limits)
-            language = self._speller.language(weights._replace(beta=bonus - alpha * _TYPICAL), {})
-            language = _for_fusion(language, self._speller)
+            weights = word_weights(self._speller, alpha, 0, _OOV_LOGPROB)._replace(
+                beta=bonus - alpha * _TYPICAL,
+                ceiling=alpha * _CEILING + bonus,
+                floor=alpha * _FLOOR + bonus,
+            )
+            language = _for_fusion(make_language(self._speller, weights, {}), self._speller)
             recent = self._recent = (weight, bonus), language
         return recent[1]
 
@@ -182,8 +188,10 @@ class WordFusion:
             both = torch.cat([chosen, ids.to(chosen)], 1).cpu().numpy()
             rows, nexts = both[:, tried:], np.ascontiguousarray(both[:, :tried])
         rows, changes = np.ascontiguousarray(rows, np.int64), np.empty((len(rows), tried + 1), "f")
-        out = changes, np.empty(2 * len(language.start) + rows.shape[1], np.int64)
-        _judge(language, self.tokens.roles, (rows, nexts), float(_SCALE * weight * _LOOP), out)
+        scratch = _Scratch(new_texts(language, 3), np.empty(rows.shape[1], np.int64))
+        start_text(language, scratch.texts, _EMPTY)
+        loop = float(_SCALE * weight * _LOOP)
+        _judge(language, self.tokens.roles, (rows, nexts), loop, scratch, changes)
         least, above = torch.from_numpy(changes).to(scores).split([1, tried], 1)
         fused = (scores + least).scatter_add_(1, chosen, above)
         return hold_back_end(scores, fused, self.tokens.end)

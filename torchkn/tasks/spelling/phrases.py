@@ -1,7 +1,7 @@
 """Matching whole phrases in growing text (Aho and Corasick, 1975), from word boundaries only.
 
-A phrase earns its weight when the space after it is read. On the way there it is lent a part of
-that weight, which is taken back if the text goes elsewhere.
+A phrase earns its weight when the space after it is read. On the way there, a growing part of
+that weight counts as a look-ahead, which is lost if the text goes elsewhere.
 """
 
 import math
@@ -20,27 +20,27 @@ from torchkn.tasks.spelling.phrase_files import LENGTH_LIMIT, PHRASE_LIMIT, as_w
 from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree, child
 from torchkn.text.normaliser import is_unspaced
 
-ASTRAY = -1  # inside a word that is part of no phrase; arrays have a last entry for it
+NO_PHRASE = -1  # inside a word that is part of no phrase; arrays have a last entry for it
 _PUNCTUATION = re.compile(r"[^\w \t-\r']|_")  # and unusual spaces, such as the no-break one
 DOTTED_I = "i\N{COMBINING DOT ABOVE}"  # Python's lower case of the Turkish capital
 
 
 class Phrases(NamedTuple):
     tree: Tree
-    fallback: Array  # int32: the node of the longest proper suffix that starts a word, or ASTRAY
+    fallback: Array  # int32: the node of the longest proper suffix that starts a word, or NO_PHRASE
     earned: Array  # float32: the weights of the phrases that end here
-    lent: Array  # float32
+    look_ahead: Array  # float32
     breaks: Array  # bool [256]: a word ends before these bytes, in scripts that have no spaces
 
 
 @inline
 def next_node(phrases: Phrases, node: int, letter: int) -> int:
-    while node != ASTRAY:
+    while node != NO_PHRASE:
         found = child(phrases.tree, node, letter)
         if found >= 0:
             return found
         node = phrases.fallback[node]
-    return ROOT if letter == 32 else ASTRAY
+    return ROOT if letter == 32 else NO_PHRASE
 
 
 @inline
@@ -61,12 +61,12 @@ def ends_word(phrases: Phrases, node: int) -> bool:
 
 @jit
 def _link(phrases: Phrases) -> None:
-    tree, fallback, earned, lent, _ = phrases
+    tree, fallback, earned, look_ahead, _ = phrases
     for parent in range(len(tree.letter)):
         for node in range(tree.first[parent], tree.first[parent + 1]):
             fallback[node] = shorter = next_node(phrases, fallback[parent], tree.letter[node])
             earned[node] += earned[shorter]
-            lent[node] = max(lent[node], lent[shorter])
+            look_ahead[node] = max(look_ahead[node], look_ahead[shorter])
 
 
 def fold_case(text: str) -> str:
@@ -100,7 +100,7 @@ def _breaks(phrases: Iterable[str], unspaced: bool) -> Array:
 def build_phrases(
     given: Mapping[str, float], unspaced: bool = False, steepness: float = 1.0, exact: bool = False
 ) -> Phrases:
-    """After a share s of a phrase, s ** steepness of its weight is lent.
+    """After a share s of a phrase, s ** steepness of its weight is its look-ahead.
 
     With `unspaced` the text has no spaces, so a phrase may start at any character. With
     `exact` the phrases are not folded.
@@ -114,12 +114,12 @@ def build_phrases(
     lines = Lines.of(b"".join(phrase + b" \n" for phrase in weights))
     tree, paths = build_tree(lines, np.ones(len(weights), np.bool_))
     weight = np.fromiter(weights.values(), np.float32, len(weights))
-    earned, lent = np.zeros((2, len(tree.letter) + 1), np.float32)
+    earned, look_ahead = np.zeros((2, len(tree.letter) + 1), np.float32)
     earned[paths.ends] = weight
     for depth, rows, nodes in paths.steps():
         share = (depth / (lines.sizes[rows] - 1)) ** steepness * (depth < lines.sizes[rows])
-        np.maximum.at(lent, nodes, (weight[rows] * share).astype(np.float32))
-    phrases = Phrases(tree, np.full(len(earned), ASTRAY, np.int32), earned, lent, breaks)
+        np.maximum.at(look_ahead, nodes, (weight[rows] * share).astype(np.float32))
+    phrases = Phrases(tree, np.full(len(earned), NO_PHRASE, np.int32), earned, look_ahead, breaks)
     if weights:
         _link(phrases)
     return phrases

@@ -1,23 +1,20 @@
-"""One model or several as a single function from a state and a word, in compiled code."""
+"""Opening one model, or several, for a compiled search."""
 
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint
-from torchkn.kernels.step import start_state, step
+from torchkn.kernels.stepper import FLOOR, Parts, Stepper, make_stepper
 from torchkn.models.kinds import kind_named
 from torchkn.models.model_file import ModelFile
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.compiler.jit import inline
 from torchkn.runtime.progress import progress_line
-from torchkn.tables.descriptors import as_array
 from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.vocabulary import (
@@ -30,38 +27,9 @@ from torchkn.text.vocabulary import (
     with_spellings,
 )
 
-_ROW, _COLUMN = range(2)
-_FLOOR = -300.0  # in place of -inf
-u = np.uint64
-
-
-class Parts(NamedTuple):
-    """A state is the previous word, if the weights depend on it, and then each part's state."""
-
-    descriptors: Array  # of each part's tables, one below the other
-    rows: Array  # int64 [K, 2]: each part's first row there, and the first column of its state
-    ids: Array  # int32 [K, V]: each word's id in each part
-    added: Array  # float32 [K, V]: added to that part's log-probability of the word
-    weights: Array  # float32 [1 or V + 1, K], by the previous word
-    linear: bool  # the weights are for probabilities; otherwise, for their logs
-
-
-@inline
-def word_logprob(parts: Parts, state: Array, word: int) -> float:
-    """Score a word, and move the state past it."""
-    total, previous = 0.0, 0
-    if len(parts.weights) > 1:
-        previous, state[0] = state[0], word
-    for k in range(len(parts.rows)):
-        tables, own = parts.descriptors[parts.rows[k, _ROW] :], state[parts.rows[k, _COLUMN] :]
-        logprob = step(tables, own, np.int64(parts.ids[k, u(word)]))[0]
-        logprob = max(logprob, _FLOOR) + parts.added[k, u(word)]
-        total += parts.weights[previous, k] * (math.exp(logprob) if parts.linear else logprob)
-    return max(math.log(total), _FLOOR) if parts.linear else total
-
 
 class WordModel:
-    """`vocab` has every part's words. `tables` keeps alive what the descriptors point to."""
+    """`vocab` has every part's words. `tables` keeps alive what a stepper reads."""
 
     def __init__(
         self,
@@ -71,31 +39,23 @@ class WordModel:
         linear: bool,
         action: str,
     ) -> None:
-        self.encoder, self.vocab, self._models = encoder, encoder.vocab, models
+        self.encoder, self.vocab = encoder, encoder.vocab
         self.tables: list[Any] = [kind_named(each.kind).lookups(each, action) for each in models]
         ids = np.zeros((len(models), len(self.vocab)), np.int32)
         for own, vocab in zip(ids, (each.encoder.vocab for each in models), strict=True):
             own[:] = np.arange(len(own)) if vocab == self.vocab else translate(self.vocab, vocab)
         added = np.where((ids < 0) & linear, -np.inf, 0).astype(np.float32)
-        columns = np.cumsum([len(weights) > 1, *(each.order - 1 for each in self.tables)])
-        firsts = np.cumsum([0, *(each.order for each in self.tables)])
-        rows = np.column_stack([firsts, columns])[:-1].astype(np.int64)
-        descriptors = np.concatenate([as_array([]), *(each.descriptors for each in self.tables)])
-        self.width = max(int(columns[-1]), 1)
-        weights = np.array(weights, np.float32)
-        self.parts = Parts(descriptors, rows, ids.clip(0, None), added, weights, linear)
+        self.parts = Parts(ids.clip(0, None), added, np.array(weights, np.float32), linear)
 
-    def start(self, bos: bool) -> Array:
-        """int64 [width]: the state after `<s>`, or with no context."""
-        state = [self.vocab.bos_id if bos else -1] * (len(self.parts.weights) > 1)
-        for tables, model in zip(self.tables, self._models, strict=True):
-            state += start_state(tables, model.encoder.vocab.bos_id if bos else -1)
-        return np.array(state or [-1], np.int64)
+    def stepper(self, markers: bool) -> Stepper:
+        """With `markers`, a text starts after `<s>` and ends with `</s>`."""
+        ids = (self.vocab.bos_id, self.vocab.eos_id) if markers else (-1, -1)
+        return make_stepper(self.tables, self.parts, *ids)
 
     def unigrams(self) -> Array:
         """float32 [V]: each word's score with no context."""
-        _, _, ids, added, weights, linear = self.parts
-        own = [t.unigrams[2 * k].clip(_FLOOR, 0) for t, k in zip(self.tables, ids, strict=True)]
+        ids, added, weights, linear = self.parts
+        own = [t.unigrams[2 * k].clip(FLOOR, 0) for t, k in zip(self.tables, ids, strict=True)]
         logprob = np.array(own, np.float64).reshape(added.shape) + added
         mixed = weights[-1] @ (np.exp(logprob) if linear else logprob)
         return (np.log(mixed.clip(1e-130, None)) if linear else mixed).astype(np.float32)

@@ -1,0 +1,159 @@
+"""One utterance's search: its arrays, which grow as needed, and its results."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torchkn.errors import TorchknError
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.threads import check_wanted
+from torchkn.tasks.decode import search
+from torchkn.tasks.decode.beam import HYPOTHESIS, PROGRESS, TRACE, Beam, collect_traces, follow
+from torchkn.tasks.decode.pruning import LOGIT_LIMIT, Frame, Pruning
+from torchkn.tasks.decode.search import Setup
+from torchkn.tasks.decode.transcript import Transcript
+from torchkn.tasks.spelling.labels import Labels
+from torchkn.tasks.spelling.reader import Language, new_texts, start_text
+from torchkn.tasks.spelling.speller import Speller
+from torchkn.tasks.spelling.spellings import Spellings
+from torchkn.text.normaliser import is_unspaced
+
+_FIRST_ROOM, _FIRST_TRACES = 1 << 10, 1 << 13
+ROOM_LIMIT = 1 << 23  # hypotheses in one frame, before pruning
+_ALL_LABELS = np.zeros((1, 0), np.int32)
+
+
+def _label_rows(labels: Labels, splitting: bool) -> Array:
+    """`search.LABEL` for each. With `splitting`, a word may end where the script has no space."""
+    found = np.zeros(len(labels.texts), search.LABEL)
+    spaced, rows = any(b" " in text for text in labels.texts), []
+    for text in labels.texts:
+        term = 0
+        for byte in (body := text.strip(b" ")):
+            term = (term * search.HASH_BASE + byte + (byte != 32) * 256) % 2**64
+        factor = pow(search.HASH_BASE, len(body), 2**64)
+        first = (text[:4] + b"\xa0\xa0\xa0").decode(errors="replace")[0]  # it may be cut short
+        rows.append((factor, term, ord(first)))
+    columns = np.array(rows, np.uint64)
+    found["factor"], found["term"] = columns[:, :2].view(np.int64).T
+    found["column"] = np.arange(len(found))
+    found["opens"] = [text.startswith(b" ") for text in labels.texts]
+    found["closes"] = [text.endswith(b" ") for text in labels.texts]
+    found["writes"] = [bool(text.strip(b" ")) for text in labels.texts]
+    found["splits"] = (is_unspaced(columns[:, 2].astype(np.uint32)) | (not spaced)) & splitting
+    return found
+
+
+class LabelTable(NamedTuple):
+    """The labels as the search tries them. With `spellings`, their variants follow them."""
+
+    labels: Labels
+    rows: Array  # `search.LABEL`
+    spellings: Spellings | None
+
+
+def label_table(speller: Speller) -> LabelTable:
+    if (spellings := speller.spellings) is None:
+        rows = _label_rows(speller.labels, speller.over_words or speller.closed)
+        return LabelTable(speller.labels, rows, None)
+    rows = _label_rows(spellings.variants, splitting=False)
+    rows["column"] = spellings.columns
+    rows["closes"] |= spellings.joining
+    order = np.argsort(spellings.columns, kind="stable")
+    same = np.flatnonzero(np.diff(spellings.columns[order]) == 0)
+    rows["next_variant"][order[same]] = order[same + 1]
+    return LabelTable(spellings.variants, rows, spellings)
+
+
+def _not_a_number(frame: int) -> TorchknError:
+    return TorchknError(f"the logits of frame {frame:,} are NaN or infinite")
+
+
+class UtteranceSearch:
+    def __init__(self, table: LabelTable, language: Language, pruning: Pruning) -> None:
+        labels, kinds, self._spellings = table
+        self._labels, self._setup = labels, Setup(language, kinds, pruning)
+        self._beam = self._new_beam(_FIRST_ROOM, _FIRST_TRACES)
+        self._frame = Frame(np.empty(len(kinds) + 2, np.int32), np.empty(len(kinds) + 2))
+        self._empty = np.zeros(1, HYPOTHESIS)
+        # A space before the first word means nothing, except to a model over subwords.
+        spaced = not ((language.labels.tokens[:-1] >= 0) & kinds["opens"] & kinds["writes"]).any()
+        self._empty["blank"], self._empty["spaced"] = 1, spaced
+        self._empty["last"] = self._empty["trace"] = self._empty["own_trace"] = -1
+        self.reset()
+
+    def _new_beam(self, room: int, traces: int) -> Beam:
+        return Beam(
+            progress=np.zeros(1, PROGRESS),
+            hypotheses=np.empty(room, HYPOTHESIS),
+            texts=new_texts(self._setup.language, room),
+            traces=np.empty(traces, TRACE),
+            table=np.empty(4 * room, np.int32),
+            weights=np.empty(room),
+        )
+
+    def reset(self, state: Array | None = None) -> None:
+        """Start an utterance, after `<s>` or in a state that an earlier one ended in."""
+        beam = self._beam
+        beam.progress[0] = 0.0, 1, 0, 0, 0, 0
+        beam.hypotheses[:1] = self._empty
+        start_text(self._setup.language, beam.texts, 0)
+        if state is not None:
+            beam.texts.states[0] = state
+
+    def _make_room(self) -> None:
+        old = self._beam
+        collect_traces(old, np.zeros(len(old.traces) + 1, np.int32))
+        _, count, traces, _, needed, _ = old.progress[0].item()
+        if needed > ROOM_LIMIT:
+            raise TorchknError(
+                f"the search would try more than {ROOM_LIMIT:,} hypotheses in one frame; use a "
+                "narrower beam, or try fewer labels"
+            )
+        room = len(old.hypotheses) if needed <= len(old.hypotheses) else 2 * needed
+        self._beam = new = self._new_beam(room, max(len(old.traces), 2 * traces + 8 * count))
+        new.progress[:], new.traces[:traces] = old.progress, old.traces[:traces]
+        for own, before in zip(
+            (new.hypotheses, *new.texts), (old.hypotheses, *old.texts), strict=True
+        ):
+            own[:count] = before[:count]
+
+    def check(self, logits: Array) -> None:
+        """Refuse now the frames that `feed` would refuse after taking in the earlier ones."""
+        if (bad := ~(abs(logits.max(1)) < LOGIT_LIMIT)).any():
+            raise _not_a_number(self._beam.progress[0]["frame"] + bad.argmax())
+
+    def feed(self, logits: Array, ids: Array | None = None) -> None:
+        """float32 [T, labels]; or log-probabilities of only the labels that `ids` names."""
+        while len(logits):
+            check_wanted()
+            some = _ALL_LABELS if ids is None else ids
+            taken, why = search.advance(self._setup, self._beam, self._frame, logits, some)
+            if why == search.NOT_A_NUMBER:
+                raise _not_a_number(self._beam.progress[0]["frame"])
+            if why == search.FULL:
+                self._make_room()
+            logits, ids = logits[taken:], None if ids is None else ids[taken:]
+
+    def results(self, count: int, final: bool, margin: float = np.inf) -> list[Transcript]:
+        """The best texts, best first. After `final` results, the search must be reset."""
+        _, alive, used, frames, _, _ = self._beam.progress[0].item()
+        if used + alive > len(self._beam.traces):
+            self._make_room()
+        beam, scores = self._beam, np.empty((alive, 2))
+        search.finish(self._setup.language, beam, final, scores)
+        found, path = list[Transcript](), np.empty(min(frames, len(beam.traces)), TRACE)
+        totals, texts = scores[:, 0], set[str]()
+        for index in [totals.argmax()] if count == 1 else np.argsort(-totals, kind="stable"):
+            total, language = scores[index].tolist()
+            if found and (total == -np.inf or total < found[0].score - margin):
+                break
+            start = follow(beam.traces, int(beam.hypotheses["own_trace"][index]), path)
+            own, state = path[start:].copy(), beam.texts.states[index].copy()
+            one = Transcript(self._labels, own, total, total - language, state, self._spellings)
+            if one.text not in texts:  # a text's best spelling stands for its others
+                found.append(one)
+                texts.add(one.text)
+            if len(found) >= count:
+                break
+        return found
