@@ -21,8 +21,8 @@ from benchmarks.harness import (
     table,
     times,
 )
-from torchkn.models.generate import state_after
-from torchkn.models.language_model import core_of
+from torchkn.models.module.generate import state_after
+from torchkn.models.module.language_model import core_of
 
 _TEST_TOKENS, _VALID_TOKENS = 21_000, 5_000
 

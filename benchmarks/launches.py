@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchkn
 from benchmarks.harness import Bench, table
-from torchkn.models.language_model import core_of
+from torchkn.models.module.language_model import core_of
 
 _GATHERS = {"index", "index_select", "gather", "take"}  # of their source, only what they return
 _SCATTERS = {"scatter_", "scatter_add_", "index_add_", "index_fill_"}  # one write for each index

@@ -7,8 +7,8 @@ from typing import Any
 
 import torchkn
 from benchmarks.harness import TORCHKN, Bench, megabytes, process, table
-from torchkn.models.generate import sample_batches
-from torchkn.models.language_model import core_of
+from torchkn.models.module.generate import sample_batches
+from torchkn.models.module.language_model import core_of
 from torchkn.runtime.files import replacing
 from torchkn.text.reader import read_blocks
 

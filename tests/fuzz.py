@@ -11,8 +11,8 @@ import atheris
 from binaries import ENGLISH, TYPES, binary, in_alphabet, scorer_bytes
 
 import torchkn
-from torchkn.models.kinds import summarise
-from torchkn.models.model_file import ModelFile
+from torchkn.models.contract.kinds import summarise
+from torchkn.models.files.model_file import ModelFile
 
 RELEASED = Path(__file__).parent / "data/v1"
 CAPS = ["-timeout=60", "-rss_limit_mb=2500", "-max_len=16000", "-max_total_time=60"]

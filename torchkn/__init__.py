@@ -18,9 +18,9 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from torchkn.api import load, mix, prune, quantize, train
     from torchkn.ctc import ctc_language_model
-    from torchkn.models.batch import Batch, TokenScores
-    from torchkn.models.language_model import LanguageModel
-    from torchkn.models.perplexity import Perplexity
+    from torchkn.models.module.language_model import LanguageModel
+    from torchkn.models.running.batch import Batch, TokenScores
+    from torchkn.models.running.perplexity import Perplexity
     from torchkn.tasks.decode.decoder import CTCDecoder, CTCStream
     from torchkn.tasks.decode.transcript import Transcript, Word
     from torchkn.tasks.filter.documents import document_perplexities
@@ -61,9 +61,9 @@ __all__ = [
 _HOMES = {
     "api": "load mix prune quantize train",
     "ctc": "ctc_language_model",
-    "models.batch": "Batch TokenScores",
-    "models.language_model": "LanguageModel",
-    "models.perplexity": "Perplexity",
+    "models.running.batch": "Batch TokenScores",
+    "models.module.language_model": "LanguageModel",
+    "models.running.perplexity": "Perplexity",
     "tasks.decode.decoder": "CTCDecoder CTCStream",
     "tasks.decode.transcript": "Transcript Word",
     "tasks.filter.documents": "document_perplexities",
@@ -92,7 +92,7 @@ _moved.install()
 
 def _restore_model(*data: Any) -> Any:
     """Every pickled model names this function, so it can never be moved or renamed."""
-    return import_module("torchkn.models.language_model").restore(*data)
+    return import_module("torchkn.models.module.language_model").restore(*data)
 
 
 def _restore_decoder(*data: Any) -> Any:

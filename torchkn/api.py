@@ -2,22 +2,22 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from typing import Any
 
+from torchkn import _hints as hints
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source
 from torchkn.estimate.options import Options
 from torchkn.formats.arpa.write import COMPOSED
 from torchkn.models.backoff.shrink import pruned, quantised
-from torchkn.models.language_model import (
+from torchkn.models.files.model_file import ModelFile
+from torchkn.models.mixture import fit
+from torchkn.models.module.language_model import (
     LanguageModel,
     core_of,
     from_checkpoint,
     from_file,
     open_model,
 )
-from torchkn.models.mixture import fit
-from torchkn.models.model_file import ModelFile
 from torchkn.models.trainer import train_checkpoint
 from torchkn.runtime.devices import choose_device
 from torchkn.runtime.files import PathLike
@@ -26,10 +26,10 @@ from torchkn.runtime.progress import progress_line
 
 def load(
     path: PathLike,
-    device: Any = "cpu",
+    device: hints.Device = "cpu",
     *,
     encoding: str | None = None,
-    tokenizer: Any = None,
+    tokenizer: hints.Tokenizer | None = None,
     vocab: PathLike | Iterable[str] | None = None,
     mmap: bool = True,
     verify: bool = False,
@@ -102,7 +102,7 @@ def train(
     vocab_size: int | None = None,
     min_count: int | None = None,
     closed_vocab: bool = False,
-    tokenizer: Any = None,
+    tokenizer: hints.Tokenizer | None = None,
     bos_id: int | None = None,
     eos_id: int | None = None,
     memory: int | str | None = None,
@@ -112,7 +112,7 @@ def train(
     scheduler: str | None = None,
     out: PathLike | None = None,
     nemo: bool = False,
-    device: Any = "cpu",
+    device: hints.Device = "cpu",
 ) -> LanguageModel:
     """Estimate a model from text. The arguments are the flags of `torchkn train`.
 
@@ -181,10 +181,42 @@ def train(
         >>> list(lm.vocab)
         ['<unk>', '<s>', '</s>', 'set', 'a', 'timer', 'an', 'alarm']
     """
-    options = {k: v for k, v in locals().items() if k not in ("corpus", "out", "device")}
-    options["text_recipe"] = options.pop("recipe")
+    options = Options(
+        order=order,
+        smoothing=smoothing,
+        backoff=backoff,
+        discount=discount,
+        discounts=discounts,
+        discount_fallback=discount_fallback,
+        buckets=buckets,
+        prune=prune,
+        valid=valid,
+        skip_weights=skip_weights,
+        skip_patterns=skip_patterns,
+        seed=seed,
+        lowercase=lowercase,
+        strip_punctuation=strip_punctuation,
+        characters=characters,
+        nfc=nfc,
+        text_field=text_field,
+        encoding=encoding,
+        vocab=vocab,
+        vocab_size=vocab_size,
+        min_count=min_count,
+        closed_vocab=closed_vocab,
+        tokenizer=tokenizer,
+        bos_id=bos_id,
+        eos_id=eos_id,
+        memory=memory,
+        temp_dir=temp_dir,
+        threads=threads,
+        workers=workers,
+        scheduler=scheduler,
+        nemo=nemo,
+        text_recipe=recipe,
+    )
     device = choose_device(device)
-    checkpoint = train_checkpoint(corpus, Options(**options), out)
+    checkpoint = train_checkpoint(corpus, options, out)
     if out is None:
         return from_checkpoint(checkpoint, device)
     return from_file(ModelFile(out), checkpoint, device)

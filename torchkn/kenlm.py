@@ -22,8 +22,8 @@ from torchkn.kernels.scalar import (
     TOKEN_ROWS,
     ScalarScorer,
 )
-from torchkn.models.kinds import kind_named
-from torchkn.models.model_file import ModelFile, naming
+from torchkn.models.contract.kinds import kind_named
+from torchkn.models.files.model_file import ModelFile, naming
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.progress import progress_line
 from torchkn.text.encoder import Encoder

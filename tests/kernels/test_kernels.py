@@ -12,7 +12,7 @@ from torch._subclasses import FakeTensorMode
 import torchkn
 from benchmarks.launches import calls
 from torchkn.kernels import numba_kernel, numpy_kernel, torch_kernel, triton_guard
-from torchkn.models import streams
+from torchkn.models.running import streams
 from torchkn.runtime import devices
 
 gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")

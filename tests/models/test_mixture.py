@@ -6,8 +6,8 @@ from support import TEST, TRAIN, VALID, assert_close, assert_coherent, make_text
 from textbook import Textbook
 
 import torchkn
-from torchkn.models import streams
-from torchkn.models.perplexity import measure
+from torchkn.models.running import streams
+from torchkn.models.running.perplexity import measure
 from torchkn.text.strings import join_sentences
 
 OTHER = [line.replace("w1", "x1") for line in make_text(7, 200)]

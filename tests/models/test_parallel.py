@@ -9,7 +9,7 @@ from support import assert_close
 from torch import nn
 
 import torchkn
-from torchkn.models.language_model import core_of
+from torchkn.models.module.language_model import core_of
 
 IDS = torch.tensor([[3, 4, 5], [6, 3, 3]])
 

@@ -13,8 +13,10 @@ import torch
 from support import TEST, TRAIN, python, write
 
 import torchkn
-from torchkn.models import language_model, loader, streams
-from torchkn.models.language_model import core_of
+from torchkn.models import loader
+from torchkn.models.module import language_model
+from torchkn.models.module.language_model import core_of
+from torchkn.models.running import streams
 from torchkn.runtime import devices
 
 BUILT = ["sm_75", "sm_80", "sm_86", "sm_90a", "sm_100", "compute_120"]

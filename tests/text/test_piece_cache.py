@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from support import ROOT
 
-from torchkn.text import piece_cache
-from torchkn.text.splitter import Splitter
+from torchkn.text.pieces import cache as piece_cache
+from torchkn.text.pieces.splitter import Splitter
 from torchkn.text.subwords import open_tokenizer
 from torchkn.text.vocabulary import MARKERS, vocabulary_of
 

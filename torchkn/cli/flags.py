@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchkn.models.model_file import ModelFile
+    from torchkn.models.files.model_file import ModelFile
 
 Add = Callable[..., Any]  # a parser's `add_argument`
 MODEL_FORMATS = "a checkpoint, an ARPA file, a KenLM binary, or hf://OWNER/NAME/PATH"
@@ -46,7 +46,7 @@ def model(add: Add) -> None:
 
 
 def model_file(arguments: argparse.Namespace, path: str, **more: Any) -> "ModelFile":
-    from torchkn.models.model_file import ModelFile
+    from torchkn.models.files.model_file import ModelFile
     from torchkn.runtime.files import check_not_input
 
     check_not_input("-", filter(None, [path, arguments.tokenizer]))

@@ -33,6 +33,7 @@ def add_flags(add: flags.Add) -> None:
     add(
         "--discount_fallback",
         nargs="*",
+        default=False,
         metavar="D",
         help="the discounts for counts of 1, 2, and 3 or more, in an order where mkn cannot "
         "estimate them (default: 0.5 1 1.5, with or without this flag)",

@@ -7,8 +7,8 @@ from torchkn.cli import flags
 from torchkn.cli.output import say
 from torchkn.errors import warn
 from torchkn.formats.checkpoint import Checkpoint
-from torchkn.models.kinds import summarise
-from torchkn.models.model_file import check_destination, check_replaceable, is_arpa
+from torchkn.models.contract.kinds import summarise
+from torchkn.models.files.model_file import check_destination, check_replaceable, is_arpa
 from torchkn.runtime.files import check_not_input, is_stream, plain_suffix
 from torchkn.runtime.memory import format_size
 

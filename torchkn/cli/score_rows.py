@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchkn.models.engine import Scored
+from torchkn.models.running.engine import Scored
 from torchkn.runtime.arrays import (
     LN10,
     Array,

@@ -5,8 +5,8 @@ from argparse import Namespace
 from collections.abc import Iterator
 
 from torchkn.cli import flags
-from torchkn.models.engine import Engine
 from torchkn.models.loader import open_engine
+from torchkn.models.running.engine import Engine
 from torchkn.runtime.files import check_not_input
 from torchkn.text.lookalikes import read_sentences
 from torchkn.text.reader import Block

@@ -23,7 +23,7 @@ __all__ = [
 
 
 def ctc_language_model(
-    path: PathLike, unigrams: Collection[str] | None = None, **weights: Any
+    path: PathLike, unigrams: Collection[str] | None = None, **weights: float
 ) -> Any:
     """Make a language model for pyctcdecode's own beam search, without `kenlm`.
 

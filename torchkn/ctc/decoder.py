@@ -1,19 +1,21 @@
 """pyctcdecode's decoder, on the compiled search."""
 
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from torchkn import _hints as hints
+from torchkn import kenlm
 from torchkn.ctc import constants
 from torchkn.ctc.alphabet import Alphabet, labels_of
 from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel, visible_files
 from torchkn.ctc.scoring import Scoring, fixed_weights, parts_of
 from torchkn.errors import TorchknError
-from torchkn.models.model_file import naming
+from torchkn.models.files.model_file import naming
 from torchkn.runtime.files import PathLike, write_lines
 from torchkn.runtime.hub import from_hub
 from torchkn.tasks.arguments import number
@@ -116,13 +118,13 @@ class BeamSearchDecoderCTC(PlainPickle):
 
     def decode(
         self,
-        logits: Any,
+        logits: hints.Numbers,
         beam_width: int = constants.DEFAULT_BEAM_WIDTH,
         beam_prune_logp: float = constants.DEFAULT_PRUNE_LOGP,
         token_min_logp: float = constants.DEFAULT_MIN_TOKEN_LOGP,
         hotwords: Iterable[str] | None = None,
         hotword_weight: float = constants.DEFAULT_HOTWORD_WEIGHT,
-        lm_start_state: Any = None,
+        lm_start_state: kenlm.State | Sequence[kenlm.State] | None = None,
     ) -> str:
         """Give an utterance's best text."""
         limits, boost = (beam_width, beam_prune_logp, token_min_logp), (hotwords, hotword_weight)
@@ -130,7 +132,7 @@ class BeamSearchDecoderCTC(PlainPickle):
 
     def decode_batch(
         self,
-        pool: Any,
+        pool: object,
         logits_list: Iterable[Any],
         beam_width: int = constants.DEFAULT_BEAM_WIDTH,
         beam_prune_logp: float = constants.DEFAULT_PRUNE_LOGP,
@@ -144,14 +146,14 @@ class BeamSearchDecoderCTC(PlainPickle):
 
     def decode_beams(
         self,
-        logits: Any,
+        logits: hints.Numbers,
         beam_width: int = constants.DEFAULT_BEAM_WIDTH,
         beam_prune_logp: float = constants.DEFAULT_PRUNE_LOGP,
         token_min_logp: float = constants.DEFAULT_MIN_TOKEN_LOGP,
         prune_history: bool = constants.DEFAULT_PRUNE_BEAMS,
         hotwords: Iterable[str] | None = None,
         hotword_weight: float = constants.DEFAULT_HOTWORD_WEIGHT,
-        lm_start_state: Any = None,
+        lm_start_state: kenlm.State | Sequence[kenlm.State] | None = None,
     ) -> list[tuple[str, Any, list[WordFrames], float, float]]:
         """Give an utterance's texts, best first.
 
@@ -169,7 +171,7 @@ class BeamSearchDecoderCTC(PlainPickle):
 
     def decode_beams_batch(
         self,
-        pool: Any,
+        pool: object,
         logits_list: Iterable[Any],
         beam_width: int = constants.DEFAULT_BEAM_WIDTH,
         beam_prune_logp: float = constants.DEFAULT_PRUNE_LOGP,

@@ -10,7 +10,7 @@ from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from torchkn import kenlm
 from torchkn.ctc import constants
 from torchkn.ctc.casing import CaseMap, has_prefix
 from torchkn.errors import TorchknError, warn
-from torchkn.models.model_file import ModelFile, is_arpa, naming, write_model
+from torchkn.models.files.model_file import ModelFile, is_arpa, naming, write_model
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.files import PathLike, replacing, write_lines
 from torchkn.tasks.decode.pickles import HeldModel, PlainPickle
@@ -43,6 +43,12 @@ def visible_files(folder: PathLike) -> list[str]:
 
 def bounded(value: float, limit: float) -> float:
     return min(max(value, -limit), limit)
+
+
+class _HasPath(Protocol):
+    """A `Model` of either `kenlm` module."""
+
+    path: bytes
 
 
 class LanguageModel(PlainPickle):
@@ -71,7 +77,7 @@ class LanguageModel(PlainPickle):
 
     def __init__(
         self,
-        kenlm_model: Any,
+        kenlm_model: PathLike | _HasPath,
         unigrams: Collection[str] | None = None,
         alpha: float = constants.DEFAULT_ALPHA,
         beta: float = constants.DEFAULT_BETA,
@@ -79,7 +85,7 @@ class LanguageModel(PlainPickle):
         score_boundary: bool = constants.DEFAULT_SCORE_LM_BOUNDARY,
     ) -> None:
         if not isinstance(kenlm_model, kenlm.Model):
-            kenlm_model = kenlm.Model(getattr(kenlm_model, "path", kenlm_model))
+            kenlm_model = kenlm.Model(getattr(kenlm_model, "path", kenlm_model))  # type: ignore[arg-type]
         self._kenlm_model = kenlm_model
         self._unigram_set = set(() if unigrams is None else unigrams)
         self._set(alpha, beta, unk_score_offset, score_boundary)
@@ -115,7 +121,7 @@ class LanguageModel(PlainPickle):
         alpha, beta = (bounded(each, WEIGHT_LIMIT) for each in (self.alpha, self.beta))
         return alpha, beta, bounded(self.unk_score_offset, _OFFSET_LIMIT)
 
-    def reset_params(self, **params: Any) -> None:
+    def reset_params(self, **params: float | None) -> None:
         """Change any of `alpha`, `beta`, `unk_score_offset` and `score_boundary`."""
         kept = self.serializable_attrs
         self._set(*(kept[name] if params.get(name) is None else params[name] for name in kept))
@@ -295,7 +301,7 @@ class MultiLanguageModel(PlainPickle):
         """The highest of the models' orders."""
         return max(each.order for each in self._language_models)
 
-    def reset_params(self, **params: Any) -> None:
+    def reset_params(self, **params: float | None) -> None:
         """Do nothing, as in pyctcdecode. Reset each model's own weights instead."""
 
     def get_start_state(self) -> list[kenlm.State]:

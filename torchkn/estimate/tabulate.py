@@ -174,10 +174,10 @@ class TableMaker:
         table, self.slots = build_table(
             self.space,
             blocks,
-            self.universe * self.size,
-            found.kept,
-            2 - top,
-            load_of(found.n, found.n + (not top)),
+            universe=self.universe * self.size,
+            count=found.kept,
+            values=2 - top,
+            load=load_of(found.n, found.n + (not top)),
             reply=not top,
         )
         self.higher.append(table)

@@ -11,7 +11,7 @@ from torchkn.text.lexicon import WORD_LIMIT
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.recipes import RECIPES
 from torchkn.text.subwords import KINDS, Subwords
-from torchkn.text.vocabulary import Vocabulary
+from torchkn.text.vocabulary import Vocabulary, spellings
 
 TENSORS = ("vocab.bytes", "vocab.offsets", "tokenizer", "tokenizer.ids")
 _ADDED = ("characters", "recipe", "token_ids")  # in version 2; each is written only if it is set
@@ -32,7 +32,7 @@ def put_encoder(encoder: Encoder) -> tuple[dict[str, Any], dict[str, Any]]:
         "unk_id": vocab.unk_id,
         "tokenizer": subwords and {"kind": subwords.kind, "prefix": subwords.prefix},
     }
-    tensors = {"vocab.bytes": vocab._spelling, "vocab.offsets": vocab._offsets}
+    tensors = dict(zip(("vocab.bytes", "vocab.offsets"), spellings(vocab), strict=True))
     if subwords is not None:
         tensors["tokenizer"] = np.frombuffer(subwords.data, np.uint8)
     if encoder.token_ids is not None:

@@ -27,7 +27,7 @@ from torchkn.runtime.compiler.intrinsics import (
 )
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tables.descriptors import Probing, Sorted, Unigrams
-from torchkn.tables.probe import find_all, find_all_plain
+from torchkn.tables.probe import find_all, find_all_unpacked
 from torchkn.tables.probing import (
     SIGN,
     extend_key,
@@ -47,7 +47,7 @@ u = np.uint64
 _local = threading.local()
 
 
-class Block(NamedTuple):
+class Scratch(NamedTuple):
     """Scratch arrays with one row for each token, updated once for each order.
 
     Row 0 is a dummy sentence end, so that row 1 always has a token before it. After order n,
@@ -74,13 +74,13 @@ class Block(NamedTuple):
 TOKEN_BYTES = 43  # of the arrays that a search of sorted tables touches
 
 
-def scratch(tokens: int) -> Block:
+def scratch(tokens: int) -> Scratch:
     """This thread's block, with room for so many tokens and their context."""
     if getattr(_local, "tokens", -1) < tokens:
         rows = -(-tokens // 4096) * 4096 + ORDER_LIMIT + _FLAGS + _STAGGER
         wide, narrow = np.zeros((5, rows), np.int64), np.zeros((4, rows), np.int32)
         flags = np.zeros((4, rows), np.uint8)
-        _local.block = Block._make([*wide, *narrow[:3], narrow[3].view(np.float32), *flags])
+        _local.block = Scratch._make([*wide, *narrow[:3], narrow[3].view(np.float32), *flags])
         _local.tokens = tokens
     return _local.block
 
@@ -92,7 +92,7 @@ class Sentences(NamedTuple):
 
 
 @inline
-def _open(unigrams: Unigrams, text: Sentences, low: int, size: int, block: Block) -> None:
+def _open(unigrams: Unigrams, text: Sentences, low: int, size: int, block: Scratch) -> None:
     """Start a block at token `low`, and look up its unigrams."""
     ids, offsets, word = text.ids, text.offsets, block.word
     word[0] = block.backoff[0] = 0
@@ -115,7 +115,7 @@ def _open(unigrams: Unigrams, text: Sentences, low: int, size: int, block: Block
 
 
 @inline
-def _back_off(size: int, opening: int, block: Block) -> None:
+def _back_off(size: int, opening: int, block: Scratch) -> None:
     """Take in an order's results, and mark the tokens that the next order may match.
 
     A hit replaces its token's score, and its backoff goes to the next token; a sentence's first
@@ -138,7 +138,7 @@ def _back_off(size: int, opening: int, block: Block) -> None:
 
 def _sorted_search(find: Callable[..., None]) -> Any:
     @inline
-    def search(descriptors: Array, n: int, size: int, block: Block) -> int:
+    def search(descriptors: Array, n: int, size: int, block: Scratch) -> int:
         """Look up the wanted tokens' n-grams, and return how many there were."""
         count, words = 0, row_as(Unigrams, descriptors, 0).words
         for base in range(0, size, _FLAGS):
@@ -156,7 +156,7 @@ def _sorted_search(find: Callable[..., None]) -> Any:
 
 
 @inline
-def _probe_windows(table: Probing, count: int, block: Block) -> None:
+def _probe_windows(table: Probing, count: int, block: Scratch) -> None:
     """Each pass compares a window of slots for every search, and keeps those that must go on."""
     homes, rows, passes = block.homes, block.rows, 0
     while count:
@@ -187,7 +187,7 @@ def _probe_windows(table: Probing, count: int, block: Block) -> None:
 
 
 @inline
-def _search_probing(descriptors: Array, n: int, size: int, block: Block) -> int:
+def _search_probing(descriptors: Array, n: int, size: int, block: Scratch) -> int:
     """The search of KenLM's tables. Each token keeps its n-gram's key, and adds a word to it."""
     unigrams, table = row_as(Unigrams, descriptors, 0), row_as(Probing, descriptors, n - 1)
     keys, found, values, extends = block.keys, block.found, block.values, block.extends
@@ -211,13 +211,13 @@ def _search_probing(descriptors: Array, n: int, size: int, block: Block) -> int:
     return count
 
 
-def _scorer(search: Callable[[Array, int, int, Block], int]) -> Any:
+def _scorer(search: Callable[[Array, int, int, Scratch], int]) -> Any:
     @jit
     def score_tokens(
         descriptors: Int64Rows,
         text: Sentences,
         span: tuple[int, int, int],
-        block: Block,
+        block: Scratch,
         logprob: Float32s,
         matched: Int32s,
     ) -> None:
@@ -239,6 +239,6 @@ def _scorer(search: Callable[[Array, int, int, Block], int]) -> Any:
     return score_tokens
 
 
-score_plain = _scorer(_sorted_search(find_all_plain))
+score_unpacked = _scorer(_sorted_search(find_all_unpacked))
 score_sorted = _scorer(_sorted_search(find_all))
 score_probing = _scorer(_search_probing)

@@ -33,7 +33,7 @@ def _scorer(tables: AnyTables) -> tuple[Any, int]:
     """
     if isinstance(tables, ProbingTables):
         return block.score_probing, 2 * _BLOCK
-    scorer = block.score_plain if tables.plain else block.score_sorted
+    scorer = block.score_unpacked if tables.unpacked else block.score_sorted
     if tables.slots(tables.order) <= _CACHED_SLOTS:
         return scorer, _BLOCK
     return scorer, min(max(second_cache_bytes() // block.TOKEN_BYTES // _BLOCK, 1), 16) * _BLOCK

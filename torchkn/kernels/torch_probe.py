@@ -1,6 +1,6 @@
 """Finding and reading entries in tensor operations of fixed shapes.
 
-A sorted table has two searches. The one for plain tables compares a bucket's keys at once, and
+A sorted table has two searches. The one for unpacked tables compares a bucket's keys at once, and
 takes a third of the launches of the one that reads any layout.
 """
 
@@ -27,7 +27,7 @@ def _halvings(size: int) -> list[int]:
 
 def _is_simple(layout: Layout) -> bool:
     """Whether the values are float32, and the stored keys compare as int32."""
-    return layout.plain and (layout.reach + 1) << layout.shift < 2**31
+    return layout.unpacked and (layout.reach + 1) << layout.shift < 2**31
 
 
 def _place(layout: Layout, scaled: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,7 +61,7 @@ def _value(table: Table[Tensor], bucket: Tensor, lane: Tensor, which: int) -> Te
     return part(table.codes, which << layout.value_bits).index_select(0, stored)
 
 
-def _plain_values(table: Table[Tensor], bucket: Tensor, lane: Tensor) -> tuple[Tensor, ...]:
+def _unpacked_values(table: Table[Tensor], bucket: Tensor, lane: Tensor) -> tuple[Tensor, ...]:
     lanes, values = table.layout.lanes, table.layout.values
     lines = table.data.view(torch.float32).view(-1, _LINE)
     entries = lines.narrow(1, lanes, lanes * values).view(-1, lanes, values)
@@ -73,8 +73,8 @@ def backoffs_in(table: Table[Tensor], slot: Tensor) -> Tensor:
     lanes = table.layout.lanes
     bucket = slot // lanes
     lane = slot.sub(bucket, alpha=lanes)
-    if table.layout.plain:
-        return _plain_values(table, bucket, lane)[1]
+    if table.layout.unpacked:
+        return _unpacked_values(table, bucket, lane)[1]
     return _value(table, bucket, lane, 1)
 
 
@@ -104,18 +104,18 @@ def _search_any(table: Table[Tensor], bucket: Tensor, target: Tensor) -> Found:
     return Found(hit, lane.add_(bucket, alpha=layout.lanes), values)
 
 
-def _search_plain(table: Table[Tensor], bucket: Tensor, target: Tensor) -> Found:
+def _search_unpacked(table: Table[Tensor], bucket: Tensor, target: Tensor) -> Found:
     layout = table.layout
     _move_on(table, bucket, target, layout.reach + 1)
     keys = table.data.view(torch.int32).view(-1, _LINE).narrow(1, 0, layout.lanes)
     hit, lane = (keys.index_select(0, bucket) == target.unsqueeze(1)).max(1)
-    values = _plain_values(table, bucket, lane)
+    values = _unpacked_values(table, bucket, lane)
     return Found(hit, lane.add_(bucket, alpha=layout.lanes), values)
 
 
 def probe(table: Table[Tensor], scaled: Tensor) -> Found:
     """Search for [M] int64 keys, given times `MIX_FIRST`. That tensor is overwritten."""
-    search = _search_plain if _is_simple(table.layout) else _search_any
+    search = _search_unpacked if _is_simple(table.layout) else _search_any
     return search(table, *_place(table.layout, scaled))
 
 

@@ -5,10 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 from torchkn.formats.checkpoint import Checkpoint
-from torchkn.models.engine import Engine
-from torchkn.models.kinds import kind_named
-from torchkn.models.model_file import ModelFile, naming
-from torchkn.models.placement import Handover, device_for_model
+from torchkn.models.contract.kinds import kind_named
+from torchkn.models.files.model_file import ModelFile, naming
+from torchkn.models.running.engine import Engine
+from torchkn.models.running.placement import Handover, device_for_model
 from torchkn.runtime.devices import (
     choose_device,
     cuda_is_started,
@@ -33,8 +33,8 @@ def _host_engine(checkpoint: Checkpoint) -> Engine | None:
 
 
 def _tensor_engine(checkpoint: Checkpoint, device: str, running: bool) -> Engine:
-    from torchkn.models.language_model import core_on
-    from torchkn.models.streams import engine_of
+    from torchkn.models.module.language_model import core_on
+    from torchkn.models.running.streams import engine_of
 
     return engine_of(core_on(checkpoint, device), running)
 
@@ -81,7 +81,7 @@ def open_engine(model: Any, device: Any = "cpu", running: bool = True) -> Engine
         checkpoint = replace(file, verify=file.verify or copied).read()
         with naming(file.path):
             return _engine(checkpoint, device, running)
-    from torchkn.models.language_model import core_of
-    from torchkn.models.streams import engine_of
+    from torchkn.models.module.language_model import core_of
+    from torchkn.models.running.streams import engine_of
 
     return engine_of(core_of(model), running)

@@ -14,9 +14,9 @@ from torchkn.estimate.options import Options
 from torchkn.formats.arpa.spelling import nemo_spelling, plain_spelling
 from torchkn.formats.arpa.write import COMPOSED, ArpaWriter
 from torchkn.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
-from torchkn.models.kind import Kind
-from torchkn.models.kinds import KINDS, kind_named
-from torchkn.models.model_file import check_destination, is_arpa
+from torchkn.models.contract.kind import Kind
+from torchkn.models.contract.kinds import KINDS, kind_named
+from torchkn.models.files.model_file import check_destination, is_arpa
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.files import PathLike, check_not_input, is_stream

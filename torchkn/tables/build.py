@@ -143,7 +143,7 @@ def _write(
         lane = (lane + 1) * (not full)
 
 
-def _write_plainly(
+def _write_in_numpy(
     entries: _Entries, layout: Layout, first: int, free: int, data: Int64s, slots: Int32s
 ) -> None:
     def put(bit: Array, value: Array) -> None:
@@ -175,17 +175,18 @@ def _fill(
     mixed: Column,
     values: Column,
     layout: Layout,
-    homes: tuple[int, int],
-    free: tuple[int, int],
+    edges: tuple[tuple[int, int], tuple[int, int]],
     reply: bool,
 ) -> _Filled:
+    """`edges` has the part's range of home buckets, and the first free slots before and after."""
+    homes, free = edges
     keys, order = sort_keys(mixed.read())
     _refuse_duplicates(keys, layout.bits)
     own = (homes[1] - homes[0]) * BUCKET_WORDS
     shared, used = (max(-(-slot // layout.lanes) - homes[0], 0) * BUCKET_WORDS for slot in free)
     data = np.zeros(max(own, used) + 1, np.int64)
     slots = np.empty(len(keys), index_type(layout.slots))
-    write = _write if _write.pays(2e-7 * len(keys)) else _write_plainly
+    write = _write if _write.pays(2e-7 * len(keys)) else _write_in_numpy
     write(_Entries(keys, order, values.read()), layout, homes[0], free[0], data, slots)
     shared = min(shared, own)
     body = store(data[shared:own])
@@ -230,6 +231,7 @@ def _choose(
 def build_table(
     space: Workspace,
     blocks: Iterable[Rows],
+    *,
     universe: int,
     count: int,
     values: int,
@@ -257,9 +259,8 @@ def build_table(
     )
     homes = [*(layout.home(edge) for edge in shuffle.edges[:-1].tolist()), layout.buckets]
     rows = shuffle.parts(mixed), shuffle.parts(payload)
-    parts = space.map(
-        _fill, zip(*rows, repeat(layout), pairwise(homes), pairwise(frees), repeat(reply))
-    )
+    edges = zip(pairwise(homes), pairwise(frees), strict=True)
+    parts = space.map(_fill, zip(*rows, repeat(layout), edges, repeat(reply)))
     del mixed, payload, rows
     slots = space.column([part.slots for part in parts], index_type(layout.slots))
     if reply:
@@ -291,7 +292,14 @@ def build_from_arrays(
         count = int(np.count_nonzero(keys >= 0))
         try:
             table, slots = build_table(
-                space, blocks, universe, count, width, load, value_bits, reply
+                space,
+                blocks,
+                universe=universe,
+                count=count,
+                values=width,
+                load=load,
+                value_bits=value_bits,
+                reply=reply,
             )
         except DuplicateKey as twice:
             raise DuplicateKey(twice.key, int(np.flatnonzero(keys == twice.key)[1])) from None

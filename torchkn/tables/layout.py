@@ -36,7 +36,7 @@ class Layout(NamedTuple):
         return self.buckets * self.lanes
 
     @property
-    def plain(self) -> bool:
+    def unpacked(self) -> bool:
         """Whether keys and values are whole 32-bit words, which are the fastest to search."""
         return self.key_bits == self.value_bits == FLOAT_BITS
 

@@ -18,7 +18,7 @@ def _field(table: Table[Array], bucket: Array, bit: Array, width: int) -> Array:
 def _stored_keys(table: Table[Array], bucket: Array) -> Array:
     """[lanes, M] the keys of some buckets."""
     layout = table.layout
-    if layout.plain:
+    if layout.unpacked:
         lines = table.data.view(np.uint32).reshape(-1, 2 * BUCKET_WORDS).take(bucket, 0)
         return lines.T[: layout.lanes].copy()
     bits = np.arange(layout.lanes)[:, None] * layout.key_bits
@@ -28,7 +28,7 @@ def _stored_keys(table: Table[Array], bucket: Array) -> Array:
 def _values(table: Table[Array], bucket: Array, lane: Array, which: int) -> Array:
     """float32: the log-probabilities (0) or backoffs (1) of some entries."""
     layout, index = table.layout, lane * table.layout.values + which
-    if layout.plain:
+    if layout.unpacked:
         return table.data.view(np.float32).take(bucket * (2 * BUCKET_WORDS) + layout.lanes + index)
     bit = layout.lanes * layout.key_bits + index * layout.value_bits
     stored = _field(table, bucket, bit, layout.value_bits)

@@ -40,19 +40,19 @@ Searched = tuple[int, bool, bool, int]
 
 
 @inline
-def _plain_values(table: Sorted, line: int, lane: int) -> int:
+def _unpacked_values(table: Sorted, line: int, lane: int) -> int:
     if table.values == 1:
         return int(load_u32(line + 4 * (table.lanes + lane)))
     return int(load_i64(line + 4 * table.lanes + 8 * lane))
 
 
 @inline
-def _search_plain(table: Sorted, line: int, target: int) -> Searched:
+def _search_unpacked(table: Sorted, line: int, target: int) -> Searched:
     """Search the bucket at address `line`, whose keys and values are whole 32-bit words."""
     last = table.lanes - 1
     equal = equal_lanes(line, target) & ((2 << last) - 1)
     lane = trailing_zeros(equal | 1 << last)
-    return lane, equal != 0, load_u32(line + 4 * last) > target, _plain_values(table, line, lane)
+    return lane, equal != 0, load_u32(line + 4 * last) > target, _unpacked_values(table, line, lane)
 
 
 @inline
@@ -77,7 +77,7 @@ def _packed_values(table: Sorted, line: int, lane: int) -> int:
 def _search_bucket(table: Sorted, line: int, target: int) -> Searched:
     """Search a bucket of any layout: with one vector comparison if it can, or else by halving."""
     if (table.key_bits == 32) & (table.value_bits == 32):
-        return _search_plain(table, line, target)
+        return _search_unpacked(table, line, target)
     last, width = table.lanes - 1, table.key_bits
     equal = equal_fields(line, width, target) if (last < 16) & (width <= 32) else -1
     if equal >= 0:
@@ -165,7 +165,7 @@ def _batched(search: Callable[[Sorted, int, int], Searched]) -> Any:
 
 
 find_all = _batched(_search_bucket)
-find_all_plain = _batched(_search_plain)  # for plain tables alone; it compiles in half the time
+find_all_unpacked = _batched(_search_unpacked)  # the common case, which compiles sooner
 
 
 @jit

@@ -67,8 +67,8 @@ class Tables(Generic[Data]):
         return Tables(self.words, convert(self.unigrams), higher)
 
     @cached_property
-    def plain(self) -> bool:
-        return all(table.layout.plain for table in self.higher)
+    def unpacked(self) -> bool:
+        return all(table.layout.unpacked for table in self.higher)
 
     def describe(self, address: Callable[[Any], int]) -> Array:
         """The tables' descriptors, given a function from an array or a tensor to its address."""

@@ -19,7 +19,16 @@ from torchkn.text.reader import Block
 from torchkn.text.strings import join_sentences
 from torchkn.text.subwords import Subwords, open_tokenizer
 from torchkn.text.token_map import match_tokens
-from torchkn.text.vocabulary import BOS, EOS, MARKERS, UNK, Vocabulary, vocabulary_of
+from torchkn.text.vocabulary import (
+    BOS,
+    EOS,
+    MARKERS,
+    UNK,
+    Vocabulary,
+    ids_of,
+    spellings,
+    vocabulary_of,
+)
 from torchkn.text.words import Words, split_words
 
 _SENTENCES = 2048
@@ -27,7 +36,7 @@ _SENTENCES = 2048
 
 def fresh_lexicon() -> Lexicon:
     """A lexicon of the three markers, to grow."""
-    return vocabulary_of(MARKERS)._lexicon
+    return Lexicon(*spellings(vocabulary_of(MARKERS)))
 
 
 def collect(lexicon: Lexicon, words: Words, bos: bool = True, eos: bool = True) -> Packed:
@@ -66,7 +75,7 @@ class Encoder:
 
     @cached_property
     def _splitter(self) -> Any:
-        from torchkn.text.splitter import Splitter
+        from torchkn.text.pieces.splitter import Splitter
 
         assert self.subwords is not None
         return Splitter(self.subwords, self.vocab, self.token_ids, self.spelled)
@@ -108,8 +117,8 @@ class Encoder:
         vocab, data = self.vocab, self.normaliser(block.data)
         if self.subwords is not None:
             return self._splitter(data, block.name != "sentence", eos)
-        text, edges, ends = split_words(data)
-        ids = vocab._lexicon.look_up(text, edges)
+        _, edges, ends = words = split_words(data)
+        ids = ids_of(vocab, words)
         if (self.closed or vocab.unk_id is None) and len(ids):
             unknown = (ids < 0) | (ids == vocab.unk_id)
             if unknown[at := int(unknown.argmax())]:
@@ -162,8 +171,10 @@ class Encoder:
                 for row, mask in zip(ids, real, strict=True)
             ]
         words, offsets = ids[real].astype(np.int32), offsets_of(real.sum(1))
-        out = np.empty(int(np.diff(vocab._offsets)[words].sum()) + len(words) + len(ids), np.uint8)
-        _spell_rows(vocab._spelling, vocab._offsets, words, offsets, out)
+        out = np.empty(
+            int(np.diff(spellings(vocab)[1])[words].sum()) + len(words) + len(ids), np.uint8
+        )
+        _spell_rows(*spellings(vocab), words, offsets, out)
         opening_text = " ".join(prompt.split())
         lines = out.tobytes().decode("utf-8", "surrogateescape").split("\n")[:-1]
         return [opening_text + line if opening_text else line[1:] for line in lines]

@@ -168,7 +168,7 @@ class Lexicon:
         entries = 16 * self.count if self._entries is None else self._entries.nbytes
         return entries + self.spelling.nbytes + self.offsets.nbytes
 
-    def _look_up_plainly(self, text: Array, edges: Array, grow: bool) -> Array:
+    def _look_up_in_numpy(self, text: Array, edges: Array, grow: bool) -> Array:
         if (hashed := self._hashed) is None:
             own = murmur(self.spelling, self.offsets[:-1], self.offsets[1:])
             hashed = self._hashed = HashedLexicon(own)
@@ -191,7 +191,7 @@ class Lexicon:
         if self._entries is None:
             words = len(edges) // 2 + self.count * (self._hashed is None)
             if not _look_up.pays(1e-4 + 1e-7 * words + 1e-8 * len(text), fill_index):
-                return self._look_up_plainly(text, edges, grow)
+                return self._look_up_in_numpy(text, edges, grow)
         ids = np.empty(len(edges) // 2, np.int32)
         done = 0
         while True:

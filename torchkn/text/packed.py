@@ -56,7 +56,7 @@ def _frame(
     return size, strays
 
 
-def _frame_plainly(
+def _frame_in_numpy(
     words: Array, ends: Array, markers: tuple[int, int, int], bos: bool, eos: bool
 ) -> Packed:
     unk_id, bos_id, eos_id = markers
@@ -82,7 +82,7 @@ def frame(
     Without `bos` a leading `<s>` stays as a token; without `eos` only a written `</s>` does.
     """
     if not _frame.pays(1e-4 + 2e-8 * len(words)):
-        return _frame_plainly(words, ends, markers, bool(bos), bool(eos))
+        return _frame_in_numpy(words, ends, markers, bool(bos), bool(eos))
     ids = np.empty(len(words) + len(ends) + 1, np.int32)
     offsets = np.empty(len(ends) + 1, np.int64)
     size, strays = _frame(words, ends, markers, bool(bos), bool(eos), Packed(ids, offsets))

@@ -27,8 +27,8 @@ def add_flags(add: flags.Add) -> None:
 def run(arguments: Namespace) -> None:
     from torchkn.cli.model_output import read_input, report_written
     from torchkn.models.backoff.shrink import quantised
-    from torchkn.models.kinds import portable, summarise
-    from torchkn.models.model_file import is_arpa, naming, write_model
+    from torchkn.models.contract.kinds import portable, summarise
+    from torchkn.models.files.model_file import is_arpa, naming, write_model
     from torchkn.text.vocabulary import need_spellings
 
     if arguments.quantize is not None and is_arpa(arguments.out):

@@ -44,8 +44,8 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def run(arguments: Namespace) -> None:
-    from torchkn.models.kinds import summarise
-    from torchkn.models.model_file import ModelFile, naming
+    from torchkn.models.contract.kinds import summarise
+    from torchkn.models.files.model_file import ModelFile, naming
     from torchkn.runtime.files import check_not_input
     from torchkn.runtime.memory import format_size
 

@@ -55,8 +55,8 @@ def add_flags(add: flags.Add) -> None:
 def run(arguments: Namespace) -> None:
     from torchkn.api import mix
     from torchkn.cli.model_output import check_out, report_written
-    from torchkn.models.language_model import core_of, from_checkpoint
-    from torchkn.models.model_file import is_arpa
+    from torchkn.models.files.model_file import is_arpa
+    from torchkn.models.module.language_model import core_of, from_checkpoint
     from torchkn.runtime.files import check_not_input, is_standard_output
 
     check_out(arguments.out, [*arguments.models, arguments.valid])

@@ -37,7 +37,7 @@ def _is_long(arguments: Namespace) -> bool:
 
 
 def _open(arguments: Namespace) -> Any:
-    from torchkn.models.language_model import open_model
+    from torchkn.models.module.language_model import open_model
     from torchkn.runtime.devices import choose_device, prefer_cpu, with_fallback
 
     device = arguments.device

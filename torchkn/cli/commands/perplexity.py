@@ -20,7 +20,7 @@ def add_flags(add: flags.Add) -> None:
 
 def run(arguments: Namespace) -> None:
     from torchkn.cli.text_input import open_text
-    from torchkn.models.perplexity import measure
+    from torchkn.models.running.perplexity import measure
     from torchkn.text.reader import display_name
 
     result = measure(*open_text(arguments), ", ".join(map(display_name, arguments.files)))

@@ -29,7 +29,7 @@ def add_flags(add: flags.Add) -> None:
 def run(arguments: Namespace) -> None:
     from torchkn.cli.model_output import read_input, report_written
     from torchkn.models.backoff.shrink import pruned
-    from torchkn.models.model_file import is_arpa, naming, write_model
+    from torchkn.models.files.model_file import is_arpa, naming, write_model
 
     if arguments.size is not None and is_arpa(arguments.out):
         warn("--size is the size as a checkpoint; the ARPA file will be larger")

@@ -50,13 +50,13 @@ def add_flags(add: flags.Add) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from torchkn.models.generate import sample_batches
-    from torchkn.models.language_model import core_of, open_model
-    from torchkn.models.placement import SAMPLING
+    from torchkn.models.module.generate import sample_batches
+    from torchkn.models.module.language_model import core_of, open_model
+    from torchkn.models.running.placement import SAMPLING
     from torchkn.runtime.devices import prefer_cpu
 
     device = prefer_cpu(arguments.device, SAMPLING)
     model = core_of(open_model(flags.model_file(arguments, arguments.model, verify=True), device))
-    settings = arguments.max_tokens, arguments.temperature, arguments.top_k, arguments.seed
-    for sentences in sample_batches(model, arguments.count, arguments.prompt, *settings):
+    settings = {k: getattr(arguments, k) for k in ("max_tokens", "temperature", "top_k", "seed")}
+    for sentences in sample_batches(model, arguments.count, arguments.prompt, **settings):
         print("\n".join(sentence.replace("\n", " ") for sentence in sentences))

@@ -128,7 +128,7 @@ def _split_prune(given: list[str]) -> tuple[list[int], list[str]]:
 def run(arguments: Namespace) -> None:
     from torchkn.cli.model_output import check_out, report_size, report_written
     from torchkn.estimate.options import Options
-    from torchkn.models.model_file import is_arpa
+    from torchkn.models.files.model_file import is_arpa
     from torchkn.models.trainer import train_arpa, train_checkpoint
 
     thresholds, more = _split_prune(arguments.prune or [])

@@ -10,7 +10,7 @@ from torchkn.runtime.arrays import LN10, Array, Float32Rows, UInt32s
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_decimal
 from torchkn.text.reader import Block
-from torchkn.text.vocabulary import Vocabulary
+from torchkn.text.vocabulary import Vocabulary, spellings
 from torchkn.text.words import Words, split_words
 
 _POWERS = 10.0 ** np.arange(-300, 301)
@@ -87,7 +87,7 @@ def _parse(given: Words, n: int, parsed: _Parsed) -> tuple[int, int]:
     return rows, 0
 
 
-def _parse_plainly(given: Words, n: int, parsed: _Parsed) -> tuple[int, int]:
+def _parse_in_python(given: Words, n: int, parsed: _Parsed) -> tuple[int, int]:
     """`_parse` without compiled code."""
     (_, edges, ends), (words, values, lines), data = given, parsed, given.text.tobytes()
     bounds, spans = [0, *ends.tolist()], edges.reshape(-1, 2)
@@ -115,7 +115,7 @@ def parse_rows(block: Block, n: int) -> tuple[Array, Array, Array, Array]:
     text, edges, ends = given = split_words(block.data, narrow=True)
     words, lines = np.empty_like(edges), np.empty_like(ends)
     values = np.empty((len(ends), 2), np.float32)
-    parse = _parse if _parse.pays(len(ends) * _LINE_SECONDS) else _parse_plainly
+    parse = _parse if _parse.pays(len(ends) * _LINE_SECONDS) else _parse_in_python
     rows, fault = parse(given, n, _Parsed(words, values, lines))
     if fault:
         fields = re.findall(rb"[^ \t]+", block.data.split(b"\n")[rows])
@@ -157,9 +157,10 @@ def _format(
 
 def format_rows(vocab: Vocabulary, ids: Array, logprob: Array, backoff: Array | None) -> Array:
     """uint8: a line for each of [M, n] ids."""
-    spelled = int((vocab._offsets.take(ids + 1) - vocab._offsets.take(ids)).sum())
+    letters, offsets = spellings(vocab)
+    spelled = int((offsets.take(ids + 1) - offsets.take(ids)).sum())
     out = np.empty(spelled + ids.size + len(ids) * (2 * NUMBER_BYTES + 2), np.uint8)
     values = (
         np.ascontiguousarray(x) for x in (logprob, logprob[:0] if backoff is None else backoff)
     )
-    return out[: _format(vocab._spelling, vocab._offsets, ids, *values, out)]
+    return out[: _format(letters, offsets, ids, *values, out)]

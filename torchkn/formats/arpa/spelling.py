@@ -8,7 +8,7 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.text.encoder import Encoder
 from torchkn.text.token_map import NEMO_OFFSET
-from torchkn.text.vocabulary import MARKERS, Vocabulary, vocabulary_of
+from torchkn.text.vocabulary import MARKERS, Vocabulary, spellings, vocabulary_of
 
 _NEMO_TOKENS = 0xD800 - NEMO_OFFSET  # the next characters are surrogates, which UTF-8 lacks
 
@@ -34,9 +34,9 @@ def plain_spelling(encoder: Encoder) -> Spelling:
     if not encoder.over_words:  # a vocabulary of words can be too large to list in Python
         words, opening = _with_markers(list(vocab), vocab, vocab.unk_id)
         spelled, repeated = vocabulary_of(words), len(set(words)) < len(words)
-    letters = spelled._spelling
+    letters, offsets = spellings(spelled)
     spaced = np.isin(letters[letters <= 32], list(b" \t\r\n")).any()
-    if repeated or spaced or not np.diff(spelled._offsets).all():
+    if repeated or spaced or not np.diff(offsets).all():
         raise TorchknError(
             "ARPA cannot hold this vocabulary: tokens are repeated or hold white space"
         )

@@ -19,6 +19,7 @@ from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tables.entries import entries_at, scan, words_of
 from torchkn.tables.table import NEVER, Tables
 from torchkn.text.encoder import Encoder
+from torchkn.text.vocabulary import spellings
 
 COMPOSED = "nfc_changed_text"  # in a checkpoint's `about`, if composing changed its training text
 _TASK_BYTES = 3 << 20  # about how much text one task formats
@@ -80,7 +81,7 @@ class ArpaWriter:
 
     def task_rows(self, n: int) -> int:
         """How many n-grams to give each task."""
-        word = len(self._words._spelling) / len(self._words) + 1
+        word = len(spellings(self._words)[0]) / len(self._words) + 1
         return max(int(_TASK_BYTES / (n * word + 64)), 1)
 
     def unigrams(self, given: Array, backoffs: bool) -> None:

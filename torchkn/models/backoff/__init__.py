@@ -4,7 +4,7 @@ from typing import Any
 
 from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint, backoff_tables
-from torchkn.models.kind import Kernel, Kind
+from torchkn.models.contract.kind import Kernel, Kind
 from torchkn.runtime.arrays import Array
 from torchkn.tables.table import Tables
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.dispatch import Kernels
 from torchkn.kernels.step import start_state
-from torchkn.models.core import Core
+from torchkn.models.contract.core import Core
 from torchkn.tables.probing import AnyTables
 
 

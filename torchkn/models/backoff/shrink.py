@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from torchkn.errors import TorchknError, warn
 from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
-from torchkn.models.kinds import tables_for
+from torchkn.models.contract.kinds import tables_for
 from torchkn.runtime.memory import parse_size
 from torchkn.tables import prune, quantize
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint, damaged, setting, unflatten
-from torchkn.models.kind import Kind
-from torchkn.models.kinds import summarise
+from torchkn.models.contract.kind import Kind
+from torchkn.models.contract.kinds import summarise
 from torchkn.runtime.arrays import Array
 
 MODEL_LIMIT = 64

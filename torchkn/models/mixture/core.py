@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchkn.formats.checkpoint import Checkpoint, damaged, setting
 from torchkn.kernels.torch_kernel import dense
-from torchkn.models.batch import positions_like, sentence_of
-from torchkn.models.core import Core
-from torchkn.models.kinds import kind_named
+from torchkn.models.contract.core import Core
+from torchkn.models.contract.kinds import kind_named
+from torchkn.models.running.batch import positions_like, sentence_of
 from torchkn.runtime.arrays import Array, sentence_starts
 from torchkn.text.vocabulary import Vocabulary, translate
 

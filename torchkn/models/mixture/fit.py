@@ -10,8 +10,8 @@ import torch
 from torchkn.errors import TorchknError, warn
 from torchkn.estimate.corpus import Source, read_held_out
 from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
-from torchkn.models.core import Core
-from torchkn.models.kinds import portable, tables_for
+from torchkn.models.contract.core import Core
+from torchkn.models.contract.kinds import portable, tables_for
 from torchkn.models.mixture import components
 from torchkn.models.mixture.core import CACHE_LIMIT, MixtureCore, own_ids
 from torchkn.runtime.arrays import Array

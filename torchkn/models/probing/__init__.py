@@ -5,7 +5,7 @@ from typing import Any
 from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.formats.kenlm.probing import probing_tables
-from torchkn.models.kind import Kernel, Kind
+from torchkn.models.contract.kind import Kernel, Kind
 from torchkn.runtime.arrays import Array
 from torchkn.tables.probing import ProbingTables
 from torchkn.tables.table import Tables

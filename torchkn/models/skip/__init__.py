@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchkn.formats.checkpoint import Checkpoint, setting
-from torchkn.models.kind import Kind
+from torchkn.models.contract.kind import Kind
 
 
 def _chosen(options: Any) -> Any:

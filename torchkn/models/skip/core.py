@@ -10,7 +10,7 @@ from torch import Tensor
 from torchkn.formats.checkpoint import Checkpoint, damaged, setting
 from torchkn.kernels.dispatch import uses_numba
 from torchkn.kernels.torch_kernel import readable, successor_places
-from torchkn.models.core import Core
+from torchkn.models.contract.core import Core
 from torchkn.models.skip.pattern_tables import PatternTables, take_rows
 from torchkn.models.skip.patterns import WEIGHTS, get_patterns
 from torchkn.models.skip.probes import words_back

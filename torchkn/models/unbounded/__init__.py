@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchkn.formats.checkpoint import Checkpoint
-from torchkn.models.kind import Kind
+from torchkn.models.contract.kind import Kind
 
 
 class UnboundedKind(Kind):

@@ -34,20 +34,18 @@ def _cell(index: Array, edges: Array, state: int, word: int) -> int:
 
 @inline
 def _connect(
-    graph: Automaton, index: Array, cell: int, edge: int, state: int, word: int, target: int
+    graph: Automaton, index: Array, cell: int, edge: int, arc: tuple[int, int, int]
 ) -> None:
-    states, edges = graph
+    (states, edges), (state, word, target) = graph, arc
     edges[edge, SOURCE], edges[edge, WORD], edges[edge, TARGET] = state, word, target
     edges[edge, _NEXT_EDGE], states[state, _FIRST_EDGE] = states[state, _FIRST_EDGE], edge
     index[cell] = edge
 
 
 @inline
-def _split(
-    graph: Automaton, index: Array, state: int, word: int, old: int, new: int, count: int
-) -> int:
+def _split(graph: Automaton, index: Array, arc: tuple[int, int, int], new: int, count: int) -> int:
     """Move the n-grams of `old` that `state` leads to into `new`. Returns the count of edges."""
-    states, edges = graph
+    (states, edges), (state, word, old) = graph, arc
     states[new, LENGTH] = states[state, LENGTH] + 1
     states[new, LINK] = states[old, LINK]
     states[old, LINK] = new
@@ -55,7 +53,7 @@ def _split(
     while copied:
         its = edges[copied, WORD]
         _connect(
-            graph, index, _cell(index, edges, new, its), count, new, its, edges[copied, TARGET]
+            graph, index, _cell(index, edges, new, its), count, (new, its, edges[copied, TARGET])
         )
         copied, count = edges[copied, _NEXT_EDGE], count + 1
     while state >= 0:
@@ -82,15 +80,15 @@ def _extend(
             states[new, LINK] = old if whole else new + 1
             if whole:
                 break
-            return new + 2, _split(graph, index, state, word, old, new + 1, count)
-        _connect(graph, index, cell, count, state, word, new)
+            return new + 2, _split(graph, index, (state, word, old), new + 1, count)
+        _connect(graph, index, cell, count, (state, word, new))
         state, count = states[state, LINK], count + 1
     return new + 1, count
 
 
 @jit
 def _open(graph: Automaton, index: Array, opening: int) -> None:
-    _connect(graph, index, _cell(index, graph.edges, 0, opening), 1, 0, opening, 1)
+    _connect(graph, index, _cell(index, graph.edges, 0, opening), 1, (0, opening, 1))
 
 
 @jit

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkn.errors import warn
 from torchkn.formats.checkpoint import Checkpoint, get_table
-from torchkn.models.core import Core
+from torchkn.models.contract.core import Core
 from torchkn.models.unbounded import walk
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import on_device

@@ -98,7 +98,7 @@ def _group(
     return group + 1
 
 
-def _group_plainly(keys: Array, order: Array, weights: Array) -> Groups:
+def _group_in_numpy(keys: Array, order: Array, weights: Array) -> Groups:
     fresh = np.diff(keys, prepend=-1) != 0
     firsts, inverse = np.flatnonzero(fresh), np.empty(len(keys), np.int32)
     inverse[order] = np.cumsum(fresh) - 1
@@ -113,7 +113,7 @@ def group_keys(keys: Array, weights: Array | None = None) -> Groups:
     ordered, order = sort_keys(keys)
     weights = np.empty(0, np.int32) if weights is None else weights
     if not _group.pays(3e-8 * len(keys)):
-        return _group_plainly(ordered, order, weights)
+        return _group_in_numpy(ordered, order, weights)
     totals, inverse = np.empty(len(keys), weights.dtype), np.empty(len(keys), np.int32)
     size = _group(ordered, order, weights, totals, order, inverse)
     for array in (ordered, totals, order):

@@ -17,7 +17,7 @@ from torchkn.estimate.smoothing.jelinek_mercer import JelinekMercer
 from torchkn.estimate.tabulate import tally_column, used_counts
 from torchkn.estimate.tune import fit_lambdas, is_tunable, tune
 from torchkn.models.backoff.train import sample_sentences
-from torchkn.models.perplexity import from_totals, per_token, totals
+from torchkn.models.running.perplexity import from_totals, per_token, totals
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.progress import show_progress
@@ -162,8 +162,8 @@ class Sweep:
         return logprob, self._matched(order), [each.tolist() for each in parameters]
 
     def _built(self, setting: Setting, seed: int) -> tuple[Array, Array, list[Any]]:
-        from torchkn.models.language_model import from_checkpoint
         from torchkn.models.loader import open_engine
+        from torchkn.models.module.language_model import from_checkpoint
         from torchkn.models.skip.train import SkipOptions, train_skip_model
         from torchkn.models.unbounded.train import train_unbounded
 

@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterable
 from typing import Any
 
+from torchkn import _hints as hints
 from torchkn.runtime.files import PathLike
 from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.batch import search_batch
@@ -80,8 +81,8 @@ class CTCDecoder(PlainPickle):
 
     def __init__(
         self,
-        labels: Any,
-        lm: Any = None,
+        labels: hints.Labels,
+        lm: hints.Model | None = None,
         alpha: float = 0.5,
         beta: float = 0.0,
         *,
@@ -181,7 +182,12 @@ class CTCDecoder(PlainPickle):
         return self._table, recent[1], make_pruning(*limits, nbest, self._labels.blank)
 
     def __call__(
-        self, logits: Any, lengths: Any = None, *, hotwords: Any = None, nbest: int = 1
+        self,
+        logits: hints.Numbers,
+        lengths: hints.Numbers | None = None,
+        *,
+        hotwords: hints.Phrases | None = None,
+        nbest: int = 1,
     ) -> list[Transcript]:
         """Decode a batch of utterances, on all threads.
 
@@ -210,7 +216,7 @@ class CTCDecoder(PlainPickle):
         self._check(found)
         return found
 
-    def stream(self, *, hotwords: Any = None, nbest: int = 1) -> "CTCStream":
+    def stream(self, *, hotwords: hints.Phrases | None = None, nbest: int = 1) -> "CTCStream":
         """Start decoding one utterance whose frames arrive in chunks.
 
         Args:
@@ -239,7 +245,7 @@ class CTCStream:
         ```
     """
 
-    def __init__(self, decoder: CTCDecoder, hotwords: Any, nbest: int) -> None:
+    def __init__(self, decoder: CTCDecoder, hotwords: hints.Phrases | None, nbest: int) -> None:
         self._decoder, self._nbest, self._lock = decoder, nbest, threading.Lock()
         self._phrases = weighted(hotwords, decoder.hotword_weight)
         self._start()
@@ -251,7 +257,7 @@ class CTCStream:
         self._labels, self._threshold = self._speller.labels, settings[2].least_logprob
         self._search = UtteranceSearch(*settings)
 
-    def feed(self, logits: Any) -> "CTCStream":
+    def feed(self, logits: hints.Numbers) -> "CTCStream":
         """Take in the next `[T, V]` frames, and return the stream.
 
         Raises:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, SupportsIndex
 from torchkn import _restore_decoder
 from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint
-from torchkn.models.model_file import ModelFile
-from torchkn.models.pickles import from_plain, to_plain
+from torchkn.models.files.model_file import ModelFile
+from torchkn.models.files.pickles import from_plain, to_plain
 from torchkn.tasks.spelling.boundaries import Boundary
 from torchkn.tasks.spelling.labels import Evidence, Labels, Listing
 from torchkn.tasks.spelling.word_model import checkpoint_of

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 
 from torchkn.errors import TorchknError
-from torchkn.models.language_model import open_model
+from torchkn.models.module.language_model import open_model
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import progress
 from torchkn.tasks.decode import audio

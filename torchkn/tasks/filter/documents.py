@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchkn import _hints as hints
 from torchkn.errors import TorchknError, warn
-from torchkn.models.engine import Engine
+from torchkn.models.files.model_file import ModelFile
 from torchkn.models.loader import open_engine
-from torchkn.models.model_file import ModelFile
-from torchkn.models.perplexity import oov_doubt
+from torchkn.models.running.engine import Engine
+from torchkn.models.running.perplexity import oov_doubt
 from torchkn.runtime.arrays import LN10, Array, offsets_of, segment_sums
 from torchkn.runtime.hub import local_path
 from torchkn.runtime.threads import ordered_map, thread_count
@@ -116,12 +117,12 @@ def _batches(documents: Iterable[str | None], size: int) -> Iterator[list[bytes]
 
 
 def document_perplexities(
-    model: Any,
+    model: hints.Model,
     documents: Iterable[str | None],
     *,
-    tokenizer: Any = None,
+    tokenizer: hints.Tokenizer | None = None,
     recipe: str | None = None,
-    device: Any = "cpu",
+    device: hints.Device = "cpu",
 ) -> Array:
     """Give each document's perplexity, as `torchkn filter` computes it.
 

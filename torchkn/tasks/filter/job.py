@@ -16,7 +16,7 @@ import numpy as np
 from zlib_ng.zlib_ng import crc32
 
 from torchkn.errors import TorchknError
-from torchkn.models.perplexity import oov_doubt
+from torchkn.models.running.perplexity import oov_doubt
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import remove_partial, replacing, writing
 from torchkn.runtime.threads import ordered_map, thread_count

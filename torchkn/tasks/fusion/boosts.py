@@ -18,14 +18,17 @@ from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens
 from torchkn.tasks.spelling.phrases import NO_PHRASE, Phrases, fold, read_phrase_byte
 from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree
 
-# The fixed vectors: 1 for every token, for those that end the word before them, and for those
-# that do nothing else; a token's gain inside a word, and what it gains besides between words.
-EVERY, ENDING, SPACING, INSIDE, BETWEEN = range(5)
+# The fixed vectors, which have one value for each token.
+EVERY = 0  # 1 for every token
+ENDING = 1  # 1 if it ends the word before it
+SPACING = 2  # 1 if it is only a space
+INSIDE = 3  # its boost when it comes inside a word that is part of no phrase
+BETWEEN = 4  # how much more its boost is when it comes between words
 VECTORS = 5
 EARNED = VECTORS  # a row's last weight is 1 if it has lately earned anything
 WEIGHTS = VECTORS + 1
 _STOP = b" \x01 "  # a word that no phrase holds, so nothing matches across it
-_SPACE = 32
+_SPACE, _STOP_LETTER = 32, 1
 # Boosting pauses while one phrase has come so often in so many tokens. If it comes even more
 # often, the boosts are turned around, because a neural model rarely leaves a loop by itself.
 _REPEATS, _WINDOW = 3, 32
@@ -115,7 +118,7 @@ def _read_row(
             before, letter = node, i64(spellings.text[at])
             node, earned = _read(phrases, node, letter)
             any_earned |= earned > 0
-            if letter == 1:
+            if letter == _STOP_LETTER:
                 count, repeats, any_earned = 0, 0, False
             elif earned > 0 and place >= len(row) - _WINDOW and count < len(ended):
                 same = 1

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchkn import _hints as hints
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source, read_held_out
-from torchkn.models.batch import sentence_sums
-from torchkn.models.generate import states_at
-from torchkn.models.language_model import LanguageModel, core_of
-from torchkn.models.perplexity import Perplexity, from_totals, totals
+from torchkn.models.module.generate import states_at
+from torchkn.models.module.language_model import LanguageModel, core_of
+from torchkn.models.running.batch import sentence_sums
+from torchkn.models.running.perplexity import Perplexity, from_totals, totals
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.arguments import number
 from torchkn.tasks.fusion.neural import Neural, check_same_tokens
@@ -33,8 +33,8 @@ class FusedModel:
     def __init__(
         self,
         lm: LanguageModel,
-        neural: Any,
-        tokenizer: Any = None,
+        neural: hints.NeuralModel,
+        tokenizer: hints.Tokenizer | None = None,
         *,
         weight: float = 0.5,
         mode: str = "linear",

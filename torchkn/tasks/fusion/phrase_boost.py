@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchkn import _hints as hints
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.fusion.boosts import (
     EARNED,
@@ -60,7 +61,9 @@ class PhraseBoost(Processor):
         ```
     """
 
-    def __init__(self, phrases: Any, tokenizer: Any, weight: float | None = None) -> None:
+    def __init__(
+        self, phrases: hints.Phrases, tokenizer: hints.Tokenizer, weight: float | None = None
+    ) -> None:
         tokens = tokens_of(tokenizer := tokenizer_of(tokenizer))
         given = weighted(phrases, weight)
         given |= default_weights([p for p, w in given.items() if math.isnan(w)], tokenizer)

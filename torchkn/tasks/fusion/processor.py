@@ -26,8 +26,9 @@ _DRAFTING = "transformers.generation.candidate_generator"
 def is_foreign_draft(vocab: Sized, width: int) -> bool:
     """Whether the logits are an assistant model's, over other tokens. Other misfits are errors.
 
-    `generate` hands its processors to the assistant too, and only the caller shows which model is
-    asking. A draft can be left as it is, because the main model checks it with the processors.
+    `generate` hands its processors to the assistant too, and passes nothing that says which model
+    is asking. The assistant asks first, so earlier calls cannot tell either: only the stack does.
+    A draft can be left as it is, because the main model checks it with the processors.
     """
     try:
         check_width(vocab, width)

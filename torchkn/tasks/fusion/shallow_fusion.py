@@ -1,14 +1,14 @@
 """Shallow fusion inside `generate`."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchkn import _hints as hints
 from torchkn.errors import TorchknError
-from torchkn.models.generate import context_size
-from torchkn.models.language_model import LanguageModel, core_of, from_checkpoint
+from torchkn.models.module.generate import context_size
+from torchkn.models.module.language_model import LanguageModel, core_of, from_checkpoint
 from torchkn.tasks.arguments import number
 from torchkn.tasks.fusion.neural import check_same_tokens
 from torchkn.tasks.fusion.processor import Processor, is_foreign_draft
@@ -48,7 +48,11 @@ class ShallowFusion(Processor):
     _words: WordFusion | None = None
 
     def __init__(
-        self, lm: Any, tokenizer: Any, weight: float = 0.3, length_bonus: float = 0.0
+        self,
+        lm: hints.Model,
+        tokenizer: hints.Tokenizer,
+        weight: float = 0.3,
+        length_bonus: float = 0.0,
     ) -> None:
         weight, length_bonus = number("weight", weight), number("length_bonus", length_bonus)
         if not (0 <= weight < math.inf and math.isfinite(length_bonus)):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
-from torchkn.models.engine import Engine, Scored
+from torchkn.models.running.engine import Engine, Scored
 from torchkn.runtime.arrays import Array, offsets_of, segment_sums
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.progress import progress

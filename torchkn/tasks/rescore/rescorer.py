@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchkn import _hints as hints
 from torchkn.errors import TorchknError, warn
 from torchkn.models.loader import open_engine
 from torchkn.runtime.arrays import Array
@@ -158,16 +159,16 @@ def _measure(name: str, features: Features, references: list[str]) -> metrics.Me
 
 
 def rescore(
-    nbest: Any,
-    models: Any = (),
+    nbest: hints.NBest,
+    models: hints.Model | Sequence[hints.Model] = (),
     weights: Weights | PathLike | None = None,
     *,
-    reference: Any = None,
-    tune: Any = None,
-    tune_reference: Any = None,
+    reference: hints.References | None = None,
+    tune: hints.NBest | None = None,
+    tune_reference: hints.References | None = None,
     metric: str = "wer",
-    neural: Any = None,
-    device: Any = "cpu",
+    neural: hints.NeuralModel | None = None,
+    device: hints.Device = "cpu",
     format: str | None = None,
     encoding: str | None = None,
     seed: int = 0,

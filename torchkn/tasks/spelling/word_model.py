@@ -11,8 +11,8 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.stepper import FLOOR, Parts, Stepper, make_stepper
-from torchkn.models.kinds import kind_named
-from torchkn.models.model_file import ModelFile
+from torchkn.models.contract.kinds import kind_named
+from torchkn.models.files.model_file import ModelFile
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import progress_line
 from torchkn.text.encoder import Encoder
@@ -74,7 +74,7 @@ def checkpoint_of(model: Any, action: str = "cannot use this model") -> Checkpoi
     if isinstance(model, str | os.PathLike | ModelFile):
         with progress_line():
             return ModelFile.of(model).read()
-    from torchkn.models.language_model import LanguageModel, core_of
+    from torchkn.models.module.language_model import LanguageModel, core_of
 
     if not isinstance(model, LanguageModel):
         raise TorchknError(f"{action}: give a torchkn model or a path, not {type(model).__name__}")

@@ -19,7 +19,7 @@ from torchkn.runtime.arrays import (
 )
 from torchkn.runtime.compiler.intrinsics import f32
 from torchkn.runtime.compiler.jit import inline, jit, subroutine
-from torchkn.text.piece_rules import NORMAL, USER_DEFINED, Unigram
+from torchkn.text.pieces.rules import NORMAL, USER_DEFINED, Unigram
 
 # (whether sums are compared as doubles, the size at which they restart from 0) in newer releases
 # of the library, and in older ones.
@@ -34,7 +34,7 @@ START, CHOSEN = 0, 1  # the columns of `links`: the last piece of the best path 
 _BEST, _SECOND = 0, 1  # the columns of `totals`: the scores of the best two paths to each byte
 
 
-class Search(NamedTuple):
+class Segmenter(NamedTuple):
     trie: Int32Rows  # [slots, 2], hashed
     scores: Float32s  # for each piece
     unknown_score: np.float32
@@ -54,7 +54,9 @@ def new_lattice(size: int) -> Lattice:
     return Lattice(np.zeros((size + 1, 2), np.int32), np.empty((size + 1, 2), np.float32))
 
 
-NO_SEARCH = Search(np.zeros((1, 2), np.int32), np.zeros(1, np.float32), f32(0), False, False, 0.0)
+NO_SEGMENTER = Segmenter(
+    np.zeros((1, 2), np.int32), np.zeros(1, np.float32), f32(0), False, False, 0.0
+)
 
 
 @inline
@@ -77,7 +79,7 @@ def fill_trie(trie: Int32Rows, spelling: UInt8s, offsets: Int64s, pieces: Int64s
         trie[slot, _PIECE] = pieces[index]
 
 
-def make_search(model: Unigram) -> Search | None:
+def make_segmenter(model: Unigram) -> Segmenter | None:
     """None if the vocabulary is too large."""
     types, scores = np.array(model.types), np.array(model.scores, np.float32)
     used = np.flatnonzero(np.isin(types, (NORMAL, USER_DEFINED)))
@@ -89,7 +91,7 @@ def make_search(model: Unigram) -> Search | None:
     pieces = np.where(types[used] == NORMAL, used, _FOREIGN)
     fill_trie(trie, np.frombuffer(b"".join(spelled), np.uint8), offsets, pieces)
     unknown = scores[types == NORMAL].min(initial=0) - f32(_UNKNOWN_PENALTY)
-    return Search(trie, scores, unknown, model.byte_fallback, *ARITHMETICS[0])
+    return Segmenter(trie, scores, unknown, model.byte_fallback, *ARITHMETICS[0])
 
 
 @inline
@@ -104,7 +106,7 @@ def _offer(links: Array, totals: Array, start: int, stop: int, piece: int, total
 
 @subroutine
 def best_path(
-    search: Search, text: Array, first: int, size: int, before: float, lattice: Lattice
+    search: Segmenter, text: Array, first: int, size: int, before: float, lattice: Lattice
 ) -> tuple[int, Any, float]:
     """Split `size` bytes of normalised text, after a line whose score so far is `before`.
 

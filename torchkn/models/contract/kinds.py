@@ -5,7 +5,7 @@ from importlib import import_module
 from typing import Any
 
 from torchkn.formats.checkpoint import Checkpoint, damaged
-from torchkn.models.kind import Kind
+from torchkn.models.contract.kind import Kind
 from torchkn.runtime.arrays import Array
 from torchkn.tables.table import Tables
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.scalar import CLOSED, CLOSING, LINE_SUMS, NO_ROWS, OPENED, ScalarScorer
-from torchkn.models.kinds import kind_named
+from torchkn.models.contract.kinds import kind_named
 from torchkn.runtime.arrays import Array
 
 _LONGEST = 2500  # characters; longer texts are faster as a batch

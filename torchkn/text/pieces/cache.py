@@ -17,30 +17,31 @@ from torchkn.runtime.arrays import (
     UInt32s,
     offsets_of,
 )
-from torchkn.runtime.compiler.jit import jit
+from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.digits import put_bytes
 from torchkn.text.lexicon import COMPILED, Lexicon
 from torchkn.text.packed import pack
-from torchkn.text.piece_rules import SPACE, Rules
-from torchkn.text.subwords import Subwords
-from torchkn.text.unigram import (
+from torchkn.text.pieces.rules import SPACE, Rules
+from torchkn.text.pieces.unigram import (
     CHOSEN,
-    NO_SEARCH,
+    NO_SEGMENTER,
     START,
     UNKNOWN,
     Lattice,
-    Search,
+    Segmenter,
     best_path,
     fill_trie,
     new_lattice,
 )
+from torchkn.text.subwords import Subwords
 from torchkn.text.words import split_words
 
 WORD_LIMIT, BYTE_LIMIT = 200_000, 4 << 20  # past either, the table starts again
 _LONG = 96  # bytes; a longer word is unlikely to come again
 _ANCHOR = "a"  # stands for whatever comes before a word in mid-line
 _PRINTABLE = "".join(map(chr, range(33, 127)))
-# A row for each word: where its pieces are, how many, the first, and `best_path`'s reach.
+# The columns of a word's row: where its pieces start, how many there are, a copy of the first,
+# and its reach, which is how low a line's score may be for these pieces to stay the best.
 _FIRST, _COUNT, _LEADING, _REACH = range(4)
 _ALWAYS = 2**31 - 1  # the reach of a word that is split alike everywhere
 _IRREGULAR = -1  # the count of a word whose line must go to the tokenizer itself
@@ -64,7 +65,7 @@ class _Known(NamedTuple):
 
 
 class _Model(NamedTuple):
-    search: Search
+    search: Segmenter
     token_ids: Int32s
     unk_id: int
     eos_id: int  # -1 if lines do not end with it
@@ -86,7 +87,7 @@ def _write_texts(
 
 
 @jit
-def _search_words(search: Search, new: _Known, lattice: Lattice, used: int) -> int:
+def _search_words(search: Segmenter, new: _Known, lattice: Lattice, used: int) -> int:
     """Fill the rows of new words, and add their pieces to the `used` ones. Returns the total."""
     (rows, pieces, texts, edges), links = new, lattice.links
     for word in range(len(rows)):
@@ -101,13 +102,44 @@ def _search_words(search: Search, new: _Known, lattice: Lattice, used: int) -> i
     return used
 
 
+@inline
+def _write_path(
+    model: _Model, lattice: Lattice, word: tuple[int, int], out: Split, size: int, unknowns: int
+) -> tuple[int, int]:
+    """Append the pieces of the lattice's best path. `word` is its (first byte, length) in `texts`.
+
+    Returns the new counts of ids and of unknown pieces.
+    """
+    (first, at), links, ids, unknown = word, lattice.links, out.ids, out.unknown
+    opening, noted = size, unknowns
+    while at > 0:  # backwards, joining unknown characters into one piece
+        piece, end, at = links[at, CHOSEN], at, links[at, START]
+        if piece == UNKNOWN:
+            while at > 0 and links[at, CHOSEN] == UNKNOWN:
+                at = links[at, START]
+            unknown[unknowns, 0] = size - opening
+            unknown[unknowns, 1], unknown[unknowns, 2] = first + at, first + end
+            unknowns += 1
+        ids[size] = model.unk_id if piece == UNKNOWN else model.token_ids[piece]
+        size += 1
+    for k in range((size - opening) // 2):
+        ids[opening + k], ids[size - 1 - k] = ids[size - 1 - k], ids[opening + k]
+    for k in range(noted, unknowns):
+        unknown[k, 0] = size - 1 - unknown[k, 0]
+    return size, unknowns
+
+
 @jit
 def _expand(
     words: Int32s, line_ends: UInt32s, known: _Known, model: _Model, lattice: Lattice, out: Split
 ) -> int:
-    """Write each line's pieces, and its `</s>`. Returns how many pieces are unknown."""
-    (rows, pieces, texts, edges), (ids, offsets, skipped, unknown, _) = known, out
-    (search, token_ids, unk_id, eos_id), links = model, lattice.links
+    """Write each line's pieces, and its `</s>`. Returns how many pieces are unknown.
+
+    A word's stored pieces serve while the line's score so far is within the word's reach. Past
+    that, rounding may change SentencePiece's choice, so the word is searched again.
+    """
+    (rows, pieces, texts, edges), (ids, offsets, skipped, _, _) = known, out
+    search, token_ids, _, eos_id = model
     scores, last = search.scores, len(search.scores) - 1  # only a unigram model has scores
     size = unknowns = start = 0
     for line in range(len(line_ends)):
@@ -133,21 +165,7 @@ def _expand(
                 if count == _IRREGULAR:
                     skipped[line], size, unknowns = True, offsets[line], earlier
                     break
-                opening, noted, at = size, unknowns, length
-                while at > 0:  # backwards, joining unknown characters into one piece
-                    piece, end, at = links[at, CHOSEN], at, links[at, START]
-                    if piece == UNKNOWN:
-                        while at > 0 and links[at, CHOSEN] == UNKNOWN:
-                            at = links[at, START]
-                        unknown[unknowns, 0] = size - opening
-                        unknown[unknowns, 1], unknown[unknowns, 2] = first + at, first + end
-                        unknowns += 1
-                    ids[size] = unk_id if piece == UNKNOWN else token_ids[piece]
-                    size += 1
-                for k in range((size - opening) // 2):
-                    ids[opening + k], ids[size - 1 - k] = ids[size - 1 - k], ids[opening + k]
-                for k in range(noted, unknowns):
-                    unknown[k, 0] = size - 1 - unknown[k, 0]
+                size, unknowns = _write_path(model, lattice, (first, length), out, size, unknowns)
         ids[size] = eos_id
         size, start = size + ((eos_id >= 0) & ~skipped[line]), stop
     offsets[len(line_ends)] = size
@@ -183,7 +201,7 @@ class PieceCache:
         self,
         subwords: Subwords,
         rules: Rules,
-        search: Search | None,
+        search: Segmenter | None,
         token_ids: Array,
         irregular: frozenset[int],
     ) -> None:
@@ -305,7 +323,7 @@ class PieceCache:
         ids, offsets = np.empty(room, np.int32), np.empty(len(line_ends) + 1, np.int64)
         unknown = np.empty((room // 2 + 1 if self.search else 0, 3), np.int64)
         table = _Known(self._rows, self._pieces, self._texts, self._edges)
-        model = _Model(self.search or NO_SEARCH, self.token_ids, self._unk_id, eos_id)
+        model = _Model(self.search or NO_SEGMENTER, self.token_ids, self._unk_id, eos_id)
         out = Split(ids, offsets, skipped, unknown, self._texts)
         unknowns = _expand(words, line_ends, table, model, new_lattice(self._longest), out)
         return out._replace(ids=ids[: offsets[-1]], unknown=unknown[:unknowns])

@@ -9,9 +9,9 @@ import threading
 import torch
 
 from torchkn.kernels.dispatch import uses_numba
-from torchkn.models.core import Core
-from torchkn.models.engine import Engine
-from torchkn.models.kinds import kind_named
+from torchkn.models.contract.core import Core
+from torchkn.models.contract.kinds import kind_named
+from torchkn.models.running.engine import Engine
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import current, free_memory, on_device
 from torchkn.runtime.threads import thread_count

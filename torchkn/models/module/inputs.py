@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchkn.errors import TorchknError
 from torchkn.kernels.torch_kernel import readable
-from torchkn.models.batch import Batch, without_eos
+from torchkn.models.running.batch import Batch, without_eos
 
 
 def _as_tensor(given: Any, name: str) -> Tensor:

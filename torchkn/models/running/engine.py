@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from torchkn.models.kind import Kernel
+from torchkn.models.contract.kind import Kernel
 from torchkn.runtime.arrays import Array, Bools, Float32s, Int32s, Int64s, filled, sentence_starts
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.text.encoder import Encoder

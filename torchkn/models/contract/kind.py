@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from torchkn.estimate.corpus import Corpus
     from torchkn.estimate.options import Options
-    from torchkn.models.core import Core
+    from torchkn.models.contract.core import Core
     from torchkn.runtime.columns.workspace import Workspace
     from torchkn.text.packed import Packed
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchkn import _hints as hints
 from torchkn.runtime.arrays import segment_sums
 
 
@@ -42,7 +43,7 @@ class Batch:
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
-    def to(self, device: Any, non_blocking: bool = False) -> "Batch":
+    def to(self, device: hints.Device, non_blocking: bool = False) -> "Batch":
         """Move the ids and offsets to a device.
 
         Args:

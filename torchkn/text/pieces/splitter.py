@@ -7,11 +7,11 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.text.packed import Packed, pack
-from torchkn.text.piece_cache import PieceCache, cache_pays
-from torchkn.text.piece_rules import NORMAL, Unigram, word_rules
+from torchkn.text.pieces.cache import PieceCache, cache_pays
+from torchkn.text.pieces.rules import NORMAL, Unigram, word_rules
+from torchkn.text.pieces.unigram import ARITHMETICS, Segmenter, make_segmenter
 from torchkn.text.subwords import Subwords
 from torchkn.text.token_map import find_spans, find_words
-from torchkn.text.unigram import ARITHMETICS, Search, make_search
 from torchkn.text.vocabulary import Vocabulary
 
 SMALL = 1024  # bytes; the tokenizer itself is as quick on less
@@ -62,10 +62,10 @@ class Splitter:
         engine, rules = self.subwords.engine, word_rules(self.subwords)
         if rules is None:
             return None
-        searches: list[Search | None] = [None]
+        searches: list[Segmenter | None] = [None]
         probe = _PROBE
         if rules.unigram is not None:
-            if (search := make_search(rules.unigram)) is None:
+            if (search := make_segmenter(rules.unigram)) is None:
                 return None
             searches = [search._replace(wide=wide, restart=at) for wide, at in ARITHMETICS]
             probe += _close_calls(rules.unigram, ARITHMETICS[0][1])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchkn.errors import TorchknError
-from torchkn.models.core import Core
+from torchkn.models.contract.core import Core
 
 _CELLS = 1 << 22  # rows times words, or times tokens, at once
 
@@ -72,6 +72,7 @@ def sample_batches(
     model: Core,
     count: int,
     prompt: str,
+    *,
     max_tokens: int,
     temperature: float,
     top_k: int | None,

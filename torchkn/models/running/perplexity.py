@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
-from torchkn.models.engine import Engine
+from torchkn.models.running.engine import Engine
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.text.encoder import Encoder
 from torchkn.text.reader import Block

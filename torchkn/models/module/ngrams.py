@@ -11,8 +11,8 @@ from torch import Tensor
 
 from torchkn.errors import TorchknError
 from torchkn.kernels.torch_kernel import dense
-from torchkn.models.core import Core
-from torchkn.models.inputs import integers, outside
+from torchkn.models.contract.core import Core
+from torchkn.models.module.inputs import integers, outside
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.devices import on_device
 

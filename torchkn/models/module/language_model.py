@@ -17,18 +17,19 @@ from torchkn.estimate.corpus import Source, describe_source, text_blocks
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.dispatch import uses_numba
 from torchkn.kernels.torch_kernel import readable
-from torchkn.models import generate, pickles
-from torchkn.models.batch import Batch, TokenScores, sentence_sums
-from torchkn.models.core import Core
-from torchkn.models.engine import Engine, Scored
-from torchkn.models.inputs import checked_batch, integers, outside
-from torchkn.models.kinds import kind_named, tables_for
-from torchkn.models.model_file import ModelFile, naming, write_model
-from torchkn.models.ngrams import Ngrams, score_ngrams
-from torchkn.models.perplexity import Perplexity, measure
-from torchkn.models.placement import SAMPLING, device_for_model
-from torchkn.models.short_texts import ShortTexts
-from torchkn.models.streams import engine_of
+from torchkn.models.contract.core import Core
+from torchkn.models.contract.kinds import kind_named, tables_for
+from torchkn.models.files import pickles
+from torchkn.models.files.model_file import ModelFile, naming, write_model
+from torchkn.models.module import generate
+from torchkn.models.module.inputs import checked_batch, integers, outside
+from torchkn.models.module.ngrams import Ngrams, score_ngrams
+from torchkn.models.running.batch import Batch, TokenScores, sentence_sums
+from torchkn.models.running.engine import Engine, Scored
+from torchkn.models.running.perplexity import Perplexity, measure
+from torchkn.models.running.placement import SAMPLING, device_for_model
+from torchkn.models.running.short_texts import ShortTexts
+from torchkn.models.running.streams import engine_of
 from torchkn.runtime.arrays import aligned, filled
 from torchkn.runtime.compiler.jit import always_compiling
 from torchkn.runtime.devices import (
@@ -394,11 +395,18 @@ class LanguageModel(nn.Module):
             top_k: Draw each word from only this many of the likeliest.
             seed: A seed gives the same sentences again, on the same device.
         """
-        settings = max_tokens, temperature, top_k, seed
         core = self._core
         if self._automatic:
             core = self._copy_on(torch.device(prefer_cpu("auto", SAMPLING)))
-        batches = generate.sample_batches(core, count, prompt, *settings)
+        batches = generate.sample_batches(
+            core,
+            count,
+            prompt,
+            max_tokens=max_tokens,
+            temperature=temperature,
+            top_k=top_k,
+            seed=seed,
+        )
         return [sentence for batch in batches for sentence in batch]
 
     def ngrams(self, n: int) -> Iterator[tuple[tuple[str, ...], float, float]]:

@@ -10,8 +10,8 @@ from typing import Any
 from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
 from torchkn.formats.safetensors import is_container
-from torchkn.models.kind import Kind
-from torchkn.models.kinds import kind_named, portable
+from torchkn.models.contract.kind import Kind
+from torchkn.models.contract.kinds import kind_named, portable
 from torchkn.runtime.files import (
     COMPRESSED,
     PathLike,

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from torchkn.formats.checkpoint import Checkpoint
-from torchkn.models.kind import Kernel
-from torchkn.models.kinds import kind_named
+from torchkn.models.contract.kind import Kernel
+from torchkn.models.contract.kinds import kind_named
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import (
     choose_device,

@@ -1,0 +1,1 @@
+"""A model as a file of any format, and as a pickle."""

@@ -1,0 +1,1 @@
+"""`LanguageModel`, and the work behind its methods."""

@@ -1,0 +1,1 @@
+"""From text to scores, for any kind of model on any device."""
