@@ -27,6 +27,7 @@ class Pruning(NamedTuple):
     least_chance: float  # the same as a probability
     recombine: bool  # of hypotheses with the same future, keep only the best
     blank: int
+    summed: bool = True  # otherwise only each text's likeliest alignment counts
 
 
 class Frame(NamedTuple):

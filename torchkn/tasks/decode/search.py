@@ -3,6 +3,7 @@
     log (the sum of p(a | logits) over the alignments a that write y) + score(y)
 
 where `spelling/reader.py` gives the score: the model's, the bonus for words, and the hotwords'.
+Without `Pruning.summed`, the likeliest alignment stands in for the sum.
 Each frame takes four steps:
 
 1. `choose_labels` lists the labels that are likely enough to try.
@@ -47,6 +48,7 @@ from torchkn.tasks.spelling.tree import ROOT
 LABEL = np.dtype(
     [
         ("factor", "i8"), ("term", "i8"),
+        ("odds", "f8"),  # a variant's weight, as a multiple of its label's
         ("column", "i4"), ("next_variant", "i4"),  # its place in the logits; another row, or 0
         ("opens", "?"), ("closes", "?"),  # it starts, or ends, with a space
         ("writes", "?"),  # more than spaces
@@ -70,22 +72,30 @@ class Setup(NamedTuple):
 
 
 @inline
+def _either(summed: bool, one: float, other: float) -> float:
+    """The weight of two sets of alignments together."""
+    return one + other if summed else max(one, other)
+
+
+@inline
 def _add_variants(labels: Array, frame: Frame, tried: int) -> int:
     """List the tried labels' variants after them. Returns the length of the list."""
     count = i64(tried)
     for k in range(tried):
         variant = i64(labels[u(frame.labels[u(k)])].next_variant)
         while variant:
-            frame.labels[u(count)], frame.chances[u(count)] = variant, frame.chances[u(k)]
+            frame.labels[u(count)] = variant
+            frame.chances[u(count)] = frame.chances[u(k)] * labels[u(variant)].odds
             count, variant = count + 1, i64(labels[u(variant)].next_variant)
     return count
 
 
 @inline
 def _stay(
-    labels: Array, hypotheses: Array, count: int, frame: Frame, tried: int
+    setup: Setup, hypotheses: Array, count: int, frame: Frame, tried: int
 ) -> tuple[float, bool]:
     """Returns the best weight so far, and whether any of the frame's labels writes something."""
+    labels, summed = setup.labels, setup.pruning.summed
     silent, spaces, writes, best = 0.0, 0.0, False, 0.0
     for k in range(tried):
         kind = labels[u(frame.labels[u(k)])]
@@ -98,7 +108,7 @@ def _stay(
             again += frame.chances[u(k)] if frame.labels[u(k)] == own.last else 0.0
         if own.spaced and (own.last < 0 or not labels[u(own.last)].writes):
             again = 0.0  # after a space, another is as a blank
-        own.next_blank = (own.blank + own.label) * (silent + spaces * own.spaced)
+        own.next_blank = _either(summed, own.blank, own.label) * (silent + spaces * own.spaced)
         own.next_label, own.entering, own.chance = own.label * again, 0.0, again
         best = max(best, own.next_blank + own.next_label)
     return best, writes
@@ -118,6 +128,7 @@ def _extend(setup: Setup, beam: Beam, frame: Frame, tried: int, best: float) -> 
     """Returns how many hypotheses there then are. `best` is the largest weight so far."""
     hypotheses, readings, table = beam.hypotheses, beam.texts.readings, beam.table
     old_count = count = beam.progress[0].count
+    summed = setup.pruning.summed
     mask = clear_table(table, old_count * (1 + 2 * tried))
     for index in range(old_count):
         table[u(place_of(hypotheses, table, mask, BY_KEY, hypotheses[u(index)].key))] = index
@@ -126,7 +137,7 @@ def _extend(setup: Setup, beam: Beam, frame: Frame, tried: int, best: float) -> 
         kind, is_token = setup.labels[u(label)], setup.language.labels.tokens[u(label)] >= 0
         for index in range(old_count if kind.writes or kind.closes else 0):
             old = hypotheses[u(index)]  # a label is written twice only with a blank between
-            weight = (old.blank if old.last == kind.column else old.blank + old.label) * chance
+            weight = _either(summed, old.blank, old.label * (old.last != kind.column)) * chance
             if weight == 0 or (old.spaced and not kind.writes):
                 continue
             text = longer_text(old.text, old.spaced != 0, kind)
@@ -152,7 +163,7 @@ def _extend(setup: Setup, beam: Beam, frame: Frame, tried: int, best: float) -> 
                     new.last, new.variant, new.spaced = kind.column, label, kind.closes
                     new.future = mixed(future_of(beam.texts, to), i64(kind.column))
                 new, best = hypotheses[u(to)], max(best, added)
-                new.next_label += added
+                new.next_label = _either(summed, new.next_label, added)
                 if added > new.entering:
                     new.entering, new.chance = added, chance
                     new.entered_from = own_trace(beam, index)
@@ -160,13 +171,16 @@ def _extend(setup: Setup, beam: Beam, frame: Frame, tried: int, best: float) -> 
 
 
 @inline
-def _take_new_weights(hypotheses: Array, count: int, old_count: int, frame: int) -> float:
+def _take_new_weights(beam: Beam, count: int, summed: bool) -> float:
     """Each hypothesis also takes the alignment that has most of its weight. Returns the best."""
-    best = 0.0
+    hypotheses, best = beam.hypotheses, 0.0
+    old_count, frame = beam.progress[0].count, beam.progress[0].frame
     for index in range(count):
         own = hypotheses[u(index)]
         own.blank, own.label = own.next_blank, own.next_label
-        if index >= old_count or 2 * own.entering > own.blank + own.label:  # its label starts here
+        others = own.blank + own.label - own.entering if summed else own.blank
+        leads = own.entering > others and (summed or own.entering == own.label)
+        if index >= old_count or leads:  # its label starts here
             own.trace, own.own_trace, own.peak = own.entered_from, -1, own.chance
             own.start, own.end = frame, frame + 1
         elif own.label > own.blank and own.end == frame:  # its label goes on
@@ -178,7 +192,7 @@ def _take_new_weights(hypotheses: Array, count: int, old_count: int, frame: int)
 @inline
 def _settle(pruning: Pruning, closed: bool, beam: Beam, count: int) -> None:
     hypotheses, progress = beam.hypotheses, beam.progress[0]
-    best = _take_new_weights(hypotheses, count, progress.count, progress.frame)
+    best = _take_new_weights(beam, count, pruning.summed)
     spared = best_that_may_end(beam, count) if closed else -1
     if pruning.recombine and count > progress.count and count > 1:
         recombine(hypotheses, beam.table, count, best * pruning.ratio)
@@ -209,7 +223,7 @@ def advance(setup: Setup, beam: Beam, frame: Frame, logits: Array, ids: Array) -
         if only_blank and progress.resting:  # every weight would change alike
             progress.scale += math.log(frame.chances[0]) if frame.chances[0] != 1 else 0.0
         else:
-            best, writes = _stay(setup.labels, beam.hypotheses, progress.count, frame, tried)
+            best, writes = _stay(setup, beam.hypotheses, progress.count, frame, tried)
             count = _extend(setup, beam, frame, listed, best) if writes else progress.count
             _settle(pruning, closed, beam, count)
         progress.resting = only_blank
@@ -219,13 +233,14 @@ def advance(setup: Setup, beam: Beam, frame: Frame, logits: Array, ids: Array) -
 
 
 @jit
-def finish(language: Language, beam: Beam, final: bool, scores: Array) -> None:
+def finish(setup: Setup, beam: Beam, final: bool, scores: Array) -> None:
     """Each hypothesis's (total, text's) log scores, or -inf for one that another has taken in.
 
     With `final` its last word and the text end. Hypotheses of one text are added up, or if they
     cut it into different words or tokens, the best stands for them.
     """
     hypotheses, table, progress = beam.hypotheses, beam.table, beam.progress[0]
+    language, summed = setup.language, setup.pruning.summed
     mask, spare = clear_table(table, progress.count), progress.count
     for index in range(progress.count):
         own = hypotheses[index]
@@ -234,14 +249,15 @@ def finish(language: Language, beam: Beam, final: bool, scores: Array) -> None:
             score = finish_text(language, beam.texts, index, spare)
             copy_text(beam.texts, spare, index)
         own_trace(beam, index)
-        total = math.log(own.blank + own.label) + progress.scale - so_far + score
+        total = math.log(_either(summed, own.blank, own.label)) + progress.scale - so_far + score
         scores[index, 0], scores[index, 1] = total if score > FORBIDDEN / 2 else -np.inf, score
         at = place_of(hypotheses, table, mask, BY_TEXT, own.text)
         better, worse = index, i64(table[at])
         if worse >= 0:
             if scores[worse, 0] >= scores[better, 0]:
                 better, worse = worse, better
-            if hypotheses[worse].splits == hypotheses[better].splits and scores[worse, 0] > -np.inf:
+            alike = hypotheses[worse].splits == hypotheses[better].splits
+            if summed and alike and scores[worse, 0] > -np.inf:
                 scores[better, 0] += math.log1p(math.exp(scores[worse, 0] - scores[better, 0]))
             scores[worse, 0] = -np.inf
         table[at] = better

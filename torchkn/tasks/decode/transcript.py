@@ -114,6 +114,11 @@ def final_state(transcript: Transcript) -> Array:
     return transcript._state
 
 
+def alignment(transcript: Transcript) -> Array:
+    """A `TRACE` for each label that was written."""
+    return transcript._path
+
+
 def word_columns(
     transcript: Transcript, split_unspaced: bool
 ) -> tuple[list[str], Array, Array, Array]:

@@ -23,7 +23,7 @@ ROOM_LIMIT = 1 << 23  # hypotheses in one frame, before pruning
 _ALL_LABELS = np.zeros((1, 0), np.int32)
 
 
-def _label_rows(labels: Labels, splitting: bool) -> Array:
+def label_rows(labels: Labels, splitting: bool) -> Array:
     """`search.LABEL` for each. With `splitting`, a word may end where the script has no space."""
     found = np.zeros(len(labels.texts), search.LABEL)
     spaced, rows = any(b" " in text for text in labels.texts), []
@@ -36,12 +36,19 @@ def _label_rows(labels: Labels, splitting: bool) -> Array:
         rows.append((factor, term, ord(first)))
     columns = np.array(rows, np.uint64)
     found["factor"], found["term"] = columns[:, :2].view(np.int64).T
-    found["column"] = np.arange(len(found))
+    found["column"], found["odds"] = np.arange(len(found)), 1
     found["opens"] = [text.startswith(b" ") for text in labels.texts]
     found["closes"] = [text.endswith(b" ") for text in labels.texts]
     found["writes"] = [bool(text.strip(b" ")) for text in labels.texts]
     found["splits"] = (is_unspaced(columns[:, 2].astype(np.uint32)) | (not spaced)) & splitting
     return found
+
+
+def link_variants(rows: Array, columns: Array) -> None:
+    """Give each row its column in the logits, and chain the rows that share one."""
+    rows["column"], order = columns, np.argsort(columns, kind="stable")
+    same = np.flatnonzero(np.diff(columns[order]) == 0)
+    rows["next_variant"][order[same]] = order[same + 1]
 
 
 class LabelTable(NamedTuple):
@@ -54,14 +61,11 @@ class LabelTable(NamedTuple):
 
 def label_table(speller: Speller) -> LabelTable:
     if (spellings := speller.spellings) is None:
-        rows = _label_rows(speller.labels, speller.over_words or speller.closed)
+        rows = label_rows(speller.labels, speller.over_words or speller.closed)
         return LabelTable(speller.labels, rows, None)
-    rows = _label_rows(spellings.variants, splitting=False)
-    rows["column"] = spellings.columns
+    rows = label_rows(spellings.variants, splitting=False)
     rows["closes"] |= spellings.joining
-    order = np.argsort(spellings.columns, kind="stable")
-    same = np.flatnonzero(np.diff(spellings.columns[order]) == 0)
-    rows["next_variant"][order[same]] = order[same + 1]
+    link_variants(rows, spellings.columns)
     return LabelTable(spellings.variants, rows, spellings)
 
 
@@ -70,7 +74,11 @@ def _not_a_number(frame: int) -> TorchknError:
 
 
 class UtteranceSearch:
-    def __init__(self, table: LabelTable, language: Language, pruning: Pruning) -> None:
+    """With `after`, each utterance starts as if that label had been heard in frame -1."""
+
+    def __init__(
+        self, table: LabelTable, language: Language, pruning: Pruning, after: int | None = None
+    ) -> None:
         labels, kinds, self._spellings = table
         self._labels, self._setup = labels, Setup(language, kinds, pruning)
         self._beam = self._new_beam(_FIRST_ROOM, _FIRST_TRACES)
@@ -80,6 +88,8 @@ class UtteranceSearch:
         spaced = not ((language.labels.tokens[:-1] >= 0) & kinds["opens"] & kinds["writes"]).any()
         self._empty["blank"], self._empty["spaced"] = 1, spaced
         self._empty["last"] = self._empty["trace"] = self._empty["own_trace"] = -1
+        if after is not None:
+            self._empty[["blank", "label", "last", "variant", "start"]] = 0, 1, after, after, -1
         self.reset()
 
     def _new_beam(self, room: int, traces: int) -> Beam:
@@ -141,8 +151,8 @@ class UtteranceSearch:
         if used + alive > len(self._beam.traces):
             self._make_room()
         beam, scores = self._beam, np.empty((alive, 2))
-        search.finish(self._setup.language, beam, final, scores)
-        found, path = list[Transcript](), np.empty(min(frames, len(beam.traces)), TRACE)
+        search.finish(self._setup, beam, final, scores)
+        found, path = list[Transcript](), np.empty(min(frames + 1, len(beam.traces)), TRACE)
         totals, texts = scores[:, 0], set[str]()
         for index in [totals.argmax()] if count == 1 else np.argsort(-totals, kind="stable"):
             total, language = scores[index].tolist()

@@ -24,7 +24,7 @@ _WORD_LIMIT = 200  # bytes; longer words stay out of the tree
 SOFT_BREAKS = bytes(range(SOFT_POINT, SOFT_BREAK + 1))
 
 
-def _packed(texts: Sequence[bytes]) -> tuple[Array, Array]:
+def packed(texts: Sequence[bytes]) -> tuple[Array, Array]:
     """With one more label, a space, that ends the text."""
     offsets = offsets_of([*map(len, texts), 1]).astype(np.int32)
     return np.frombuffer(b"".join([*texts, b" "]), np.uint8).copy(), offsets
@@ -93,7 +93,7 @@ class Speller:
             for_phrases = list(map(fold, labels.texts))
             words = self._written_words(b"".join(for_words) + b" ", lexicon, unigrams, real)
         tokens = np.append(tokens, np.int32(NO_TOKEN))
-        self.spelled = Spelled(_packed(for_words), _packed(for_phrases), tokens)
+        self.spelled = Spelled(packed(for_words), packed(for_phrases), tokens)
         self.words = words._replace(
             unk_id=model.vocab.unk_id or 0, scored=self.over_words, closed=closed
         )
