@@ -50,23 +50,30 @@ def _quantise(values: Array, book: Array, reserved: int) -> Array:
     return np.where(zero, np.signbit(values), codes).astype(np.uint32)
 
 
-def quantise(tables: Tables[Array], bits: int) -> Tables[Array]:
+def check_bits(bits: int) -> None:
     if bits not in QUANTISED_BITS:
         raise TorchknError(f"--quantize must be from 4 to 8, or 16, not {bits}")
+
+
+def coded(values: Array, bits: int) -> tuple[Array, Array]:
+    """(uint32 codes, a codebook for each column) of log-probabilities, and of any backoffs."""
+    books = np.zeros((values.shape[1], 1 << bits), np.float32)
+    books[1:, :2] = _ZEROS
+    codes = [_quantise(values[:, k], book, k * len(_ZEROS)) for k, book in enumerate(books)]
+    return np.stack(codes, 1), books
+
+
+def quantise(tables: Tables[Array], bits: int) -> Tables[Array]:
+    check_bits(bits)
     higher, moved, contexts = [], np.arange(tables.words), tables.words
     for n, old in enumerate(tables.higher, 2):
         show_progress(f"quantising {n}-grams")
         entries = all_entries(tables, n)
-        books = np.zeros((1 if n == tables.order else 2, 1 << bits), np.float32)
-        codes = [_quantise(entries.logprob, books[0], 0)]
-        if n < tables.order:
-            books[1, :2] = _ZEROS
-            codes.append(_quantise(entries.backoff, books[1], len(_ZEROS)))
+        values = np.column_stack([entries.logprob, entries.backoff][: old.layout.values])
+        codes, books = coded(values, bits)
         keys = moved[entries.prefix] * tables.words + entries.word
         load = _LOADS[min(n, 4) - 2]
-        table, slots = build_from_arrays(
-            keys, np.stack(codes, 1), contexts * tables.words, load, books.ravel()
-        )
+        table, slots = build_from_arrays(keys, codes, contexts * tables.words, load, books.ravel())
         moved, contexts = np.zeros(old.layout.slots, np.int64), table.layout.slots
         moved[entries.slot] = slots
         higher.append(replace(table, fillers=np.sort(moved[old.fillers])))

@@ -27,24 +27,27 @@ _TASK_BYTES = 3 << 20  # about how much text one task formats
 Rows = tuple[Array, Array, Array | None]  # int32 [M, n] ids, log-probabilities and backoffs
 
 
-def _report_losses(name: str, encoder: Encoder, about: dict[str, Any], nemo: bool) -> None:
+def report_losses(
+    name: str, form: str, encoder: Encoder, about: dict[str, Any], nemo: bool = False
+) -> None:
+    """Warn of what a file of words and values, such as ARPA, cannot keep."""
     text = encoder.normaliser
     changed = text.lowercase or text.strip_punctuation or text.characters or text.recipe
     if changed or (encoder.subwords is not None and not nemo):
         warn(
-            f"{name}: ARPA does not keep the model's text settings; prepare its input the same way"
+            f"{name}: {form} does not keep the model's text settings; prepare its input the same way"
         )
     if about.get(COMPOSED):
         warn(
-            f"{name}: training composed the text's accents (NFC), but ARPA is matched byte for "
-            "byte, so some words will be unknown; train straight to ARPA, or with --no-nfc"
+            f"{name}: training composed the text's accents (NFC), but {form} is matched byte for "
+            f"byte, so some words will be unknown; train straight to {form}, or with --no-nfc"
         )
     if about.get("normalised") is False:
-        warn(f"{name}: ARPA cannot say that stupid backoff's scores are not probabilities")
-    if encoder.over_words and "<UNK>" in encoder.vocab:
+        warn(f"{name}: {form} cannot say that stupid backoff's scores are not probabilities")
+    if form == "ARPA" and encoder.over_words and "<UNK>" in encoder.vocab:
         warn(f"{name}: the model has the word <UNK>, which readers of ARPA take for <unk>")
     if encoder.closed:
-        warn(f"{name}: ARPA has no closed vocabulary; an unknown word will cost log10 -99")
+        warn(f"{name}: {form} has no closed vocabulary; an unknown word will cost log10 -99")
 
 
 class ArpaWriter:
@@ -65,7 +68,7 @@ class ArpaWriter:
         self._listed = np.ones(len(self._words), np.bool_)  # the 1-grams
         self._listed[self.unwritten[self.unwritten != self._vocab.unk_id]] = False
         self.name = output_name(path)
-        _report_losses(self.name, encoder, about, nemo)
+        report_losses(self.name, "ARPA", encoder, about, nemo)
 
     @contextmanager
     def open(self, higher: list[int]) -> Iterator[list[int]]:

@@ -51,6 +51,15 @@ class Header(NamedTuple):
     spelled: bool  # the words' spellings end the file
 
 
+def header_bytes(header: Header) -> bytes:
+    kind, counts, multiplier, spelled = header
+    text = (_MAGIC + _VERSION).ljust(56, b"\0") + struct.pack("<fffIIIQ", *_SANITY)
+    text += struct.pack(
+        f"<B3xfIB3xI{len(counts)}Q", len(counts), multiplier, kind, spelled, kind >= 2, *counts
+    )
+    return text + bytes(-len(text) % 8)
+
+
 def read_header(cursor: Cursor) -> Header:
     text = cursor.data[:56].tobytes().removeprefix(_MAGIC)
     if text.startswith(b"incomplete"):

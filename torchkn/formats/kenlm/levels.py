@@ -18,7 +18,7 @@ _ROWS = 1 << 16
 class Level(NamedTuple):
     """The n-grams of one order."""
 
-    first: Array  # int32 [M]: the model's id of the first word
+    first: Array  # int32 [M]: the id of the first word
     suffix: Array  # [M] the row of the other words in the level below; for bigrams, their id
     values: Array  # float32 [M, 2]
 

@@ -19,7 +19,7 @@ _WORD_SLOT = np.dtype([("hash", "<u8"), ("id", "<u4")])
 _LEAST_REACH = 1 << 16
 
 
-def _slots(count: int, multiplier: float) -> int:
+def slots_for(count: int, multiplier: float) -> int:
     """KenLM multiplies in float32."""
     return max(count + 1, int(np.float32(multiplier) * np.float32(count)))
 
@@ -28,13 +28,13 @@ def read_probing(cursor: Cursor, header: Header, words: Any, file: IO[bytes] | N
     """With the open `file`, large tables are only sampled for damage. Otherwise all is checked."""
     counts, rest = header.counts, header.type == 1
     version, size = cursor.unpack("II")
-    index = cursor.take(_slots(counts[0], header.multiplier), _WORD_SLOT)
+    index = cursor.take(slots_for(counts[0], header.multiplier), _WORD_SLOT)
     unigrams = cursor.take((counts[0] + 1) * (2 + rest), "<f4").reshape(-1, 2 + rest)
     tensors = {}
     for n, count in enumerate(counts[1:], 2):
         stride = 12 if n == len(counts) else 16 + 4 * rest
         source = None if file is None else (file, cursor.at)
-        tensors[f"order{n}"] = table = cursor.take(_slots(count, header.multiplier) * stride)
+        tensors[f"order{n}"] = table = cursor.take(slots_for(count, header.multiplier) * stride)
         check_table(table, stride, count, f"{n}-grams", source)
     index = index[index["hash"] != 0]
     listed = np.sort(index["id"])

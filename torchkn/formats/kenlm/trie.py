@@ -22,7 +22,7 @@ from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.vocabulary import BOS
 
-_UNIGRAM = np.dtype([("logprob", "<f4"), ("backoff", "<f4"), ("pointer", "<i8")])
+UNIGRAM = np.dtype([("logprob", "<f4"), ("backoff", "<f4"), ("pointer", "<i8")])
 _ROWS = 1 << 16
 
 
@@ -80,15 +80,20 @@ def _read_books(cursor: Cursor, order: int) -> list[dict[str, Array]]:
     return books
 
 
-def _read_highs(cursor: Cursor, records: int, children: int, limit: int) -> tuple[Array, int]:
-    """(the array of the pointers' high parts, the bits that stay in each record)."""
-    bits, start = children.bit_length(), cursor.at
-    chopped = min(
+def pointer_bits(records: int, children: int, limit: int) -> int:
+    """The bits of a pointer that stay in each record, if up to `limit` may go in an array."""
+    bits = children.bit_length()
+    return bits - min(
         range(min(bits, limit) + 1), key=lambda k: 64 * (children >> (bits - k)) - k * records
     )
-    size = (children >> (bits - chopped)) + 1
+
+
+def _read_highs(cursor: Cursor, records: int, children: int, limit: int) -> tuple[Array, int]:
+    """(the array of the pointers' high parts, the bits that stay in each record)."""
+    low, start = pointer_bits(records, children, limit), cursor.at
+    size = (children >> low) + 1
     cursor.take(8 * (size + 1) + 7)
-    return Cursor(cursor.data, start + -start % 8 + 8).take(size, "<i8"), bits - chopped
+    return Cursor(cursor.data, start + -start % 8 + 8).take(size, "<i8"), low
 
 
 def _read_records(cursor: Cursor, header: Header, books: list[dict[str, Array]]) -> list[_Records]:
@@ -139,7 +144,7 @@ def read_trie(cursor: Cursor, header: Header, words: Any, strict: bool) -> Check
     if listed >= counts[0] or (hashes[1:] < hashes[:-1]).any():
         raise damaged("its index of words is wrong")
     books = _read_books(cursor, order) if header.type in (3, 5) else [{}] * (order - 1)
-    unigrams = cursor.take(counts[0] + 2, _UNIGRAM)[: len(hashes) + 1]
+    unigrams = cursor.take(counts[0] + 2, UNIGRAM)[: len(hashes) + 1]
     orders, pointers = _read_records(cursor, header, books), unigrams["pointer"]
     vocab, ids = read_words(cursor, hashes, header.spelled, words, np.diff(pointers) > 0)
     own_ids = np.full(len(hashes), -1, np.int32)

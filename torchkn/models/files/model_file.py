@@ -164,8 +164,19 @@ def check_replaceable(path: PathLike) -> None:
             )
 
 
-def write_model(path: PathLike, checkpoint: Checkpoint, nemo: bool = False) -> None:
+def write_model(
+    path: PathLike, checkpoint: Checkpoint, nemo: bool = False, format: str | None = None
+) -> None:
     """Write ARPA or a checkpoint, as the name says. `nemo` asks for NeMo's form of ARPA."""
+    if format is not None:
+        from torchkn.formats.kenlm.write import write_kenlm
+
+        return write_kenlm(
+            path,
+            portable(checkpoint),
+            format == "trie",
+            checkpoint.about.get("quantised") if format == "trie" else None,
+        )
     check_destination(path, nemo=nemo)
     if is_arpa(path):
         need_spellings(checkpoint.encoder.vocab, f"{path}: cannot write ARPA")
