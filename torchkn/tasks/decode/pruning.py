@@ -28,6 +28,7 @@ class Pruning(NamedTuple):
     recombine: bool  # of hypotheses with the same future, keep only the best
     blank: int
     summed: bool = True  # otherwise only each text's likeliest alignment counts
+    most_gain: float = math.inf  # if known, the most that a text and a label score above `finished`
 
 
 class Frame(NamedTuple):

@@ -35,7 +35,6 @@ from torchkn.tasks.decode.pruning import (
 from torchkn.tasks.spelling.reader import (
     FORBIDDEN,
     Language,
-    copy_text,
     extend_text,
     finish_text,
     future_of,
@@ -124,11 +123,27 @@ def longer_text(text: int, spaced: bool, kind: np.void) -> int:
 
 
 @inline
+def _mark_hopeless(pruning: Pruning, beam: Beam, count: int, best: float) -> None:
+    """Put in `beam.weights` the weight at or below which each text's extensions would be pruned."""
+    bounded, weakest = pruning.most_gain < np.inf, best * (count >= pruning.beam)
+    for index in range(count if bounded else 0):
+        own = beam.hypotheses[u(index)]
+        weakest = min(weakest, own.next_blank + own.next_label)
+    for index in range(count):
+        beam.weights[u(index)] = 0.0
+        if bounded:
+            reading = beam.texts.readings[u(index)]
+            gain = max(reading.finished + pruning.most_gain - reading.score, -_STEEPEST)
+            beam.weights[u(index)] = max(weakest, best * pruning.ratio) * math.exp(-gain)
+
+
+@inline
 def _extend(setup: Setup, beam: Beam, frame: Frame, tried: int, best: float) -> int:
     """Returns how many hypotheses there then are. `best` is the largest weight so far."""
     hypotheses, readings, table = beam.hypotheses, beam.texts.readings, beam.table
     old_count = count = beam.progress[0].count
     summed = setup.pruning.summed
+    _mark_hopeless(setup.pruning, beam, count, best)
     mask = clear_table(table, old_count * (1 + 2 * tried))
     for index in range(old_count):
         table[u(place_of(hypotheses, table, mask, BY_KEY, hypotheses[u(index)].key))] = index
@@ -138,7 +153,7 @@ def _extend(setup: Setup, beam: Beam, frame: Frame, tried: int, best: float) -> 
         for index in range(old_count if kind.writes or kind.closes else 0):
             old = hypotheses[u(index)]  # a label is written twice only with a blank between
             weight = _either(summed, old.blank, old.label * (old.last != kind.column)) * chance
-            if weight == 0 or (old.spaced and not kind.writes):
+            if weight <= beam.weights[u(index)] or (old.spaced and not kind.writes):
                 continue
             text = longer_text(old.text, old.spaced != 0, kind)
             for split in range(1 + (kind.splits and readings[u(index)].node != ROOT)):
@@ -247,7 +262,8 @@ def finish(setup: Setup, beam: Beam, final: bool, scores: Array) -> None:
         score = so_far = beam.texts.readings[index].score
         if final:
             score = finish_text(language, beam.texts, index, spare)
-            copy_text(beam.texts, spare, index)
+            # Its state stays before `</s>`, so that another search can go on from it.
+            extend_text(language, beam.texts, index, index, len(language.labels.tokens) - 1, False)
         own_trace(beam, index)
         total = math.log(_either(summed, own.blank, own.label)) + progress.scale - so_far + score
         scores[index, 0], scores[index, 1] = total if score > FORBIDDEN / 2 else -np.inf, score

@@ -89,7 +89,8 @@ class UtteranceSearch:
         self._empty["blank"], self._empty["spaced"] = 1, spaced
         self._empty["last"] = self._empty["trace"] = self._empty["own_trace"] = -1
         if after is not None:
-            self._empty[["blank", "label", "last", "variant", "start"]] = 0, 1, after, after, -1
+            self._empty[["blank", "label", "variant", "start"]] = 0, 1, after, -1
+            self._empty["last"] = kinds["column"][after]
         self.reset()
 
     def _new_beam(self, room: int, traces: int) -> Beam:
