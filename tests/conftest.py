@@ -13,6 +13,7 @@ from support import TRAIN
 import torchkn
 from torchkn.cli.main import main
 from torchkn.runtime import threads
+from torchkn.runtime.columns import workspace
 from torchkn.runtime.compiler import jit
 
 os.environ.setdefault("TORCHKN_COMPILE", "always")  # or small inputs would test only NumPy
@@ -60,6 +61,18 @@ def french(shared):
 @pytest.fixture(params=["numba", "torch"])
 def kernel(request, monkeypatch):
     monkeypatch.setenv("TORCHKN_KERNEL", request.param)
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    """Call it, and later work is cut into many blocks, none of which may be read whole."""
+
+    def shrink():
+        monkeypatch.setattr(workspace, "BLOCK_ROWS", 256)
+        monkeypatch.setattr(workspace, "_PIECE_ROWS", 1)
+        monkeypatch.setattr(workspace.Workspace, "fits", lambda *_: False)
+
+    return shrink
 
 
 class Outcome(NamedTuple):

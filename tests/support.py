@@ -35,6 +35,11 @@ def write(path, lines):
     return path
 
 
+def saved(lm, path):
+    lm.save(path)
+    return path.read_bytes()
+
+
 def walk(lm, sentences):
     """(rows, the next id) at every token, by `start`, `next_logprobs` and `advance`."""
     batch = lm.encode(sentences)

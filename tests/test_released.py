@@ -23,6 +23,8 @@ SENTENCES = EXPECTED["sentences"]
 
 def assert_still_called_alike(old, new):
     """Every argument keeps its name, default and place, and every new one is optional."""
+    required = {name for name, _, default in old if default is None}
+    new = [[name, kind, None if name in required else default] for name, kind, default in new]
     places = [each for each in old if each[1] == "POSITIONAL_OR_KEYWORD"]
     assert new[: len(places)] == places
     assert all(each in new for each in old)

@@ -16,7 +16,7 @@ from torchkn.errors import TorchknError, TorchknWarning
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from torchkn.api import load, mix, prune, quantize, train
+    from torchkn.api import Counts, count, load, mix, prune, quantize, train
     from torchkn.ctc import ctc_language_model
     from torchkn.models.module.language_model import LanguageModel
     from torchkn.models.running.batch import Batch, TokenScores
@@ -35,6 +35,7 @@ __all__ = [
     "Batch",
     "CTCDecoder",
     "CTCStream",
+    "Counts",
     "FusedModel",
     "LanguageModel",
     "Perplexity",
@@ -48,6 +49,7 @@ __all__ = [
     "Vocabulary",
     "Weights",
     "Word",
+    "count",
     "ctc_language_model",
     "document_perplexities",
     "load",
@@ -59,7 +61,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "api": "load mix prune quantize train",
+    "api": "Counts count load mix prune quantize train",
     "ctc": "ctc_language_model",
     "models.running.batch": "Batch TokenScores",
     "models.module.language_model": "LanguageModel",

@@ -2,13 +2,18 @@
 
 import os
 from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import torch
 
 from torchkn import _hints as hints
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source
-from torchkn.estimate.options import Options
+from torchkn.estimate.options import USUAL_ORDER, Options
 from torchkn.formats.arpa.write import COMPOSED
-from torchkn.models.backoff.shrink import pruned, quantised
+from torchkn.formats.checkpoint import Checkpoint
+from torchkn.models.backoff.shrink import quantised
+from torchkn.models.counter import COUNTING_OPTIONS, counting
 from torchkn.models.files.model_file import ModelFile
 from torchkn.models.mixture import fit
 from torchkn.models.module.language_model import (
@@ -18,10 +23,11 @@ from torchkn.models.module.language_model import (
     from_file,
     open_model,
 )
-from torchkn.models.trainer import train_checkpoint
+from torchkn.models.trainer import pruned, train_checkpoint
 from torchkn.runtime.devices import choose_device
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.progress import progress_line
+from torchkn.text.vocabulary import Vocabulary
 
 
 def load(
@@ -76,10 +82,27 @@ def _whole(model: LanguageModel | PathLike) -> LanguageModel:
     return model if isinstance(model, LanguageModel) else load(model, verify=True)
 
 
+def _paths(given: PathLike | Sequence[PathLike]) -> tuple[PathLike, ...]:
+    if isinstance(given, bool):
+        raise TorchknError("counts= takes the files of counts themselves")
+    return (given,) if isinstance(given, str | os.PathLike) else tuple(given)
+
+
+def _source_model(model: LanguageModel | PathLike | None) -> Checkpoint | PathLike | None:
+    return core_of(model).checkpoint if isinstance(model, LanguageModel) else model
+
+
 def train(
-    corpus: Source,
-    order: int | float | str = 5,
+    corpus: Source = (),
+    order: int | float | str = USUAL_ORDER,
     *,
+    counts: PathLike | Sequence[PathLike] = (),
+    weighted: bool = False,
+    weight_field: str | None = None,
+    update: LanguageModel | PathLike | None = None,
+    ngrams: int | None = None,
+    size: int | str | None = None,
+    learn_discounts: bool | None = None,
     smoothing: str = "mkn",
     backoff: bool = False,
     discount: float | None = None,
@@ -111,6 +134,8 @@ def train(
     workers: int | None = None,
     scheduler: str | None = None,
     out: PathLike | None = None,
+    format: str | None = None,
+    quantize: int | None = None,
     nemo: bool = False,
     device: hints.Device = "cpu",
 ) -> LanguageModel:
@@ -120,8 +145,19 @@ def train(
 
     Args:
         corpus: A path, or an iterable of sentences, `pathlib.Path` objects, dictionaries or id
-            sequences. A file is plain text, JSON Lines or Parquet.
+            sequences. A file is plain text, JSON Lines or Parquet, and a folder stands for its
+            files.
         order: The length of the longest n-grams: 1 to 20, or `"inf"` for no limit.
+        counts: Files or folders of n-gram counts, which are added to those of any text.
+        weighted: Each sentence starts with a number, which says how often it counts.
+        weight_field: The field of JSON Lines, Parquet or dictionaries that holds that number.
+        update: A Kneser-Ney model, whose text is added to this one. Its text settings are kept, and
+            so are its order and smoothing unless you give others.
+        ngrams: Make the best model that has at most this many n-grams.
+        size: Make the best model whose file fits in this size, in bytes or as a size such as
+            `"50M"`. This also chooses the bits of each value.
+        learn_discounts: Adjust each n-gram's discount by what held-out text shows. By default
+            this is on only with `ngrams` or `size`.
         smoothing: The method: `mkn` (modified Kneser-Ney), `kn`, `absolute`, `witten-bell`, `katz`,
             `natural`, `additive`, `jelinek-mercer`, `stupid`, or `glm` for skip n-grams.
         backoff: Use the method's backoff form, not its interpolated one.
@@ -165,6 +201,9 @@ def train(
         workers: Run on a local Dask cluster of this many processes.
         scheduler: Run on the Dask cluster at this address.
         out: Stream the model to this checkpoint or ARPA file, so that it need not fit in memory.
+        format: The format of `out`, if its name should not decide: `"safetensors"`, `"arpa"`, or
+            KenLM's `"probing"` or `"trie"`.
+        quantize: Store each value in 4 to 8, or 16, bits.
         nemo: Write `out` as the ARPA that NeMo's decoders read. This needs a model over tokens.
         device: Where the returned model computes. Counting always runs on the CPU.
 
@@ -214,12 +253,73 @@ def train(
         scheduler=scheduler,
         nemo=nemo,
         text_recipe=recipe,
+        counts=_paths(counts),
+        weighted=weighted,
+        weight_field=weight_field,
+        update=_source_model(update),
+        ngrams=ngrams,
+        size=size,
+        learn_discounts=learn_discounts,
+        out=out,
+        format=format,
+        quantize=quantize,
     )
     device = choose_device(device)
-    checkpoint = train_checkpoint(corpus, options, out)
+    checkpoint = train_checkpoint(corpus, options)
     if out is None:
         return from_checkpoint(checkpoint, device)
     return from_file(ModelFile(out), checkpoint, device)
+
+
+class Counts(NamedTuple):
+    """The n-grams of a text, and how often each occurs. `torchkn.count` gives this.
+
+    Attributes:
+        vocab: The words, in the order of their ids.
+        ngrams: For each order n from 1 up, an int32 tensor of the shape `[M, n]`, sorted by ids.
+        counts: For each order, an int64 tensor of the shape `[M]`.
+    """
+
+    vocab: Vocabulary
+    ngrams: list[torch.Tensor]
+    counts: list[torch.Tensor]
+
+
+def count(
+    corpus: Source = (),
+    order: int = USUAL_ORDER,
+    *,
+    model: LanguageModel | PathLike | None = None,
+    **options: Any,
+) -> Counts:
+    """Count the n-grams of a text, with the markers `<s>` and `</s>` round each sentence.
+
+    Args:
+        corpus: The text, as `train` takes it.
+        order: The length of the longest n-grams.
+        model: A Kneser-Ney model, whose own counts are added. By default its order is used.
+        **options: The arguments of `train` that say how to read the text, such as `lowercase`,
+            `tokenizer`, `weighted`, `counts` and `memory`.
+
+    Returns:
+        The words, and each order's n-grams and counts.
+
+    Raises:
+        TorchknError: The text is empty or damaged, or `model` does not hold its counts.
+
+    Example:
+        >>> found = torchkn.count(["set a timer", "set an alarm"], 2)
+        >>> [found.vocab[k] for k in found.ngrams[1][found.counts[1].argmax()]]
+        ['<s>', 'set']
+    """
+    options = {"text_recipe" if name == "recipe" else name: own for name, own in options.items()}
+    if unknown := options.keys() - COUNTING_OPTIONS:
+        raise TypeError(f"count() got an unexpected keyword argument {unknown.pop()!r}")
+    options["counts"] = _paths(options.get("counts", ()))
+    with counting(corpus, Options(order=order, update=_source_model(model), **options)) as found:
+        orders = [found.rows(n, slice(None)) for n in range(1, len(found.levels) + 1)]
+    ngrams, counts = ([torch.from_numpy(each) for each in own] for own in zip(*orders, strict=True))
+    return Counts(found.encoder.vocab, ngrams, counts)
 
 
 @progress_line()
@@ -278,17 +378,24 @@ def prune(
     *,
     ngrams: int | None = None,
     size: int | str | None = None,
+    valid: Source | None = None,
+    format: str = "safetensors",
 ) -> LanguageModel:
-    """Shrink a model by dropping the n-grams that matter least (relative-entropy pruning).
+    """Shrink a model by dropping the n-grams that matter least.
 
-    Give exactly one of `entropy`, `ngrams` and `size`. The 1-grams always stay.
+    Give exactly one of `entropy`, `ngrams` and `size`. The 1-grams always stay. With `ngrams` or
+    `size`, an unpruned Kneser-Ney model gives what `train` would give from its text. Any other
+    model is pruned by relative entropy. A quantised model stays quantised.
 
     Args:
         model: A backoff model, or anything that `load` opens.
         entropy: Drop the n-grams whose loss raises perplexity by less than this share, such as
             1e-7.
         ngrams: Keep at most this many n-grams.
-        size: Keep what fits in a checkpoint of this size, in bytes or as a size such as `"50M"`.
+        size: Keep what fits in a file of this size, in bytes or as a size such as `"50M"`. This
+            also chooses the bits of each value.
+        valid: Held-out text on which to learn the discounts, as a path or as sentences.
+        format: The format that `size` is for, as `LanguageModel.save` takes it.
 
     Returns:
         A new model, on the same device.
@@ -303,16 +410,22 @@ def prune(
         []
     """
     model = _whole(model)
-    return from_checkpoint(pruned(core_of(model).checkpoint, entropy, ngrams, size), model.device)
+    options = Options(ngrams=ngrams, size=size, valid=valid, format=format)
+    return from_checkpoint(pruned(core_of(model).checkpoint, entropy, options), model.device)
 
 
 @progress_line()
-def quantize(model: LanguageModel | PathLike, bits: int = 8) -> LanguageModel:
+def quantize(
+    model: LanguageModel | PathLike, bits: int = 8, *, fingerprint: int | None = None
+) -> LanguageModel:
     """Shrink a model by storing its probabilities and backoffs in fewer bits.
 
     Args:
         model: A backoff model, or anything that `load` opens.
         bits: The bits of each value: 4 to 8, or 16.
+        fingerprint: Make an approximate model, which stores short fingerprints of its n-grams. At
+            most one search in `2 ** fingerprint` for an absent n-gram finds another's values. Such
+            a model scores and decodes, but cannot list its n-grams.
 
     Returns:
         A new model with the same n-grams, on the same device.
@@ -325,4 +438,4 @@ def quantize(model: LanguageModel | PathLike, bits: int = 8) -> LanguageModel:
         >>> torchkn.quantize(lm, bits=8).save("small.safetensors")
     """
     model = _whole(model)
-    return from_checkpoint(quantised(core_of(model).checkpoint, bits), model.device)
+    return from_checkpoint(quantised(core_of(model).checkpoint, bits, fingerprint), model.device)

@@ -42,7 +42,7 @@ def _demo_model(folder: Path) -> Path:
     except (OSError, TorchknError):  # a read-only checkout
         path = Path(tempfile.mkdtemp(prefix="torchkn-")) / path.name
     say(f"training a demo model on Python's own documentation, into {path}")
-    train_checkpoint(_manual(), Options(lowercase=True, strip_punctuation=True, order=3), path)
+    train_checkpoint(_manual(), Options(lowercase=True, strip_punctuation=True, order=3, out=path))
     return path
 
 

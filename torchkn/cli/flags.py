@@ -93,9 +93,55 @@ def text_files(add: Add) -> None:
     )
 
 
+def model_format(add: Add) -> None:
+    add(
+        "--format",
+        choices=("safetensors", "arpa", "probing", "trie"),
+        help="the format to write; probing and trie are KenLM's binaries (default: as the file's "
+        "name says)",
+    )
+    add(
+        "--quantize",
+        type=int,
+        metavar="BITS",
+        help="store each value of a checkpoint or a trie in 4 to 8, or 16, bits (default: as "
+        "32-bit floats, or as a quantised model has them)",
+    )
+
+
+def budget(add: Add) -> None:
+    add("--ngrams", type=positive, metavar="N", help="keep at most N n-grams (default: no limit)")
+    add(
+        "--size",
+        metavar="SIZE",
+        help="choose the n-grams and the bits that fit in a file of this size, such as 50M "
+        "(default: no limit)",
+    )
+    add(
+        "--learn-discounts",
+        action=argparse.BooleanOptionalAction,
+        help="adjust each n-gram's discount by what held-out text shows (default: on with "
+        "--ngrams and --size)",
+    )
+
+
+def memory(add: Add) -> None:
+    add(
+        "--memory",
+        metavar="SIZE",
+        help="the most memory to use, such as 1G or 80%% (default: three quarters of what is free)",
+    )
+    add(
+        "--temp-dir",
+        metavar="FOLDER",
+        help="where to put what does not fit in memory (default: the system's temporary folder)",
+    )
+
+
 def in_and_out(add: Add) -> None:
     add("model", metavar="IN", help=f"the model to read: {MODEL_FORMATS}")
     add("out", metavar="OUT", help="the file to write: .safetensors, .arpa or .arpa.gz")
+    model_format(add)
     add(
         "--vocab",
         metavar="FILE",

@@ -28,8 +28,8 @@ from torchkn.runtime.threads import set_thread_count
 # Each is a file in `commands/` with SUMMARY, EXAMPLE, `add_flags` and `run`. Only `run` imports
 # the library, so that `--help` is instant.
 COMMANDS = (
-    "train", "score", "perplexity", "info", "next", "sample", "decode", "rescore", "filter",
-    "convert", "prune", "mix", "compare", "warm",
+    "train", "count", "score", "perplexity", "info", "next", "sample", "decode", "rescore",
+    "filter", "convert", "prune", "mix", "compare", "warm",
 )  # fmt: skip
 _YOUNG_OBJECTS = 200_000  # importing makes many objects, and none of them is garbage
 

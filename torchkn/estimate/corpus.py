@@ -3,27 +3,35 @@
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, nullcontext
-from dataclasses import dataclass
-from itertools import chain, groupby, islice
+from dataclasses import dataclass, replace
+from itertools import chain, groupby, islice, repeat
+from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
+from torchkn.estimate.count_files import count_files, read_count_files
+from torchkn.estimate.recover import Earlier
+from torchkn.estimate.sources import Listed
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.columns.column import Column
-from torchkn.runtime.columns.shuffle import bincount, take
+from torchkn.runtime.columns.shuffle import take
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.memory import resident_memory
 from torchkn.runtime.threads import ordered_map
+from torchkn.tables.table import ORDER_LIMIT
 from torchkn.text.documents import DocumentReader
 from torchkn.text.encoder import Encoder, collect, fresh_lexicon
-from torchkn.text.lexicon import WORD_LIMIT
+from torchkn.text.lexicon import WORD_LIMIT, Lexicon
 from torchkn.text.lookalikes import format_doubts, read_sentences, script_doubts
 from torchkn.text.normaliser import Normaliser
+from torchkn.text.numbers import split_weights
 from torchkn.text.packed import Packed, join, without_blanks
 from torchkn.text.reader import (
     BLOCK_BYTES,
@@ -33,7 +41,16 @@ from torchkn.text.reader import (
 )
 from torchkn.text.strings import join_sentences
 from torchkn.text.subwords import Subwords, open_tokenizer
-from torchkn.text.vocabulary import EOS, MARKERS, UNK, Vocabulary, select_words, vocabulary_of
+from torchkn.text.vocabulary import (
+    EOS,
+    MARKERS,
+    UNK,
+    Vocabulary,
+    ids_of,
+    select_words,
+    spellings,
+    vocabulary_of,
+)
 from torchkn.text.words import Words, split_words
 
 Source = PathLike | Iterable[Any]  # a path, or sentences, Path objects, records or id sequences
@@ -59,6 +76,9 @@ class TextOptions:
     characters: bool = False
     nfc: bool | None = None  # None leaves it to the kind of output
     text_recipe: str | None = None
+    weighted: bool = False
+    weight_field: str | None = None
+    counts: Sequence[PathLike] = ()  # files and folders
 
     @property
     def normaliser(self) -> Normaliser:
@@ -69,9 +89,8 @@ class TextOptions:
             self.lowercase, self.strip_punctuation, nfc, self.characters, self.text_recipe
         )
 
-    def reader(self, longest: int | None = None) -> DocumentReader:
-        whole = self.text_recipe is not None
-        return DocumentReader(self.encoding, self.text_field, whole, longest)
+    def reader(self) -> DocumentReader:
+        return DocumentReader(self.encoding, self.text_field, self.text_recipe is not None)
 
 
 class NfcWatch:
@@ -88,6 +107,14 @@ class NfcWatch:
 class Corpus(NamedTuple):
     encoder: Encoder
     stream: Column  # int32: </s>, then every sentence's words and </s>
+    weights: Column | None = None  # float64: those of the stream's positions after the first
+    listed: Listed = MappingProxyType({})  # n-grams from files of counts
+    earlier: Earlier | None = None  # a model whose counts are added
+
+    @property
+    def is_text(self) -> bool:
+        """Whether the stream is all that there is."""
+        return self.weights is None and not self.listed and self.earlier is None
 
 
 def _batches(
@@ -126,7 +153,7 @@ def _batches(
         else:
             while batch := list(islice(items, _BATCH)):
                 made = join_sentences(batch, number) if issubclass(kind, str) else batch
-                if number == 1 and reader is not None and isinstance(made, Block):
+                if number == 1 and reader and not reader.weighted and isinstance(made, Block):
                     reader.doubt("the corpus", format_doubts(made.data))
                 if watching and isinstance(made, Block) and "\n" in "".join(map(str.strip, batch)):
                     watching, at = False, next(k for k, s in enumerate(batch) if "\n" in s.strip())
@@ -162,8 +189,8 @@ def _pack_ids(sequences: list[Any], vocab: Vocabulary) -> Packed:
 
 def _encode_batch(encoder: Encoder, batch: Block | list[Any]) -> Packed:
     if isinstance(batch, Block):
-        return without_blanks(encoder.encode(batch))
-    return without_blanks(_pack_ids(batch, encoder.vocab))
+        return encoder.encode(batch)
+    return _pack_ids(batch, encoder.vocab)
 
 
 def read_held_out(
@@ -174,7 +201,7 @@ def read_held_out(
 ) -> Packed:
     """A validation or test text, whole, as a model's ids and without blank sentences."""
     with closing(_batches(source, encoding, reader=reader)) as batches:
-        parts = [_encode_batch(encoder, batch) for batch in batches]
+        parts = [without_blanks(_encode_batch(encoder, batch)) for batch in batches]
     if not any(len(part.ids) for part in parts):
         raise TorchknError(f"{describe_source(source, 'the held-out text')}: there are no words")
     return join(parts)
@@ -238,22 +265,6 @@ def _fixed_encoder(options: TextOptions, normaliser: Normaliser, text: bool) -> 
     return None
 
 
-def _store_stream(space: Workspace, parts: Iterable[Packed], eos: int) -> Column:
-    pieces, waiting = [], [np.full(1, eos, np.int32)]
-    tokens = stored = strays = 0
-    for part in parts:
-        waiting.append(part.ids)
-        tokens, strays = tokens + len(part.ids), strays + part.strays
-        if tokens - stored >= space.block:
-            pieces.append(space.store(np.concatenate(waiting)))
-            waiting, stored = [], tokens
-    if waiting:
-        pieces.append(space.store(np.concatenate(waiting)))
-    if strays:
-        warn(f"{strays:,} <s> or </s> in mid-sentence were counted as <unk>")
-    return space.column(pieces, np.int32)
-
-
 def _frequent(counts: Array, options: TextOptions) -> Array:
     """[V] mask of the words to keep. Among equal counts the word seen first stays."""
     keep = counts >= (options.min_count or 1)
@@ -264,30 +275,86 @@ def _frequent(counts: Array, options: TextOptions) -> Array:
     return keep
 
 
-def _check_coverage(unknown: int, words: int) -> None:
+def _check_coverage(unknown: float, words: float) -> None:
     if (share := unknown / max(words, 1)) > 0.5:
         warn(f"{share:.0%} of the training words are outside the vocabulary, and became <unk>")
 
 
-def _discover(
-    space: Workspace,
-    batches: Iterable[Any],
-    options: TextOptions,
-    prepare: Callable[[bytes], bytes],
-) -> Corpus:
-    """Words get their ids in the order in which they first occur."""
-    lexicon = fresh_lexicon()
+def _word_counts(space: Workspace, corpus: Corpus) -> Array:
+    """float64 [V]: how often each word occurs. Listed orders all count the same text."""
+    counts = np.zeros(size := len(corpus.encoder.vocab))
+    for n, (ids, own) in corpus.listed.items():
+        pairs = zip(ids.blocks(n * space.block), own.blocks(space.block), strict=True)
+        last = sum(np.bincount(a.read()[n - 1 :: n], b.read(), size) for a, b in pairs)
+        counts = np.maximum(counts, last)
+    weights = repeat(None) if corpus.weights is None else corpus.weights.blocks(space.block)
+    for ids, some in zip(corpus.stream[1:].blocks(space.block), weights, strict=False):
+        np.add.at(counts, ids.read(), 1.0 if some is None else some.read())
+    return counts
 
-    def split(block: Block) -> Words:
-        if not isinstance(block, Block):
-            raise TorchknError("without a tokenizer, a corpus cannot mix text and id sequences")
-        return split_words(prepare(block.data))
 
-    def parts() -> Iterator[Packed]:
-        charged = 0
-        for words in ordered_map(split, batches, min(space.threads, 2)):
-            yield (packed := without_blanks(collect(lexicon, words)))
-            if options.closed_vocab and (packed.ids == UNK).any():
+class _Reading:
+    """One pass over a corpus."""
+
+    def __init__(self, space: Workspace, options: TextOptions, watch: NfcWatch, order: int) -> None:
+        self.space, self.options, self.watch, self.order = space, options, watch, order
+        self.normaliser = options.normaliser
+        self.weighted = options.weighted or options.weight_field is not None
+        self._weights = deque[Array]()  # of the lines of the batches that are on their way
+
+    def without_weights(self, batch: Any) -> Any:
+        if not self.weighted:
+            return batch
+        if not isinstance(batch, Block):
+            raise TorchknError("id sequences cannot be weighted")
+        batch, weights = split_weights(batch)
+        self._weights.append(weights)
+        return batch
+
+    def _prepare(self, data: bytes) -> bytes:
+        if (prepared := self.normaliser(data)) != data and self.normaliser.nfc:
+            self.watch.see(data)
+        return prepared
+
+    def _listed(self, to_ids: Callable[[Words], Array]) -> Listed:
+        paths = count_files(self.options.counts, self.order)
+        if not paths:
+            return {}
+        return read_count_files(self.space, paths, self.options.encoding, self._prepare, to_ids)
+
+    def _store(self, parts: Iterable[Packed], eos: int) -> tuple[Column, Column | None]:
+        """(the stream, its weights)."""
+        space, pieces, weights, waiting = self.space, [], [], [np.full(1, eos, np.int32)]
+        tokens = stored = strays = 0
+        for part in parts:
+            if self.weighted:
+                lengths = np.diff(part.offsets)
+                weights.append(space.store(self._weights.popleft().repeat(lengths * (lengths > 1))))
+            waiting.append(without_blanks(part).ids)
+            tokens, strays = tokens + len(waiting[-1]), strays + part.strays
+            if tokens - stored >= space.block:
+                pieces.append(space.store(np.concatenate(waiting)))
+                waiting, stored = [], tokens
+        if waiting:
+            pieces.append(space.store(np.concatenate(waiting)))
+        if strays:
+            warn(f"{strays:,} <s> or </s> in mid-sentence were counted as <unk>")
+        return space.column(pieces, np.int32), space.column(
+            weights, np.float64
+        ) if weights else None
+
+    def discover(self, batches: Iterable[Any], lexicon: Lexicon, prepare: Any = None) -> Corpus:
+        """New words get their ids in the order in which they first occur."""
+        space, options, charged = self.space, self.options, 0
+
+        def split(block: Block) -> Words:
+            if not isinstance(block, Block):
+                raise TorchknError("without a tokenizer, a corpus cannot mix text and id sequences")
+            return split_words((prepare or self._prepare)(block.data))
+
+        def checked(ids: Array) -> Array:
+            nonlocal charged
+            if options.closed_vocab and (ids == UNK).any():
                 raise TorchknError(
                     "the corpus has <unk>, or a marker in mid-sentence, which "
                     "--closed-vocab cannot hold"
@@ -295,91 +362,123 @@ def _discover(
             if lexicon.nbytes > charged:
                 space.set_aside(2 * (lexicon.nbytes - charged), "the vocabulary")
                 charged = lexicon.nbytes
+            return ids
 
-    stream = _store_stream(space, parts(), EOS)
-    vocab = Vocabulary(*lexicon.contents())
-    if options.vocab_size is not None or options.min_count is not None:
-        counts = bincount(space, stream, len(vocab), np.dtype(np.int64)).read()
-        vocab, ids = select_words(vocab, _frequent(counts, options))
-        _check_coverage(counts[ids <= UNK].sum(), len(stream) - counts[EOS])
-        renumbered = space.column([space.store(np.maximum(ids, UNK))], np.int32)
-        stream = take(space, renumbered, stream)
-    return Corpus(Encoder(vocab, options.normaliser, options.closed_vocab), stream)
+        listed = self._listed(lambda words: checked(lexicon.look_up(*words[:2], grow=True)))
+        parts = (collect(lexicon, w) for w in ordered_map(split, batches, min(space.threads, 2)))
+        stream, weights = self._store((p._replace(ids=checked(p.ids)) for p in parts), EOS)
+        encoder = Encoder(Vocabulary(*lexicon.contents()), self.normaliser, options.closed_vocab)
+        corpus = Corpus(encoder, stream, weights, listed)
+        if options.vocab_size is None and options.min_count is None:
+            return corpus
+        counts = _word_counts(space, corpus)
+        vocab, ids = select_words(encoder.vocab, _frequent(counts, options))
+        _check_coverage(counts[ids <= UNK].sum(), counts[len(MARKERS) :].sum() + counts[UNK])
+        new = space.column([space.store(np.maximum(ids, UNK))], np.int32)
+        listed = {n: (take(space, new, own), count) for n, (own, count) in listed.items()}
+        return Corpus(replace(encoder, vocab=vocab), take(space, new, stream), weights, listed)
 
+    def discover_pieces(
+        self, batches: Iterable[Any], lexicon: Lexicon, subwords: Subwords
+    ) -> Corpus:
+        """As CCNet trains, by giving lmplz what `spm_encode` prints.
 
-def _discover_pieces(
-    space: Workspace, batches: Iterable[Any], options: TextOptions, subwords: Subwords
-) -> Corpus:
-    """As CCNet trains, by giving lmplz what `spm_encode` prints.
+        The model's words are the pieces that occur, and text that SentencePiece does not know is a
+        word too. Both change the probabilities, and with them the cut-offs of a filter.
+        """
 
-    The model's words are the pieces that occur, and text that SentencePiece does not know is a
-    word too. Both change the probabilities, and with them the cut-offs of a filter.
-    """
-    normaliser = options.normaliser
+        def pieces(data: bytes) -> bytes:
+            lines = self.normaliser(data).decode("utf-8", "replace").split("\n")
+            split = subwords.engine.encode(lines, out_type=str, num_threads=1)
+            return "\n".join(map(" ".join, split)).encode()
 
-    def pieces(data: bytes) -> bytes:
-        lines = normaliser(data).decode("utf-8", "replace").split("\n")
-        split = subwords.engine.encode(lines, out_type=str, num_threads=1)
-        return "\n".join(map(" ".join, split)).encode()
+        corpus = self.discover(batches, lexicon, pieces)
+        if len(corpus.encoder.vocab) == len(MARKERS):
+            return corpus
+        return corpus._replace(encoder=corpus.encoder.with_tokenizer(subwords.engine))
 
-    encoder, stream = _discover(space, batches, options, pieces)
-    return Corpus(encoder.with_tokenizer(subwords.engine) if len(stream) > 1 else encoder, stream)
+    def encode(self, batches: Iterable[Any], encoder: Encoder) -> Corpus:
+        def to_ids(words: Words) -> Array:
+            if (
+                (ids := ids_of(encoder.vocab, words).clip(UNK, None)).size
+                and encoder.closed
+                and ids.min() == UNK
+            ):
+                raise TorchknError("the counts have a word that is not in the closed vocabulary")
+            return ids
 
+        def parts() -> Iterator[Packed]:
+            for batch in batches:
+                if self.normaliser.nfc and encoder.over_words and isinstance(batch, Block):
+                    self.watch.see(batch.data)
+                yield _encode_batch(encoder, batch)
 
-def _read_batches(
-    space: Workspace, batches: Iterator[Any], options: TextOptions, watch: NfcWatch
-) -> Corpus:
-    normaliser, before = options.normaliser, resident_memory()
-    first = list(islice(batches, 1))
-    space.set_aside(max(resident_memory() - before, 0), "reading the corpus")  # as with Parquet
-    text, before = all(isinstance(each, Block) for each in first), resident_memory()
-    encoder, batches = _fixed_encoder(options, normaliser, text), chain(first, batches)
+        listed = self._listed(to_ids)
+        corpus = Corpus(encoder, *self._store(parts(), encoder.vocab.eos_id), listed)
+        if encoder.over_words:
+            counts = _word_counts(self.space, corpus)
+            _check_coverage(counts[UNK], counts[len(MARKERS) :].sum() + counts[UNK])
+        return corpus
 
-    def prepare(data: bytes) -> bytes:
-        if (prepared := normaliser(data)) != data and normaliser.nfc:
-            watch.see(data)
-        return prepared
-
-    if encoder is None:
-        return _discover(space, batches, options, prepare)
-    subwords = encoder.subwords
-    working = _TOKENIZER_BYTES * (subwords is not None)
-    space.set_aside(max(resident_memory() - before, 0) + working, "the vocabulary or tokenizer")
-    if text and normaliser.recipe and subwords is not None and subwords.kind == "sentencepiece":
-        return _discover_pieces(space, batches, options, subwords)
-
-    def parts() -> Iterator[Packed]:
-        for batch in batches:
-            if normaliser.nfc and encoder.over_words and isinstance(batch, Block):
-                watch.see(batch.data)
-            yield _encode_batch(encoder, batch)
-
-    corpus = Corpus(encoder, _store_stream(space, parts(), encoder.vocab.eos_id))
-    if encoder.over_words:
-        counts = bincount(space, corpus.stream, len(encoder.vocab), np.dtype(np.int64)).read()
-        _check_coverage(counts[UNK], len(corpus.stream) - counts[EOS])
-    return corpus
+    def read(self, batches: Iterator[Any], start: Encoder | None, grows: bool) -> Corpus:
+        space, before = self.space, resident_memory()
+        first = list(islice(batches, 1))
+        space.set_aside(max(resident_memory() - before, 0), "reading the corpus")  # as with Parquet
+        text, before = all(isinstance(each, Block) for each in first), resident_memory()
+        encoder = start or _fixed_encoder(self.options, self.normaliser, text)
+        batches, subwords = chain(first, batches), None if encoder is None else encoder.subwords
+        lexicon = fresh_lexicon() if start is None else Lexicon(*spellings(start.vocab))
+        if encoder is None or (start is not None and grows and subwords is None):
+            return self.discover(batches, lexicon)
+        working = _TOKENIZER_BYTES * (subwords is not None)
+        space.set_aside(max(resident_memory() - before, 0) + working, "the vocabulary or tokenizer")
+        as_ccnet = grows if start else text and self.normaliser.recipe
+        if as_ccnet and subwords is not None and subwords.kind == "sentencepiece":
+            return self.discover_pieces(batches, lexicon, subwords)
+        return self.encode(batches, encoder)
 
 
 def read_corpus(
-    space: Workspace, source: Source, options: TextOptions, watch: NfcWatch | None = None
+    space: Workspace,
+    source: Source,
+    options: TextOptions,
+    watch: NfcWatch | None = None,
+    *,
+    order: int = ORDER_LIMIT,
+    start: tuple[Encoder, bool] | None = None,
 ) -> Corpus:
-    """Read a training corpus, with warnings about text that would be counted wrongly."""
-    reader = options.reader(space.room // _LINE_BYTES)
-    by_words = options.tokenizer is None and not options.characters
-    if options.normaliser.recipe is not None and options.tokenizer is None:
+    """Read a training corpus, with warnings about text that would be counted wrongly.
+
+    `start` is the encoder of an earlier model, and whether its vocabulary may grow.
+    """
+    reading = _Reading(space, options, watch or NfcWatch(), order)
+    reader = replace(
+        options.reader(),
+        longest=space.room // _LINE_BYTES,
+        weight_field=options.weight_field,
+        weighted=reading.weighted,
+    )
+    tokenizer = options.tokenizer if start is None else start[0].subwords
+    if options.counts and (
+        tokenizer or options.strip_punctuation or options.characters or options.text_recipe
+    ):
+        raise TorchknError(
+            "the words of counted n-grams cannot be split again; drop --tokenizer, --recipe, "
+            "--characters and --strip-punctuation"
+        )
+    if options.text_recipe is not None and tokenizer is None:
         warn("without --tokenizer this counts words, where the recipe counts SentencePiece pieces")
 
     def checked(batch: Any) -> Any:
+        by_words = tokenizer is None and not options.characters
         if by_words and isinstance(batch, Block) and batch.line == 1:
             name = "the corpus" if batch.name == "sentence" else batch.name
             reader.doubt(name, script_doubts(batch.data))
-        return batch
+        return reading.without_weights(batch)
 
     with closing(_batches(source, options.encoding, reader=reader)) as batches:
-        corpus = _read_batches(space, map(checked, batches), options, watch or NfcWatch())
-    if len(corpus.stream) == 1:
-        raise TorchknError(
-            f"{describe_source(source, 'the corpus')}: there are no words to train on"
-        )
+        corpus = reading.read(map(checked, batches), *start or (None, True))
+    if len(corpus.stream) == 1 and not corpus.listed and start is None:
+        name = describe_source(list(map(Path, options.counts)) or source, "the corpus")
+        raise TorchknError(f"{name}: there are no words to train on")
     return corpus

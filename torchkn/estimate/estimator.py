@@ -8,10 +8,11 @@ What a context keeps back is gamma = 1 - sum f. Then, with h' the context less i
 Both end as a probability for each n-gram and a weight for each context.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchkn.estimate import expected
 from torchkn.estimate.smoothing.method import TALLIED, Rows
 from torchkn.estimate.smoothing.recipe import Recipe
 from torchkn.runtime.arrays import Array
@@ -34,35 +35,65 @@ class Contexts:
         return values.take(self.index)
 
 
+class Order(NamedTuple):
+    """Some n-grams of one length, with all the others that share their contexts."""
+
+    contexts: Contexts
+    count: Any  # whole numbers, or opened distributions
+    keep: Any  # an n-gram outside this mask leaves its mass to gamma, and is backed off to
+    lower: Any  # p(w|h'); uniform for unigrams
+    words: int
+    total: Any = None  # each context's N, if some of its n-grams are not here
+    boost: Any = None  # what each f is multiplied by, before its context is normalised again
+
+
 def tally(count: Array) -> Array:
-    """n_i: how many of the counts are i."""
-    return np.bincount(np.minimum(count, TALLIED), minlength=TALLIED + 1)
+    """n_i: how many of the counts are i. For distributions, that is an expected number."""
+    if not expected.is_expected(count):
+        return np.bincount(np.minimum(count, TALLIED), minlength=TALLIED + 1)
+    chances = expected.opened(count)[:, :-1]
+    sums = np.rint(chances * 2**24).sum(0) / 2**24  # exact, so the blocks do not matter
+    return np.pad(sums, (1, TALLIED - len(sums)))
+
+
+def shares(recipe: Recipe, parameters: Any, order: Order) -> tuple[Any, Any]:
+    """(f for each n-gram, kept or not; N for each context)."""
+    contexts, count, seen = order.contexts, order.count, recipe.method.seen
+    total = contexts.sum(expected.mean(count))
+    if order.total is not None:
+        total = contexts.where(order.total > total, order.total, total)
+    different = contexts.spread(contexts.sum(expected.occurs(count)))
+    rows = Rows(count, contexts.spread(total + (total == 0)), different, order.words)
+    if count.ndim == 1:
+        return seen(rows, parameters), total
+    # Past the counts that a method tells apart, f is linear in c.
+    *small, first, second = (
+        seen(rows._replace(c=np.int64(c)), parameters) for c in range(1, count.shape[1] + 1)
+    )
+    beyond = count[:, -1] - count[:, -2] * (len(small) + 1)
+    large = count[:, -2] * first + beyond * (second - first)
+    return large + sum(count[:, c] * each for c, each in enumerate(small)), total
 
 
 def smooth(
-    recipe: Recipe,
-    parameters: Any,
-    contexts: Contexts,
-    count: Any,
-    keep: Any,
-    lower: Any,
-    words: int,
-    unigrams: bool = False,
+    recipe: Recipe, parameters: Any, order: Order, unigrams: bool = False
 ) -> tuple[Any, Any]:
-    """(p for each n-gram, the weight of each context).
-
-    `lower` is p(w|h'). An n-gram outside the mask `keep` leaves its whole mass to gamma, and
-    gets what backing off gives. Unigrams are always interpolated, with a uniform `lower`.
-    """
-    where, total = contexts.where, contexts.sum(count)
-    rows = Rows(count, contexts.spread(total), contexts.spread(contexts.sum(count > 0)), words)
-    seen = recipe.method.seen(rows, parameters) * keep
+    """(p for each n-gram, the weight of each context). Unigrams are always interpolated."""
+    contexts, _, keep, lower, words, _, boost = order
+    where, (seen, total) = contexts.where, shares(recipe, parameters, order)
+    seen = seen * keep
     if (fixed := recipe.method.fixed_backoff) is not None:
         return where(keep, seen, fixed * lower), where(total > 0, fixed, 1.0)
     gamma = 1 - contexts.sum(seen)
     if (spent := gamma < NOTHING).any():  # nothing is left for new words: use N + 1 for N
         shrink = where(spent, total / (total + 1), 1.0)
         seen, gamma = seen * contexts.spread(shrink), 1 - (1 - gamma) * shrink
+    if boost is not None:
+        boosted = contexts.sum(seen := seen * boost)
+        if unigrams:  # unknown words keep their probability
+            seen = seen * ((1 - gamma) / boosted)
+        else:
+            seen, gamma = seen / contexts.spread(gamma + boosted), gamma / (gamma + boosted)
     if unigrams or not recipe.backoff:
         return seen + contexts.spread(gamma) * lower, gamma
     unseen = 1 - contexts.sum(lower * keep)

@@ -9,33 +9,42 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchkn.estimate.counts import Level
-from torchkn.estimate.estimator import Contexts, smooth, uniform
+from torchkn.estimate import expected
+from torchkn.estimate.counts import Level, pick
+from torchkn.estimate.estimator import Contexts, Order, smooth, uniform
+from torchkn.estimate.events import Events
 from torchkn.estimate.smoothing.recipe import Recipe
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Store, Workspace
-from torchkn.text.packed import Packed
 
 
 class Evidence(NamedTuple):
-    """One order's share. The first four have a value for each n-gram, the rest for each token."""
+    """One order's share. The first five have a value for each n-gram."""
 
     context: Any
     raw: Any
     count: Any  # as the method counts
+    keep: Any
     suffix: Any  # a row of the order below
-    token_context: Any  # -1 if the token's context was never seen
+    total: Any  # each context's count, where that is more than its n-grams have together
+    token_context: Any  # for each token, or -1 if its context was never seen
     token_row: Any  # -1 if its n-gram was never seen
 
 
-def _successors(_: Store, columns: tuple[Column, ...], first: int, wanted: Array) -> list[Array]:
-    prefix = columns[0].read()
-    wanted = wanted[(wanted >= prefix[0]) & (wanted <= prefix[-1])]
-    mask = np.zeros(int(prefix[-1] - prefix[0]) + 1, np.bool_)
-    mask[wanted - prefix[0]] = True
-    rows = np.flatnonzero(mask.take(prefix - prefix[0]))
-    return [rows + first, *(column.read().take(rows).astype(np.int64) for column in columns)]
+def _successors(_: Store, level: Level, first: int, wanted: Array) -> list[Array]:
+    prefix = level.prefix.read()
+    rows = np.flatnonzero(
+        np.isin(
+            prefix,
+            wanted[(wanted >= prefix[:1].sum()) & (wanted <= prefix[-1:].sum())],
+            kind="table",
+        )
+    )
+    keep = level.keep or Column.of(np.ones(len(level), np.bool_))
+    columns = level.prefix, level.count, level.used, keep, level.suffix
+    found = (expected.opened(column.read().take(rows)) for column in columns)
+    return [rows + first, *(x.astype(np.int64) if x.dtype.kind == "i" else x for x in found)]
 
 
 def _position(ordered: Array, values: Array) -> Array:
@@ -44,29 +53,20 @@ def _position(ordered: Array, values: Array) -> Array:
     return np.where((np.append(ordered, -1)[at] == values) & (values >= 0), at, -1)
 
 
-def gather_evidence(
-    space: Workspace, levels: Sequence[Level], counts: Sequence[Column], text: Packed, bos: int
-) -> list[Evidence]:
-    size, ids = len(levels[0]), text.ids.astype(np.int64)
-    rows, nowhere = np.arange(size), np.zeros(size, np.int64)
-    raw, count = (column.read().astype(np.int64) for column in (levels[0].count, counts[0]))
-    found = [Evidence(nowhere, raw, count, rows, np.zeros_like(ids), ids)]
-    for level, used in zip(levels[1:], counts[1:], strict=True):
-        before = np.roll(np.append(rows, -1)[found[-1].token_row], 1)
-        before[text.offsets[:-1]] = bos if len(found) == 1 else -1
-        columns = level.prefix, level.word, level.suffix, level.count, used
-        wanted = np.unique(before)
-        tasks = (
-            (tuple(column[at : at + space.block] for column in columns), at, wanted)
-            for at in range(0, len(level), space.block)
+def gather_evidence(space: Workspace, levels: Sequence[Level], events: Events) -> list[Evidence]:
+    found, rows, totals = list[Evidence](), np.zeros(1, np.int64), None
+    for level, before, token_row in zip(levels, *events, strict=True):
+        wanted, starts = np.unique(before), range(0, max(len(level), 1), space.block)
+        blocks = space.map(
+            _successors, ((level[at : at + space.block], at, wanted) for at in starts)
         )
-        blocks = [[nowhere[:0]] * 6, *space.map(_successors, tasks)]
-        own, prefix, word, suffix, raw, count = map(np.concatenate, zip(*blocks, strict=True))
+        own, prefix, raw, count, keep, suffix = map(np.concatenate, zip(*blocks, strict=True))
         contexts, context = np.unique(prefix, return_inverse=True)
-        token_row = _position(prefix * size + word, before * size + ids)
-        suffix = np.searchsorted(rows, suffix)
-        found.append(Evidence(context, raw, count, suffix, _position(contexts, before), token_row))
-        rows = own
+        total = np.zeros(len(contexts)) if totals is None else pick(space, totals, contexts) * 1.0
+        suffix = np.searchsorted(rows, suffix) if found else own
+        tokens = _position(contexts, before), _position(own, token_row)
+        found.append(Evidence(context, raw, count, keep, suffix, total, *tokens))
+        rows, totals = own, level.total
     return found
 
 
@@ -85,10 +85,10 @@ def token_probabilities(
         if len(order.context) == 0:
             break
         contexts = grouping(order.context, int(order.context[-1]) + 1)
-        keep = order.raw > recipe.threshold(n)
+        keep = order.keep & (expected.mean(order.raw) > 0)
         keep = keep & convert(predicted) if n == 1 else keep
-        lower = rows[order.suffix]
-        rows, weight = smooth(recipe, values, contexts, order.count, keep, lower, words, n == 1)
+        own = Order(contexts, order.count, keep, rows[order.suffix], words, order.total)
+        rows, weight = smooth(recipe, values, own, n == 1)
         if n == 1:
             tokens = rows[order.token_row]
             continue

@@ -4,12 +4,48 @@ import math
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Source, TextOptions
 from torchkn.estimate.smoothing.recipe import Recipe, make_recipe
 from torchkn.runtime.files import PathLike
+from torchkn.runtime.memory import parse_size
+from torchkn.tables.file_formats import check_bits_for, format_of
 from torchkn.tables.table import ORDER_LIMIT
+
+
+class _Default(int):
+    """A default that can be told from the same number given."""
+
+
+USUAL_ORDER = _Default(5)
+
+
+class Budget(NamedTuple):
+    """How large a model may be: so many n-grams, or so many bytes in one format."""
+
+    ngrams: int | None
+    size: int | None
+    bits: int | None  # of each value, if they were given
+    most_bits: int  # 32, unless the model is quantised already
+    format: str
+    name: str  # of a file that is compressed as the real one will be
+    nemo: bool
+    temp_dir: PathLike | None
+
+    @property
+    def own_bits(self) -> int | None:
+        """The bits of each value, unless a size decides them."""
+        keeps = self.most_bits < 32 and self.format in ("safetensors", "trie")
+        return self.bits or (self.most_bits if keeps else None)
+
+    def higher(self, words: int) -> int:
+        """How many n-grams there may be beside the unigrams."""
+        if self.ngrams is not None and self.ngrams < words:
+            raise TorchknError(f"pruning keeps all {words:,} unigrams; ask for more n-grams")
+        return (self.ngrams or words) - words
 
 
 def parse_order(order: int | float | str) -> int | None:
@@ -17,7 +53,7 @@ def parse_order(order: int | float | str) -> int | None:
     if order in ("inf", math.inf):
         return None
     try:
-        number = int(order) if isinstance(order, str) else operator.index(order)  # type: ignore[arg-type]
+        number = int(order) if isinstance(order, str | int) else operator.index(order)  # type: ignore[arg-type]
     except (TypeError, ValueError):
         number = 0
     if not 1 <= number <= ORDER_LIMIT:
@@ -27,7 +63,7 @@ def parse_order(order: int | float | str) -> int | None:
 
 @dataclass(frozen=True)
 class Options(TextOptions):
-    order: int | float | str = 5
+    order: int | float | str = USUAL_ORDER
     smoothing: str = "mkn"
     backoff: bool = False
     discount: float | None = None
@@ -45,6 +81,13 @@ class Options(TextOptions):
     workers: int | None = None
     scheduler: str | None = None
     nemo: bool = False
+    update: Any = None  # a path, a `ModelFile` or a `Checkpoint`
+    ngrams: int | None = None
+    size: int | str | None = None
+    learn_discounts: bool | None = None
+    out: PathLike | None = None
+    format: str | None = None
+    quantize: int | None = None
 
     def __post_init__(self) -> None:
         order = self.finite_order
@@ -59,6 +102,35 @@ class Options(TextOptions):
             raise TorchknError("--recipe is for filtering and --nemo for decoding; give only one")
         if order is not None and len(self.recipe.prune) > order:
             raise TorchknError(f"--prune has more thresholds than the order, {order}")
+        if self.weighted and self.weight_field is not None:
+            raise TorchknError("give --weighted or --weight-field, not both")
+        if self.ngrams is not None and self.size is not None:
+            raise TorchknError("give --ngrams or --size, not both")
+        if any(self.recipe.prune) and (self.budget is not None or self.learns):
+            raise TorchknError("--prune does not go with --ngrams, --size or --learn-discounts")
+        check_bits_for(self.out_format, self.quantize)
+
+    @property
+    def out_format(self) -> str:
+        return format_of(self.out, self.format)
+
+    @property
+    def budget(self) -> Budget | None:
+        if self.ngrams is None and self.size is None:
+            return None
+        ngrams = None if self.ngrams is None else int(self.ngrams)
+        size = None if self.size is None else parse_size(self.size)
+        name = "model" + "".join(Path(self.out or "").suffixes[-1:])
+        return Budget(
+            ngrams, size, self.quantize, 32, self.out_format, name, self.nemo, self.temp_dir
+        )
+
+    @property
+    def learns(self) -> bool:
+        """Whether the discounts are to be learned, if the counts allow it."""
+        if self.learn_discounts is not None:
+            return self.learn_discounts
+        return self.budget is not None and self.recipe.method.continuation and not self.backoff
 
     @property
     def finite_order(self) -> int | None:

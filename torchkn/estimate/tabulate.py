@@ -1,15 +1,16 @@
 """Running the estimator over whole orders, block by block, into tables."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchkn.estimate.counts import Level, continuation_counts, reported
-from torchkn.estimate.estimator import Contexts, smooth, tally, uniform
+from torchkn.estimate import expected
+from torchkn.estimate.counts import Level, reported
+from torchkn.estimate.estimator import Contexts, Order, smooth, tally, uniform
 from torchkn.estimate.smoothing.method import TALLIED
 from torchkn.estimate.smoothing.recipe import Recipe
 from torchkn.runtime.arrays import Array
@@ -21,11 +22,13 @@ from torchkn.tables.layout import load_of
 from torchkn.tables.table import NEVER, Table, Tables, mark_contexts
 
 
-def used_counts(space: Workspace, levels: Sequence[Level], continuation: bool) -> list[Column]:
-    """The counts that a method smooths, for each order."""
-    if not continuation:
-        return [level.count for level in levels]
-    return [*(continuation_counts(space, *pair) for pair in pairwise(levels)), levels[-1].count]
+class Smoothing(NamedTuple):
+    """All that decides a model's probabilities."""
+
+    levels: list[Level]
+    recipe: Recipe
+    parameters: Sequence[Array]  # of each order
+    predicted: Array  # [V] the mask of the words that get probability
 
 
 def _tally_block(_: Store, count: Column) -> Array:
@@ -47,18 +50,7 @@ def rows_before(space: Workspace, prefix: Column, contexts: Array) -> Array:
     return sum(found, np.zeros(len(contexts), np.int64))
 
 
-def _above(_: Store, count: Column, threshold: int) -> int:
-    return int(np.count_nonzero(count.read() > threshold))
-
-
-def kept_count(space: Workspace, level: Level, threshold: int) -> int:
-    """How many of a level's n-grams pruning leaves."""
-    if not threshold:
-        return len(level)
-    return sum(space.map(_above, ((block, threshold) for block in level.count.blocks(space.block))))
-
-
-def _spans(space: Workspace, level: Level, below: int) -> list[tuple[slice, slice]]:
+def spans_of(space: Workspace, level: Level, below: int) -> list[tuple[slice, slice]]:
     """Blocks of whole contexts: (their rows in this level, their rows in the level below)."""
     opening = [block[:1].read()[0] for block in level.prefix.blocks(space.block)]
     cuts = np.unique(np.array([0, *opening, *range(0, below, 2 * space.block), below], np.int64))
@@ -85,46 +77,63 @@ class Estimate:
     probability: Column  # float64; negative for an n-gram that is pruned
     kept: int
 
+    def __getitem__(self, rows: slice) -> "Estimate":
+        return Estimate(self.n, self.prefix[rows], self.word[rows], [], self.probability[rows], 0)
 
-def _estimate_block(
-    store: Store,
-    columns: tuple[Column, ...],
-    contexts: slice,
-    recipe: Recipe,
-    parameters: Array,
-    threshold: int,
-    words: int,
-) -> tuple[Piece, Piece, int]:
-    prefix, raw, count, lower = (column.read() for column in columns)
-    groups = Contexts(
-        np.subtract(prefix, contexts.start, dtype=np.intp), contexts.stop - contexts.start
-    )
-    keep = raw > threshold
-    probability, weight = smooth(recipe, parameters, groups, count, keep, np.abs(lower), words)
+
+class Block(NamedTuple):
+    """Whole contexts of one order."""
+
+    n: int
+    level: Level  # their n-grams
+    below: Level  # the contexts themselves
+    lower: Column  # p(w|h') for each n-gram, negative if that one is pruned
+    rows: slice  # where they lie in their levels
+    contexts: slice
+    recipe: Recipe
+    parameters: Array
+    words: int
+
+    def read(self) -> Order:
+        level, first = self.level, self.contexts.start
+        groups = Contexts(np.subtract(level.prefix.read(), first, dtype=np.intp), len(self.below))
+        count, lower = expected.opened(level.used.read()), np.abs(self.lower.read())
+        keep = np.ones(len(level), np.bool_) if level.keep is None else level.keep.read()
+        total, boost = (None if c is None else c.read() for c in (self.below.total, level.boost))
+        keep = keep & (lower > 0) & (expected.mean(count) > 0) if self.n == 1 else keep
+        return Order(groups, count, keep, lower, self.words, total, boost)
+
+
+Look = Callable[[Store, Block, Order], Any]  # a further task for each block, which may be pickled
+
+
+def _estimate_block(store: Store, block: Block, look: Look | None) -> tuple[Piece, Piece, int, Any]:
+    order = block.read()
+    probability, weight = smooth(block.recipe, block.parameters, order, block.n == 1)
+    groups, kept = order.contexts, int(np.count_nonzero(order.keep))
     extended = np.zeros(groups.size, np.bool_)
-    extended[groups.index[keep] if threshold else groups.index] = True
-    if threshold:
-        probability[~keep] = -1
+    extended[groups.index[order.keep] if kept < len(probability) else groups.index] = True
+    if kept < len(probability) and block.n > 1:
+        probability = np.where(order.keep, probability, -np.maximum(probability, 1e-300))
     backoff = mark_contexts(log_of(weight) * extended, extended)
-    return store(probability), store(backoff), int(np.count_nonzero(keep))
+    return store(probability), store(backoff), kept, look and look(store, block, order)
 
 
 def _table_rows(
-    prefix: Column,
-    word: Column,
-    probability: Column,
+    found: Estimate,
     backoff: Column | None,
-    slots: Column,
-    first: int,
+    slots: tuple[Column, int],
     ids: Column | None,
     size: int,
 ) -> tuple[Array, Array]:
-    last = word.read() if ids is None else ids.read().take(word.read())
-    keys = np.multiply(slots.read().take(prefix.read() - first), size, dtype=np.int64) + last
+    """`slots` are those of the block's contexts, with the row of the first."""
+    last = found.word.read() if ids is None else ids.read().take(found.word.read())
+    keys = slots[0].read().take(found.prefix.read() - slots[1])
+    keys = np.multiply(keys, size, dtype=np.int64) + last
     values = np.empty((len(keys), 1 if backoff is None else 2), np.float32)
-    found = probability.read()
-    keys[found < 0] = -1
-    values[:, 0] = log_of(np.abs(found))
+    probability = found.probability.read()
+    keys[probability < 0] = -1
+    values[:, 0] = log_of(np.abs(probability))
     if backoff is not None:
         values[:, 1] = backoff.read()
     return keys, values
@@ -159,12 +168,9 @@ class TableMaker:
         blocks = (
             partial(
                 _table_rows,
-                found.prefix[rows],
-                found.word[rows],
-                found.probability[rows],
+                found[rows],
                 None if backoff is None else backoff[rows],
-                self.slots[contexts],
-                contexts.start,
+                (self.slots[contexts], contexts.start),
                 self.renumber,
                 self.size,
             )
@@ -188,48 +194,65 @@ class TableMaker:
         return Tables(self.size, Column.of(self.unigrams.ravel()), tuple(self.higher))
 
 
+def _each_order(
+    space: Workspace, smoothing: Smoothing, look: Look | None, advance: Callable[[float], Any]
+) -> Iterator[tuple[Estimate, Column, list[Any]]]:
+    """(an order, the backoffs of the order below, what `look` gave for each block)."""
+    levels, recipe, parameters, predicted = smoothing
+    flat, words = uniform(predicted)
+    lower, below = Column.of(flat), Level(*[Column.zeros(1)] * 4)
+    for n in range(1, len(levels) + 1):
+        level = levels.pop(0)
+        spans = (
+            spans_of(space, level, len(below)) if n > 1 else [(slice(0, len(level)), slice(0, 1))]
+        )
+        lower = take(space, lower, level.suffix) if n > 1 else lower
+        fixed = recipe, parameters[n - 1], words
+        blocks = space.map(
+            _estimate_block,
+            (
+                (Block(n, level[rows], below[contexts], lower[rows], rows, contexts, *fixed), look)
+                for rows, contexts in reported(spans, advance, len(level) * (n > 1))
+            ),
+        )
+        probability, backoff, kept, looked = (
+            (list(each) for each in zip(*blocks, strict=True)) if blocks else [[]] * 4
+        )
+        lower = space.column(probability, np.float64)
+        results = [
+            (
+                Estimate(n, level.prefix, level.word, spans, lower, sum(kept)),
+                space.column(backoff, np.float32),
+                looked,
+            )
+        ]
+        nothing = Column.zeros(len(level))
+        below = level if look else Level(nothing, nothing, nothing, nothing, total=level.total)
+        del level, blocks, probability, backoff
+        yield results.pop()
+
+
+def look_at_orders(space: Workspace, smoothing: Smoothing, look: Look) -> list[list[Any]]:
+    """Estimate a model only to see what `look` gives for each block of each order."""
+    copy = smoothing._replace(levels=list(smoothing.levels))
+    return [each[2] for each in _each_order(space, copy, look, lambda _: None)]
+
+
 def estimate_orders(
     space: Workspace,
-    levels: list[Level],
-    counts: list[Column],
-    recipe: Recipe,
-    parameters: Sequence[Array],
-    predicted: Array,
+    smoothing: Smoothing,
     add: Callable[[Estimate, Column | None], None],
     advance: Callable[[float], Any],
 ) -> None:
     """Give each order to `add`, with its backoffs, which only the next order can yield.
 
-    This empties `levels` and `counts` as it goes, to free their room. `predicted` is the [V] mask
-    of words that get probability, and `advance` is told of every n-gram above the 1-grams.
+    This empties the list of levels as it goes, to free their room. `advance` is told of every
+    n-gram above the 1-grams.
     """
-    level, count = levels.pop(0), counts.pop(0).read()
-    lower, words = uniform(predicted)
-    keep = (level.count.read() > recipe.threshold(1)) & predicted
-    one = Contexts(np.zeros(len(count), np.intp), 1)
-    unigrams = smooth(recipe, parameters[0], one, count, keep, lower, words, unigrams=True)[0]
-    probability = space.column([space.store(unigrams)], np.float64)
-    found = Estimate(1, level.prefix, level.word, [], probability, len(count))
-    for n in range(2, len(levels) + 2):
-        level = levels.pop(0)
-        spans = _spans(space, level, len(found.probability))
-        columns = (
-            level.prefix,
-            level.count,
-            counts.pop(0),
-            take(space, found.probability, level.suffix),
-        )
-        settings = recipe, parameters[n - 1], recipe.threshold(n), words
-        each = reported(spans, advance, len(level))
-        blocks = space.map(
-            _estimate_block,
-            ((tuple(c[rows] for c in columns), contexts, *settings) for rows, contexts in each),
-        )
-        probability = space.column([block[0] for block in blocks], np.float64)
-        backoff = space.column([block[1] for block in blocks], np.float32)
-        kept = sum(block[2] for block in blocks)
-        below, found = found, Estimate(n, level.prefix, level.word, spans, probability, kept)
-        del level, columns, blocks
+    orders = _each_order(space, smoothing, None, advance)
+    below = next(orders)[0]
+    for found, backoff, _ in orders:
         add(below, backoff)
-        del below, backoff
-    add(found, None)
+        below = found
+        del backoff
+    add(below, None)

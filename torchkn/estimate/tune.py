@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from torchkn.estimate import expected
 from torchkn.estimate.estimator import Contexts
 from torchkn.estimate.evidence import Evidence, token_probabilities
 from torchkn.estimate.smoothing.jelinek_mercer import JelinekMercer
@@ -25,11 +26,13 @@ def fit_lambdas(
     method: JelinekMercer, evidence: Sequence[Evidence], words: int, left_out: int = 0
 ) -> list[Array]:
     """By EM. For tokens of the training text itself, `left_out` is 1."""
-    counts = [np.append(order.count - left_out, 0)[order.token_row] for order in evidence]
-    totals = [
-        np.append(np.bincount(order.context, order.count) - left_out, 0)[order.token_context]
-        for order in evidence
-    ]
+    counts, totals = [], []
+    for order in evidence:
+        count = expected.mean(order.count)
+        total = np.maximum(np.bincount(order.context, count), order.total)
+        own = np.append(count, 0)[order.token_row]
+        counts.append(own - np.minimum(own, left_out))
+        totals.append(np.append(total, 0)[order.token_context] - np.minimum(own, left_out))
     return method.fit(np.array(counts), np.array(totals), words)
 
 

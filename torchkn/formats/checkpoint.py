@@ -13,12 +13,12 @@ from torchkn.formats.settings import checked_tensor, damaged, setting
 from torchkn.formats.text_settings import TENSORS, get_encoder, put_encoder, version_needed
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike
-from torchkn.tables.layout import BUCKET_WORDS, FLOAT_BITS, Layout
+from torchkn.tables.layout import BUCKET_WORDS, FLOAT_BITS, QUANTISED_BITS, Layout
 from torchkn.tables.table import ORDER_LIMIT, Table, Tables
 from torchkn.text.encoder import Encoder
 from torchkn.text.vocabulary import unspelled_words
 
-VERSION = 2
+VERSION = 3
 _KEY = "torchkn"
 
 
@@ -47,6 +47,16 @@ class Checkpoint:
         tensors = self.tensors | tensors
         settings = {"kind": self.kind, "text": text, "body": self.body, "about": self.about}
         return settings, {prefix + name: tensor for name, tensor in tensors.items()}
+
+
+def bits_of(checkpoint: Checkpoint) -> int | None:
+    """The bits of each value, if the model or the trie that it was read from is quantised."""
+    bits = checkpoint.about.get("quantised", checkpoint.about.get("source_bits"))
+    return (
+        min((each for each in QUANTISED_BITS if each >= bits), default=None)
+        if type(bits) is int
+        else None
+    )
 
 
 def unflatten(settings: object, tensors: dict[str, Any], prefix: str = "") -> Checkpoint:
@@ -128,5 +138,6 @@ def backoff_tables(checkpoint: Checkpoint) -> Tables[Array]:
     higher: list[Table[Array]] = []
     for n in range(2, order + 1):
         contexts = higher[-1].layout.slots if higher else words
-        higher.append(get_table(checkpoint, f"order{n}", contexts * words))
+        universe = 0 if checkpoint.kind == "approximate" else contexts * words
+        higher.append(get_table(checkpoint, f"order{n}", universe))
     return Tables(words, checkpoint.tensor("order1", np.float32, 2 * words), tuple(higher))

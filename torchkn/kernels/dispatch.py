@@ -27,6 +27,7 @@ from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import check_room, forced_kernel, table_on_device
 from torchkn.tables.probing import AnyTables, ProbingTables
 from torchkn.tables.successors import Successors, index_successors
+from torchkn.tables.table import Tables
 
 
 def uses_numba(device: torch.device) -> bool:
@@ -68,10 +69,12 @@ class Kernels:
     @cached_property
     def host_successors(self) -> Successors[Array] | None:
         host = self.host
-        return None if isinstance(host, ProbingTables) else index_successors(host, self._never)
+        return (
+            index_successors(host, self._never) if isinstance(host, Tables) and host.exact else None
+        )
 
     def successors(self) -> Successors[Tensor] | None:
-        if self._successors is None and not isinstance(self.host, ProbingTables):
+        if self._successors is None and self.host.exact:
             with self._lock:
                 self._successors = self._successors or self._index()
         return self._successors
@@ -129,7 +132,10 @@ class Kernels:
             rows = state.new_empty((len(state), self.host.words), dtype=torch.float32)
             numba_kernel.next_logprobs(self.host, self.host_successors, state.numpy(), rows.numpy())
         else:
-            rows = self._kernel("next_logprobs")(self.tensors(), self.successors(), state)
-        if isinstance(self.host, ProbingTables):  # an index of successors has done this already
+            kernel = (
+                self._kernel("next_logprobs") if self.host.exact else torch_kernel.next_logprobs
+            )
+            rows = kernel(self.tensors(), self.successors(), state)
+        if not self.host.exact and self._never >= 0:  # an index of successors has done this already
             rows.select(1, self._never).fill_(-torch.inf)
         return rows

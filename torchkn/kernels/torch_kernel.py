@@ -109,11 +109,12 @@ def next_logprobs(
     """Each row starts as the unigrams, and each order's successors overwrite those below.
 
     To keep shapes fixed, a context writes its last successor again and again. One that has no
-    successors writes to a spare row. KenLM's tables list no successors, so every word is tried.
+    successors writes to a spare row. Where no successors can be listed, every word is tried.
     """
     batch, size = len(state), tables.words
     if isinstance(tables, SortedKeys) or successors is None:
         words = torch.arange(size, device=state.device).unsqueeze(0)
+        words = words if isinstance(tables, SortedKeys) else words.repeat(batch, 1)
         return array_kernel.step(_search(tables), list(state.split(1, 1)), words)[0]
     longer = successors.unigrams.new_zeros(batch + 1)  # the backoffs of the longer contexts
     contexts = []

@@ -1,22 +1,27 @@
 """The way from text to a checkpoint, for every kind of model."""
 
+import logging
+import math
 import os
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Corpus, NfcWatch, Source, read_corpus, read_held_out
 from torchkn.estimate.options import Options
+from torchkn.estimate.recover import NoCounts
 from torchkn.formats.arpa.spelling import nemo_spelling, plain_spelling
 from torchkn.formats.arpa.write import COMPOSED, ArpaWriter
-from torchkn.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from torchkn.formats.checkpoint import Checkpoint, bits_of, read_checkpoint, write_checkpoint
+from torchkn.models.backoff.shrink import by_entropy
+from torchkn.models.backoff.update import advising, open_earlier
 from torchkn.models.contract.kind import Kind
-from torchkn.models.contract.kinds import KINDS, kind_named
-from torchkn.models.files.model_file import check_destination, is_arpa
+from torchkn.models.contract.kinds import KINDS, kind_named, portable, summarise, tables_for
+from torchkn.models.files.model_file import check_destination, write_model
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.files import PathLike, check_not_input, is_stream
@@ -24,13 +29,16 @@ from torchkn.runtime.memory import format_size, parse_size
 from torchkn.runtime.progress import progress_line
 from torchkn.runtime.scratch import spill_folder
 from torchkn.tables.build import in_memory
+from torchkn.tables.file_formats import check_order
+from torchkn.tables.table import ORDER_LIMIT
 from torchkn.text.packed import Packed
 
 _PACKER_BYTES = {".xz": 100 << 20, ".bz2": 8 << 20, ".zst": 8 << 20, ".zstd": 8 << 20}
+_WRITING_BYTES = 130  # for each n-gram of the largest order, with the model that it is made from
 
 
 @contextmanager
-def _workspace(options: Options) -> Iterator[Workspace]:
+def workspace_for(options: Options) -> Iterator[Workspace]:
     memory = None if options.memory is None else parse_size(options.memory)
     with spill_folder(options.temp_dir) as folder:
         if options.workers is None and options.scheduler is None:
@@ -45,67 +53,90 @@ def _workspace(options: Options) -> Iterator[Workspace]:
             yield space
 
 
-def _check(source: Source, options: Options, kind: Kind, out: PathLike | None, arpa: bool) -> None:
+def _check(source: Source, options: Options, kind: Kind) -> None:
     """What can be refused before any work."""
     paths = source if isinstance(source, list | tuple) else []
     files: list[PathLike] = [each for each in paths[:10_000] if isinstance(each, os.PathLike)]
-    files += [each for each in (source, options.valid) if isinstance(each, str | os.PathLike)]
+    named = (source, options.valid, *options.counts)
+    files += [each for each in named if isinstance(each, str | os.PathLike)]
     for path in files:
         if os.fspath(path) != "-":
             os.stat(path)
-    if out is not None:
-        check_destination(out, kind, options.nemo, arpa)
+    if (out := options.out) is not None:
+        check_destination(out, kind, options.nemo, options.format)
         check_not_input(out, files)
     elif options.nemo:
         raise TorchknError("nemo is a form of ARPA; give out= a name that ends in .arpa")
-    if options.nemo and options.tokenizer is None and options.vocab_size is None:
+    if (
+        options.nemo
+        and options.tokenizer is None
+        and options.vocab_size is None
+        and options.update is None
+    ):
         raise TorchknError("--nemo is for a model over tokens; give its --tokenizer")
+    if options.out_format in ("probing", "trie"):
+        check_order(options.finite_order or 2)
 
 
 def _choose_kind(options: Options) -> Kind:
     kind = next(kind for kind in map(kind_named, KINDS) if kind.trains(options))
     for each in fields(options):
-        if each.name in kind.refused_options and getattr(options, each.name) is not each.default:
+        if each.name in kind.refused_options and getattr(options, each.name) not in (
+            each.default,
+            [],
+        ):
             other = f"--smoothing {options.smoothing}" if options.finite_order else "--order inf"
             raise TorchknError(f"--{each.name.replace('_', '-')} does not apply to {other}")
     kind.check(options)
     return kind
 
 
-def _read(
-    space: Workspace, source: Source, options: Options
-) -> tuple[Corpus, Packed | None, dict[str, Any]]:
-    """(the corpus, the validation text, what the model should record of its reading)."""
-    corpus, valid = read_corpus(space, source, options, watch := NfcWatch()), None
+class Read(NamedTuple):
+    options: Options  # with the settings of any model that is updated
+    corpus: Corpus
+    valid: Packed | None
+    notes: dict[str, Any]  # what the model should record of its reading
+
+
+def read_inputs(space: Workspace, source: Source, options: Options) -> Read:
+    earlier = start = valid = None
+    if options.update is not None:
+        options, earlier, start = open_earlier(options)
+    elif options.out_format != "safetensors":  # matched byte for byte, so words stay as written
+        options = replace(options, nfc=bool(options.nfc))
+    order = options.finite_order or ORDER_LIMIT
+    corpus = read_corpus(space, source, options, watch := NfcWatch(), order=order, start=start)
     if options.valid is not None:
         valid = read_held_out(corpus.encoder, options.valid, options.encoding, options.reader())
-    return corpus, valid, {COMPOSED: True} if watch.changed else {}
+    composed = watch.changed or (earlier is not None and earlier.about.get(COMPOSED))
+    return Read(
+        options, corpus._replace(earlier=earlier), valid, {COMPOSED: True} if composed else {}
+    )
 
 
 def _estimate(space: Workspace, source: Source, options: Options, kind: Kind) -> Checkpoint:
-    corpus, valid, notes = _read(space, source, options)
+    options, corpus, valid, notes = read_inputs(space, source, options)
+    if options.out_format != "safetensors":
+        (nemo_spelling if options.nemo else plain_spelling)(corpus.encoder)  # refuses early
     checkpoint = kind.train(space, corpus, options, valid)
     return replace(checkpoint, about=checkpoint.about | notes)
 
 
 def _estimate_arpa(
-    space: Workspace, source: Source, options: Options, out: PathLike, tables: bool
+    space: Workspace, source: Source, options: Options, tables: bool
 ) -> tuple[list[int], Checkpoint | None]:
     from torchkn.models.backoff.train import estimate_arpa
 
-    # ARPA is matched byte for byte, so its words must stay as they were written.
-    options = replace(options, nfc=bool(options.nfc))
+    out = options.out or "-"
     space.set_aside(_PACKER_BYTES.get(Path(out).suffix.lower(), 0), "compressing the output")
-    corpus, valid, notes = _read(space, source, options)
+    options, corpus, valid, notes = read_inputs(space, source, options)
     (nemo_spelling if options.nemo else plain_spelling)(corpus.encoder)  # refuses before the work
 
     def make_writer(encoder: Any, about: dict[str, Any]) -> ArpaWriter:
         about.update(notes)
         return ArpaWriter(out, encoder, about, options.nemo)
 
-    order = options.finite_order
-    assert order is not None
-    return estimate_arpa(space, corpus, order, options.recipe, valid, make_writer, tables)
+    return estimate_arpa(space, corpus, options, valid, make_writer, tables=tables)
 
 
 def _in_memory(checkpoint: Checkpoint) -> Checkpoint:
@@ -130,31 +161,68 @@ def _held(space: Workspace, checkpoint: Checkpoint, may_map: bool) -> Checkpoint
 
 
 @contextmanager
-def _training(
-    source: Source, options: Options, out: PathLike | None, arpa: bool = False
-) -> Iterator[tuple[Workspace, Kind]]:
+def _training(source: Source, options: Options) -> Iterator[tuple[Workspace, Kind]]:
     kind = _choose_kind(options)
-    _check(source, options, kind, out, arpa)
-    with progress_line(), _workspace(options) as space:
+    _check(source, options, kind)
+    with progress_line(), workspace_for(options) as space, advising(options):
         yield space, kind
 
 
-def train_arpa(source: Source, options: Options, out: PathLike) -> list[int]:
+def streams_arpa(options: Options) -> bool:
+    return options.out is not None and options.out_format == "arpa" and options.budget is None
+
+
+def train_arpa(source: Source, options: Options) -> list[int]:
     """Write an ARPA file, and build no tables. Returns how many n-grams each order has."""
-    with _training(source, options, out, arpa=True) as (space, _):
-        return _estimate_arpa(space, source, options, out, tables=False)[0]
+    with _training(source, options) as (space, _):
+        return _estimate_arpa(space, source, options, tables=False)[0]
 
 
-def train_checkpoint(source: Source, options: Options, out: PathLike | None) -> Checkpoint:
-    """Train a model. With `out` it streams to that file, and a checkpoint is mapped from it."""
-    with _training(source, options, out) as (space, kind):
-        if out is not None and is_arpa(out):
-            made = _estimate_arpa(space, source, options, out, tables=True)[1]
+def train_checkpoint(source: Source, options: Options) -> Checkpoint:
+    """Train a model. With `out` it goes to that file, and a checkpoint is mapped from there."""
+    with _training(source, options) as (space, kind):
+        if streams_arpa(options):
+            made = _estimate_arpa(space, source, options, tables=True)[1]
             assert made is not None
             return _held(space, made, may_map=True)
-        checkpoint = _estimate(space, source, options, kind)
-        if out is not None:
-            write_checkpoint(out, checkpoint)
-        if out is None or is_stream(out):
-            return _held(space, checkpoint, may_map=out is not None)
+        checkpoint, out = _estimate(space, source, options, kind), options.out
+        if out is None:
+            return _held(space, checkpoint, may_map=False)
+        if options.out_format != "safetensors":
+            checkpoint = _held(space, checkpoint, may_map=True)
+            counts = summarise(checkpoint)["ngrams"]
+            if max(counts) * _WRITING_BYTES > space.room and options.memory is not None:
+                raise TorchknError(
+                    f"writing this format needs about {format_size(max(counts) * _WRITING_BYTES)}; "
+                    "raise --memory"
+                )
+            write_model(out, checkpoint, options.nemo, options.format)
+            return checkpoint
+        write_checkpoint(out, checkpoint)
+        if is_stream(out):
+            return _held(space, checkpoint, may_map=True)
     return read_checkpoint(out)
+
+
+def pruned(model: Checkpoint, entropy: float | None, options: Options) -> Checkpoint:
+    """A model within the options' budget, or one that is pruned at a threshold of entropy."""
+    if [entropy, options.ngrams, options.size].count(None) != 2:
+        raise TorchknError("give one of --entropy, --ngrams and --size")
+    if entropy is not None and not 0 <= entropy < math.inf:
+        raise TorchknError("--entropy must be a number of 0 or more, such as 1e-7")
+    if model.normalised:
+        tables_for(model := portable(model), "cannot prune")
+    bits = bits_of(model) if options.out_format in ("safetensors", "trie") else None
+    if (budget := options.budget) is None:
+        if options.valid is not None:
+            raise TorchknError("--valid is for --ngrams and --size")
+        return by_entropy(model, entropy or 0, options.quantize or bits)
+    try:
+        with workspace_for(options) as space:
+            kind = _choose_kind(options := replace(options, update=model))
+            return _in_memory(_estimate(space, [], options, kind))
+    except NoCounts as reason:
+        said = f"pruned by relative entropy, as the model does not hold its counts: {reason}"
+    made = by_entropy(model, budget._replace(most_bits=bits or 32))
+    logging.getLogger("torchkn").info(said)
+    return made

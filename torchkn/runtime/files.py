@@ -35,6 +35,12 @@ def gzipped(data: bytes) -> bytes:
     return gzip_ng.compress(data, _GZIP_LEVEL, mtime=0)
 
 
+def files_below(folder: Path) -> list[Path]:
+    """In order, and without those that are hidden."""
+    files = (path for path in sorted(folder.rglob("*")) if path.is_file())
+    return [p for p in files if not any(part[0] == "." for part in p.relative_to(folder).parts)]
+
+
 def plain_suffix(path: PathLike) -> str:
     """The suffix that names the format: `.arpa` for `model.ARPA.gz`."""
     name = Path(Path(path).name.lower())

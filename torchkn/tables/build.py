@@ -238,12 +238,14 @@ def build_table(
     load: int,
     value_bits: int = FLOAT_BITS,
     reply: bool = True,
+    tight: bool = False,
 ) -> tuple[Table[Column], Column]:
     """A table of `count` different keys below `universe`, and with `reply` each row's slot.
 
-    The bytes depend only on the entries: not on their order, the blocks or the threads.
+    The bytes depend only on the entries: not on their order, the blocks or the threads. If it is
+    `tight`, a mixed key has no more bits than the universe needs.
     """
-    bits = hash_bits(universe, count)
+    bits = hash_bits(universe, 0 if tight else count)
     if bits > HASH_LIMIT:
         raise TorchknError(
             f"an order's contexts times the words is past the limit of 2^{HASH_LIMIT}; "
@@ -280,7 +282,9 @@ def build_from_arrays(
     universe: int,
     load: int = 75,
     codes: Array | None = None,
+    *,
     reply: bool = True,
+    tight: bool = False,
 ) -> tuple[Table[Array], Array]:
     """`build_table` for arrays. With `codes`, `values` are indices into it."""
     width = values.shape[1]
@@ -300,6 +304,7 @@ def build_from_arrays(
                 load=load,
                 value_bits=value_bits,
                 reply=reply,
+                tight=tight,
             )
         except DuplicateKey as twice:
             raise DuplicateKey(twice.key, int(np.flatnonzero(keys == twice.key)[1])) from None

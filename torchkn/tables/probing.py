@@ -89,6 +89,7 @@ class ProbingTables:
     unigrams: Array  # float32 [words * 2], by the model's ids, as in `Tables`
     ids: Array  # int32 [words]: KenLM's id for each of the model's
     higher: tuple[ProbingTable, ...]
+    exact = False  # its n-grams cannot be listed
 
     @property
     def words(self) -> int:

@@ -2,9 +2,7 @@
 
 import numpy as np
 
-from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.memory import format_size
 from torchkn.runtime.progress import show_progress
 from torchkn.tables.assemble import Assembler
 from torchkn.tables.entries import all_entries, entries_at, words_of
@@ -12,7 +10,6 @@ from torchkn.tables.probe import look_up
 from torchkn.tables.table import Tables
 
 _TINY = 1e-12
-_ATTEMPTS = 8
 
 
 def _by_slot(slots: Array, values: Array, size: int) -> Array:
@@ -48,7 +45,7 @@ def worth(tables: Tables[Array], bos: int, eos: int) -> list[Array]:
             own = np.where(p > 0, p * (lower + backoff - logprob), 0)
             change = -history[prefix] * (own + left * (backoff - np.log(left / left_lower)))
             rise = np.full(table.layout.slots, -np.inf)
-            rise[slot] = np.expm1(np.nan_to_num(change)).clip(0, np.finfo(np.float64).max)
+            rise[slot] = np.expm1(np.nan_to_num(change)).clip(0, 1e300)
         rise[table.fillers] = -np.inf
         rises.append(rise)
         prefixes.append((slot, prefix))
@@ -69,35 +66,9 @@ def keep_above(tables: Tables[Array], rises: list[Array], threshold: float) -> T
     return assembler.tables
 
 
-def threshold_for(tables: Tables[Array], rises: list[Array], ngrams: int) -> float:
-    """The lowest threshold that leaves at most `ngrams` n-grams, unigrams included."""
-    if ngrams < tables.words:
-        raise TorchknError(f"pruning keeps all {tables.words:,} unigrams; ask for more n-grams")
+def threshold_for(rises: list[Array], most: int) -> float:
+    """The lowest threshold that leaves at most so many n-grams above the unigrams."""
     every = np.concatenate([np.zeros(0), *(rise[rise >= 0] for rise in rises)])
-    if (dropped := len(every) - (ngrams - tables.words)) <= 0:
+    if (dropped := len(every) - most) <= 0:
         return 0.0
     return float(np.nextafter(np.partition(every, dropped - 1)[dropped - 1], np.inf))
-
-
-def _nbytes(tables: Tables[Array]) -> int:
-    return tables.unigrams.nbytes + sum(t.data.nbytes + t.fillers.nbytes for t in tables.higher)
-
-
-def fit_size(
-    tables: Tables[Array], rises: list[Array], size: int, other: int
-) -> tuple[Tables[Array], float]:
-    """(tables, their threshold) that take nearly `size` bytes, with `other` bytes of the file."""
-    best = keep_above(tables, rises, np.inf), float(np.finfo(np.float64).max)
-    if (least := _nbytes(best[0]) + other) > size:
-        raise TorchknError(f"the vocabulary and unigrams alone take {format_size(least)}")
-    higher = (size - least) / 16  # a first guess, at 16 bytes an n-gram
-    for _ in range(_ATTEMPTS):
-        threshold = threshold_for(tables, rises, tables.words + int(higher))
-        pruned = keep_above(tables, rises, threshold)
-        used = _nbytes(pruned) + other
-        if used <= size and threshold < best[1]:
-            best = pruned, threshold
-        if used <= size and (used > 0.97 * size or threshold == 0):
-            break
-        higher *= 0.985 * (size - least) / max(used - least, 1)
-    return best

@@ -6,13 +6,14 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
+from torchkn.runtime.columns.sort import group_keys
 from torchkn.runtime.progress import show_progress
 from torchkn.tables.build import build_from_arrays
 from torchkn.tables.entries import all_entries
-from torchkn.tables.layout import QUANTISED_BITS
 from torchkn.tables.table import NEVER, Tables
 
 _STEPS = 30
+_FINGERPRINT_BITS = range(4, 25)
 # Percent full, for bigrams, trigrams and the rest: most probes go to the low orders.
 _LOADS = 70, 80, 90
 _ZEROS = np.array([0.0, -0.0], np.float32)  # backoffs keep both, for the sign has a meaning
@@ -50,11 +51,6 @@ def _quantise(values: Array, book: Array, reserved: int) -> Array:
     return np.where(zero, np.signbit(values), codes).astype(np.uint32)
 
 
-def check_bits(bits: int) -> None:
-    if bits not in QUANTISED_BITS:
-        raise TorchknError(f"--quantize must be from 4 to 8, or 16, not {bits}")
-
-
 def coded(values: Array, bits: int) -> tuple[Array, Array]:
     """(uint32 codes, a codebook for each column) of log-probabilities, and of any backoffs."""
     books = np.zeros((values.shape[1], 1 << bits), np.float32)
@@ -63,18 +59,55 @@ def coded(values: Array, bits: int) -> tuple[Array, Array]:
     return np.stack(codes, 1), books
 
 
-def quantise(tables: Tables[Array], bits: int) -> Tables[Array]:
-    check_bits(bits)
+def _shortened(keys: Array, universe: int, weights: Array) -> tuple[Array, Array]:
+    """(the keys' low bits, the row that stands for each): of equal keys, the heaviest stays."""
+    order = np.argsort(-weights, kind="stable")
+    groups = group_keys(keys[order] & (universe - 1))
+    owner = np.full(len(groups.keys), len(keys))
+    np.minimum.at(owner, groups.inverse, np.arange(len(keys)))
+    stands = np.empty(len(keys), np.int64)
+    stands[order] = order[owner[groups.inverse]]
+    return np.where(stands == np.arange(len(keys)), keys & (universe - 1), -1), stands
+
+
+def false_match_rate(tables: Tables[Array]) -> float:
+    """The highest chance, among the orders, that a search for an absent n-gram finds one."""
+    return max(table.layout.count / 2**table.layout.bits for table in tables.higher)
+
+
+def quantise(tables: Tables[Array], bits: int, fingerprint: int | None = None) -> Tables[Array]:
+    """With `fingerprint`, keys are cut short, so that up to 1 search in 2^fingerprint is fooled."""
+    if fingerprint is not None and fingerprint not in _FINGERPRINT_BITS:
+        raise TorchknError(f"--fingerprint must be from 4 to 24, not {fingerprint}")
     higher, moved, contexts = [], np.arange(tables.words), tables.words
+    often = tables.unigrams[::2].clip(None, 0)  # log p(h), by slot
+    often = np.where(often <= NEVER, 0, often)  # <s>
     for n, old in enumerate(tables.higher, 2):
         show_progress(f"quantising {n}-grams")
         entries = all_entries(tables, n)
         values = np.column_stack([entries.logprob, entries.backoff][: old.layout.values])
         codes, books = coded(values, bits)
-        keys = moved[entries.prefix] * tables.words + entries.word
-        load = _LOADS[min(n, 4) - 2]
-        table, slots = build_from_arrays(keys, codes, contexts * tables.words, load, books.ravel())
+        keys, universe = (
+            moved[entries.prefix] * tables.words + entries.word,
+            contexts * tables.words,
+        )
+        stands: Array | slice = slice(None)
+        if fingerprint is not None:
+            joint, often = (
+                often[entries.prefix] + entries.logprob,
+                np.zeros(old.layout.slots, np.float32),
+            )
+            often[entries.slot], universe = (
+                joint,
+                min(universe, 1 << max(len(keys).bit_length() + fingerprint, 8)),
+            )
+            if universe < contexts * tables.words:
+                keys, stands = _shortened(keys, universe, joint)
+        load, tight = _LOADS[min(n, 4) - 2], not isinstance(stands, slice)
+        table, slots = build_from_arrays(
+            keys, codes, universe, _LOADS[-1] if tight else load, books.ravel(), tight=tight
+        )
         moved, contexts = np.zeros(old.layout.slots, np.int64), table.layout.slots
-        moved[entries.slot] = slots
-        higher.append(replace(table, fillers=np.sort(moved[old.fillers])))
+        moved[entries.slot] = slots[stands]
+        higher.append(replace(table, fillers=np.unique(moved[old.fillers])))
     return Tables(tables.words, tables.unigrams, tuple(higher))

@@ -66,6 +66,12 @@ class Tables(Generic[Data]):
         higher = tuple(table.map(convert) for table in self.higher)
         return Tables(self.words, convert(self.unigrams), higher)
 
+    @property
+    def exact(self) -> bool:
+        """Whether every key is stored whole, so that the n-grams can be listed."""
+        pairs = enumerate(self.higher, 1)
+        return all(self.slots(n) * self.words <= 2**table.layout.bits for n, table in pairs)
+
     @cached_property
     def unpacked(self) -> bool:
         return all(table.layout.unpacked for table in self.higher)

@@ -5,12 +5,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import chain, islice
+from pathlib import Path
 from typing import Any
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.extras import require
-from torchkn.runtime.files import PathLike, plain_suffix
+from torchkn.runtime.files import PathLike, files_below, plain_suffix
 from torchkn.text.lookalikes import format_doubts
+from torchkn.text.numbers import BAD_WEIGHT, COUNT_LIMIT, LEAST_WEIGHT
 from torchkn.text.reader import (
     BLOCK_BYTES,
     Advance,
@@ -25,8 +27,20 @@ from torchkn.text.recipes import INNER_BREAK
 from torchkn.text.records import parse_record
 
 JSON_SUFFIXES = (".jsonl", ".json", ".ndjson")
+SUFFIXES = (*JSON_SUFFIXES, ".parquet", ".txt")
 _USUAL_FIELD = "text"
 _PARQUET_ROWS = 8192  # the most in a batch
+Record = tuple[Mapping[str, Any], str]  # its fields, and where it is, for messages
+
+
+def text_files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
+    files = files_below(folder)
+    if others := [path for path in files if plain_suffix(path) not in suffixes]:
+        warn(
+            f"{len(others):,} files such as {others[0]} are skipped; text files end in "
+            f"{', '.join(SUFFIXES)}"
+        )
+    return [path for path in files if plain_suffix(path) in suffixes]
 
 
 def is_parquet(path: PathLike) -> bool:
@@ -38,14 +52,20 @@ def is_parquet(path: PathLike) -> bool:
     return head == b"PAR1\x15" or (head[:4] == b"PAR1" and plain_suffix(path) == ".parquet")
 
 
+def field_of(record: Mapping[str, Any], name: str, where: str, flag: str = "--text-field") -> Any:
+    """A record's field. A name such as `meta.body` leads into nested records."""
+    if name in record:
+        return record[name]
+    outer, _, inner = name.partition(".")
+    if inner and isinstance(nested := record.get(outer, ()), Mapping | None):
+        return None if nested is None else field_of(nested, inner, f"{where}: in {outer!r}", flag)
+    names = ", ".join(map(repr, islice(record, 8)))
+    raise TorchknError(f"{where}: there is no field {name!r} among {names}; name it with {flag}")
+
+
 def field_text(record: Mapping[str, Any], name: str, where: str) -> bytes:
     """A record's text in UTF-8. A null is an empty document."""
-    if name not in record:
-        names = ", ".join(map(repr, islice(record, 8)))
-        raise TorchknError(
-            f"{where}: there is no field {name!r} among {names}; name it with --text-field"
-        )
-    if isinstance(text := record[name], bytes):
+    if isinstance(text := field_of(record, name, where), bytes):
         try:
             text.decode()
         except UnicodeDecodeError as error:
@@ -56,13 +76,12 @@ def field_text(record: Mapping[str, Any], name: str, where: str) -> bytes:
     return (text or "").encode("utf-8", "replace")
 
 
-def json_texts(blocks: Iterable[Block], name: str) -> Iterator[bytes]:
-    """One field of each record of JSON Lines."""
+def json_records(blocks: Iterable[Block]) -> Iterator[Record]:
     for block in blocks:
         for number, line in enumerate(block.data.split(b"\n"), block.line):
             if line.strip():
                 where = f"{block.name}:{number}"
-                yield field_text(parse_record(line, where), name, where)
+                yield parse_record(line, where), where
 
 
 @contextmanager
@@ -101,8 +120,19 @@ def parquet_batches(
                 advance(len(batch) / max(about.num_rows, 1))
 
 
-def column_values(column: Any) -> list[Any]:
+def parquet_fields(fields: Iterable[Any]) -> dict[str, Any]:
+    """A schema as a record of empty strings, for `field_of` to check names against."""
+    return {
+        f.name: parquet_fields(f.type) if str(f.type).startswith("struct") else "" for f in fields
+    }
+
+
+def column_values(batch: Any, name: str) -> list[Any]:
     """Strings are given as bytes, so that bad UTF-8 spoils only its own row."""
+    table = require("pyarrow", "parquet").Table.from_batches([batch])
+    while name not in table.column_names:
+        table = table.flatten()  # which names nested fields with dots
+    column = table.column(name).chunk(0)
     if str(column.type) == "string_view":
         column = column.view("binary_view")
     elif str(getattr(column.type, "value_type", column.type)) in ("string", "large_string"):
@@ -111,14 +141,18 @@ def column_values(column: Any) -> list[Any]:
     return list(column.to_pylist())
 
 
-def parquet_texts(path: PathLike, name: str, advance: Advance | None = None) -> Iterator[bytes]:
-    """One column of a Parquet file, read about a block at a time."""
+def parquet_records(
+    path: PathLike, flags: Mapping[str, str], advance: Advance | None
+) -> Iterator[Record]:
+    """Some columns, read about a block at a time. `flags` has the flag that named each."""
     with open_parquet(path) as file:
-        field_text(dict.fromkeys(file.schema_arrow.names), name, os.fspath(path))
-        batches = parquet_batches(file, BLOCK_BYTES, [name], scaled(advance, os.path.getsize(path)))
-        texts = chain.from_iterable(column_values(batch.column(0)) for batch in batches)
-        for number, text in enumerate(texts, 1):
-            yield field_text({name: text}, name, f"{path}:{number}")
+        for name, flag in flags.items():
+            field_of(parquet_fields(file.schema_arrow), name, os.fspath(path), flag)
+        names, shares = list(flags), scaled(advance, os.path.getsize(path))
+        batches = parquet_batches(file, BLOCK_BYTES, names, shares)
+        columns = ([column_values(batch, name) for name in names] for batch in batches)
+        for number, row in enumerate(chain.from_iterable(zip(*c, strict=True) for c in columns), 1):
+            yield dict(zip(names, row, strict=True)), f"{path}:{number}"
 
 
 def scaled(advance: Advance | None, factor: float) -> Advance:
@@ -134,6 +168,8 @@ class DocumentReader:
     text_field: str | None = None
     whole: bool = False  # a document is one sentence, as the recipes have it
     longest: int | None = None  # the most bytes in a line
+    weight_field: str | None = None  # its number is put in front of each line of a record's text
+    weighted: bool = False  # each line starts with a weight
     _said: set[str] = field(default_factory=set)
 
     def doubt(self, name: str, doubts: Iterable[str]) -> None:
@@ -147,12 +183,27 @@ class DocumentReader:
         self.doubt(name, [f"reading the field {_USUAL_FIELD!r}, since no --text-field was given"])
         return _USUAL_FIELD
 
+    def _text(self, record: Mapping[str, Any], name: str, where: str) -> bytes:
+        text = field_text(record, name, where)
+        text = text.replace(b"\n", INNER_BREAK) if self.whole else text
+        if self.weight_field is None:
+            return text
+        given = field_of(record, self.weight_field, where, "--weight-field")
+        try:
+            weight = b"%r " % float(given)
+        except (TypeError, ValueError, OverflowError):
+            weight = b"nan"
+        if not (float(weight) == 0 or LEAST_WEIGHT <= float(weight) < COUNT_LIMIT):
+            raise TorchknError(f"{where}: the weight {str(given)[:40]!r} {BAD_WEIGHT}")
+        return weight + text.replace(b"\n", b"\n" + weight)
+
     def _lines(self, texts: list[bytes]) -> bytes:
         if self.whole:
-            return b"".join(text.replace(b"\n", INNER_BREAK) + b"\n" for text in texts)
+            return b"\n".join([*texts, b""])
         return tidy_lines(b"\n".join([*texts, b""])).replace(b"\r", b" ").replace(b"\0", b" ")
 
-    def _blocks(self, texts: Iterable[bytes], name: str) -> Iterator[Block]:
+    def _blocks(self, records: Iterable[Record], field: str, name: str) -> Iterator[Block]:
+        texts = (self._text(record, field, where) for record, where in records)
         waiting: list[bytes] = []
         size, line, name = 0, 1, f"{name} (its text)"
         for text in texts:
@@ -170,25 +221,36 @@ class DocumentReader:
 
     def records(self, records: Iterable[Mapping[str, Any]]) -> Iterator[Block]:
         """The text of dictionaries, such as the rows of a data set."""
-        name = self._field("the records")
-        texts = (field_text(each, name, f"record {k}") for k, each in enumerate(records, 1))
-        return self._blocks(texts, "the records")
+        numbered = ((each, f"record {k}") for k, each in enumerate(records, 1))
+        return self._blocks(numbered, self._field("the records"), "the records")
 
     def file(self, path: PathLike, advance: Advance | None = None) -> Iterator[Block]:
         """A file is JSON Lines if it starts with `{`, and its suffix or `text_field` says so."""
         name = display_name(path)
+        if os.path.isdir(path):
+            for each in text_files_in(Path(path), (*SUFFIXES, "")):
+                yield from self.file(each, advance)
+            return
         if is_parquet(path):
-            yield from self._blocks(parquet_texts(path, self._field(name), advance), name)
+            flags = {(text := self._field(name)): "--text-field"}
+            flags |= {} if self.weight_field is None else {self.weight_field: "--weight-field"}
+            yield from self._blocks(parquet_records(path, flags, advance), text, name)
             return
         reading = read_blocks(path, self.encoding, longest=self.longest, advance=advance)
         with closing(reading):
             if (first := next((each for each in reading if each.data.strip()), None)) is None:
                 return
             blocks = chain([first], reading)
-            expected = self.text_field is not None or plain_suffix(path) in JSON_SUFFIXES
+            expected = self.text_field or self.weight_field or plain_suffix(path) in JSON_SUFFIXES
             opening = first.data.lstrip()[:64].replace(b" ", b"")
             if expected and opening.startswith((b"{", b"[{", b"[\n{", b"[\n\t{")):
-                yield from self._blocks(json_texts(blocks, self._field(name)), name)
+                yield from self._blocks(json_records(blocks), self._field(name), name)
                 return
-            self.doubt(name, format_doubts(first.data))
+            if self.weight_field is not None:
+                raise TorchknError(
+                    f"{name}: plain text has no fields; for a weight before each line, give "
+                    "--weighted"
+                )
+            if not self.weighted:
+                self.doubt(name, format_doubts(first.data))
             yield from blocks

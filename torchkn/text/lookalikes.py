@@ -51,12 +51,14 @@ def format_doubts(data: bytes) -> Iterator[str]:
     elif mostly(_SCORED):
         yield (
             "each line starts with a number and a tab, as in filter's output or a file of counts, "
-            "and the numbers will be counted as words; give the text alone (cut -f2-)"
+            "and the numbers will be counted as words; give the text alone (cut -f2-), or "
+            "--weighted "
+            "if they are weights"
         )
     elif mostly(_COUNTED) or (len(lines) >= _MANY_LINES and mostly(_ONE_COUNT)):
         yield (
             "this looks like a file of n-gram counts, whose numbers will be counted as words; "
-            "train on the text itself"
+            "give it with --counts"
         )
 
 

@@ -7,15 +7,17 @@ from torchkn.errors import TorchknError
 
 SUMMARY = "convert a model to another format, or quantise it"
 EXAMPLE = "torchkn convert model.arpa model.safetensors"
+_FINGERPRINT_VALUE_BITS = 6
 
 
 def add_flags(add: flags.Add) -> None:
     flags.in_and_out(add)
     add(
-        "--quantize",
+        "--fingerprint",
         type=int,
         metavar="BITS",
-        help="store each value in 4 to 8, or 16, bits (default: as 32-bit floats)",
+        help="store short fingerprints in place of the n-grams, so that up to 1 search in 2^BITS "
+        "is fooled; this implies --quantize 6 (default: store them exactly)",
     )
     add(
         "--nemo",
@@ -28,18 +30,22 @@ def run(arguments: Namespace) -> None:
     from torchkn.cli.model_output import read_input, report_written
     from torchkn.models.backoff.shrink import quantised
     from torchkn.models.contract.kinds import portable, summarise
-    from torchkn.models.files.model_file import is_arpa, naming, write_model
+    from torchkn.models.files.model_file import naming, write_model
+    from torchkn.tables.file_formats import FORMATS, format_of
     from torchkn.text.vocabulary import need_spellings
 
-    if arguments.quantize is not None and is_arpa(arguments.out):
-        raise TorchknError(f"{arguments.out}: ARPA is text, so --quantize would save nothing")
+    format, bits = format_of(arguments.out, arguments.format), arguments.quantize
+    if arguments.fingerprint is not None:
+        bits = _FINGERPRINT_VALUE_BITS if bits is None else bits
+        if format != "safetensors":
+            raise TorchknError(f"{arguments.out}: only a checkpoint can hold fingerprints")
     checkpoint = read_input(arguments, arguments.nemo)
     with naming(arguments.model):
         summarise(checkpoint)  # which checks it
-        if is_arpa(arguments.out):
-            need_spellings(checkpoint.encoder.vocab, "cannot write ARPA")
+        if format != "safetensors":
+            need_spellings(checkpoint.encoder.vocab, f"cannot write {FORMATS[format]}")
         checkpoint = portable(checkpoint)
-        if arguments.quantize is not None:
-            checkpoint = quantised(checkpoint, arguments.quantize)
-    write_model(arguments.out, checkpoint, arguments.nemo)
-    report_written(arguments.out, checkpoint)
+        if bits is not None:
+            checkpoint = quantised(checkpoint, bits, arguments.fingerprint)
+    write_model(arguments.out, checkpoint, arguments.nemo, format)
+    report_written(arguments.out, checkpoint, arguments.format)

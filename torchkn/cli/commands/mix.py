@@ -15,8 +15,10 @@ def add_flags(add: flags.Add) -> None:
         "--out",
         required=True,
         metavar="MODEL",
-        help="the file to write: .safetensors, or .arpa or .arpa.gz, which also merges the models",
+        help="the file to write: .safetensors, .arpa or .arpa.gz; every format but the first "
+        "merges the models",
     )
+    flags.model_format(add)
     add(
         "--valid",
         metavar="FILE",
@@ -55,11 +57,12 @@ def add_flags(add: flags.Add) -> None:
 def run(arguments: Namespace) -> None:
     from torchkn.api import mix
     from torchkn.cli.model_output import check_out, report_written
-    from torchkn.models.files.model_file import is_arpa
     from torchkn.models.module.language_model import core_of, from_checkpoint
     from torchkn.runtime.files import check_not_input, is_standard_output
+    from torchkn.tables.file_formats import check_bits_for, format_of
 
-    check_out(arguments.out, [*arguments.models, arguments.valid])
+    check_bits_for(format := format_of(arguments.out, arguments.format), arguments.quantize)
+    check_out(arguments.out, [*arguments.models, arguments.valid], format=arguments.format)
     check_not_input("-", filter(None, [arguments.valid]))
     files = [flags.model_file(arguments, path, verify=True) for path in arguments.models]
     model = mix(
@@ -68,10 +71,10 @@ def run(arguments: Namespace) -> None:
         valid=arguments.valid,
         by_context=arguments.by_context,
         cache=arguments.cache,
-        merge=arguments.merge or is_arpa(arguments.out),
+        merge=arguments.merge or format != "safetensors" or arguments.quantize is not None,
         encoding=arguments.encoding,
     )
-    model.save(arguments.out)
+    model.save(arguments.out, format=format, quantize=arguments.quantize)
     names, weights = (
         [*arguments.models, *["cache"] * bool(arguments.cache)],
         core_of(model).checkpoint.about["weights"],
@@ -85,4 +88,4 @@ def run(arguments: Namespace) -> None:
         print_json({"models": names, "weights": weights})
     else:
         print("\n".join(rows))
-    report_written(arguments.out, core_of(model).checkpoint)
+    report_written(arguments.out, core_of(model).checkpoint, arguments.format)

@@ -3,7 +3,6 @@
 from argparse import Namespace
 
 from torchkn.cli import flags
-from torchkn.errors import warn
 
 SUMMARY = "shrink a model by dropping the n-grams that matter least"
 EXAMPLE = "torchkn prune model.safetensors small.safetensors --size 50M"
@@ -18,23 +17,23 @@ def add_flags(add: flags.Add) -> None:
         help="drop the n-grams whose loss raises perplexity by less than this share, such as 1e-7 "
         "(no default: give this, --ngrams or --size)",
     )
-    add("--ngrams", type=flags.positive, metavar="N", help="keep at most N n-grams (no default)")
+    flags.budget(add)
     add(
-        "--size",
-        metavar="SIZE",
-        help="keep what fits in a checkpoint of this size, such as 50M (no default)",
+        "--valid",
+        metavar="FILE",
+        help="learn the discounts on this text (default: on some of the model's own counts)",
     )
+    flags.memory(add)
 
 
 def run(arguments: Namespace) -> None:
-    from torchkn.cli.model_output import read_input, report_written
-    from torchkn.models.backoff.shrink import pruned
-    from torchkn.models.files.model_file import is_arpa, naming, write_model
+    from torchkn.cli.model_output import options_of, read_input, report_written
+    from torchkn.models.files.model_file import naming, write_model
+    from torchkn.models.trainer import pruned
 
-    if arguments.size is not None and is_arpa(arguments.out):
-        warn("--size is the size as a checkpoint; the ARPA file will be larger")
-    checkpoint = read_input(arguments)
+    options = options_of(arguments, vocab=None, tokenizer=None)
+    checkpoint = read_input(arguments, valid=arguments.valid)
     with naming(arguments.model):
-        checkpoint = pruned(checkpoint, arguments.entropy, arguments.ngrams, arguments.size)
-    write_model(arguments.out, checkpoint)
-    report_written(arguments.out, checkpoint)
+        checkpoint = pruned(checkpoint, arguments.entropy, options)
+    write_model(arguments.out, checkpoint, format=arguments.format)
+    report_written(arguments.out, checkpoint, arguments.format)

@@ -4,14 +4,12 @@ import os
 import re
 import sys
 from argparse import Namespace
-from dataclasses import fields
-from pathlib import Path
 
 from torchkn.cli import flags, lmplz_flags
-from torchkn.cli.corpus_flags import CORPUS_HELP, add_corpus_flags
+from torchkn.cli.corpus_flags import CORPUS_HELP, add_corpus_flags, add_count_flags, corpus_paths
 from torchkn.errors import TorchknError
 
-SUMMARY = "estimate a model from text"
+SUMMARY = "estimate a model from text or counts"
 EXAMPLE = "torchkn train corpus.txt -o 3 --out model.safetensors"
 
 
@@ -33,13 +31,15 @@ def add_flags(add: flags.Add) -> None:
         action="store_true",
         help="write ARPA as NeMo's decoders read it, with token i spelled as chr(i + 100)",
     )
+    flags.model_format(add)
+    add_count_flags(add, ", or inf")
     add(
-        "-o",
-        "--order",
-        default="5",
-        metavar="N",
-        help="the length of the longest n-grams: 1 to 20, or inf",
+        "--update",
+        metavar="MODEL",
+        help="add the text to this Kneser-Ney model, as if training on both texts (default: start "
+        "from nothing)",
     )
+    flags.budget(add)
     add_corpus_flags(add)
     add(
         "--closed-vocab",
@@ -98,16 +98,7 @@ def add_flags(add: flags.Add) -> None:
         metavar="N",
         help="keep only the N nearest patterns of glm (default: all)",
     )
-    add(
-        "--memory",
-        metavar="SIZE",
-        help="the most memory to use, such as 1G or 80%% (default: three quarters of what is free)",
-    )
-    add(
-        "--temp-dir",
-        metavar="FOLDER",
-        help="where to put what does not fit in memory (default: the system's temporary folder)",
-    )
+    flags.memory(add)
     flags.cluster(add)
     lmplz_flags.add_flags(add)
 
@@ -126,10 +117,8 @@ def _split_prune(given: list[str]) -> tuple[list[int], list[str]]:
 
 
 def run(arguments: Namespace) -> None:
-    from torchkn.cli.model_output import check_out, report_size, report_written
-    from torchkn.estimate.options import Options
-    from torchkn.models.files.model_file import is_arpa
-    from torchkn.models.trainer import train_arpa, train_checkpoint
+    from torchkn.cli.model_output import check_out, options_of, report_size, report_written
+    from torchkn.models.trainer import streams_arpa, train_arpa, train_checkpoint
 
     thresholds, more = _split_prune(arguments.prune or [])
     fallback, after = lmplz_flags.split_fallback(arguments.discount_fallback or [])
@@ -138,22 +127,19 @@ def run(arguments: Namespace) -> None:
         raise TorchknError("give --out or --arpa, not both")
     named = arguments.out if arguments.arpa is None else arguments.arpa
     out = named or "-"
-    if not corpus and sys.stdin.isatty():
-        raise TorchknError("name the text to train on, or send it to standard input")
+    source = corpus_paths(corpus, bool(arguments.counts), "train on")
     if named == "" or (named is None and sys.stdout.isatty()):
         raise TorchknError("name the model with --out, or redirect standard output for ARPA")
-    arpa = arguments.arpa is not None or is_arpa(out)
-    check_out(
-        out, [*(corpus or ["-"]), arguments.valid, arguments.vocab, arguments.tokenizer], arpa=arpa
-    )
-    given = vars(arguments) | lmplz_flags.options(arguments)
-    given |= {"prune": thresholds or None, "discount_fallback": fallback or None}
-    options = Options(
-        **{each.name: given[each.name] for each in fields(Options) if each.name in given}
-    )
-    source = list(map(Path, corpus or ["-"]))
-    if arpa:
-        counts = train_arpa(source, options, out)
+    if arguments.arpa is not None and arguments.format not in (None, "arpa"):
+        raise TorchknError(f"--arpa writes ARPA; give --out with --format {arguments.format}")
+    format = "arpa" if arguments.arpa is not None else arguments.format
+    others = [arguments.valid, arguments.vocab, arguments.tokenizer, *(arguments.counts or [])]
+    check_out(out, [*map(str, source), *others], format=format)
+    more_options = {"prune": thresholds or None, "discount_fallback": fallback or None}
+    more_options |= lmplz_flags.options(arguments)
+    options = options_of(arguments, out=out, format=format, **more_options)
+    if streams_arpa(options):
+        counts = train_arpa(source, options)
         report_size(out, len(counts), counts)
     else:
-        report_written(out, train_checkpoint(source, options, out))
+        report_written(out, train_checkpoint(source, options), format)

@@ -14,6 +14,10 @@ class Katz(Method):
     forms = ("backoff",)
     parameter = "ratios"
 
+    @property
+    def distinct(self) -> int:
+        return _K + 1
+
     def estimate(self, tally: Array) -> tuple[Array, bool]:
         """d_c = ((c + 1) n_{c+1} / (c n_c) - A) / (1 - A), with A = (k + 1) n_{k+1} / n_1."""
         c = np.arange(1, _K + 1)

@@ -24,6 +24,10 @@ class ModifiedKneserNey(Method):
 
     continuation = True
 
+    @property
+    def distinct(self) -> int:
+        return self.discounts + 1
+
     def estimate(self, tally: Array) -> tuple[Array, bool]:
         """D_i = i - (i + 1) Y n_{i+1} / n_i."""
         i = np.arange(1, self.discounts + 1)

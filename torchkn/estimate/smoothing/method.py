@@ -34,6 +34,11 @@ class Method:
     fixed_backoff: ClassVar[float | None] = None  # if set, scores are not probabilities
     parameter: ClassVar[str] = "discounts"  # what `info` calls the parameters
 
+    @property
+    def distinct(self) -> int:
+        """The largest count that the formulas tell apart from those above it."""
+        return 2
+
     def estimate(self, tally: Array) -> tuple[Array, bool]:
         """An order's parameters from its n_i, and whether the formula held."""
         return np.zeros(0), True

@@ -28,6 +28,10 @@ METHODS: dict[str, type[Method]] = {
     "jelinek-mercer": JelinekMercer,
     "stupid": Stupid,
 }
+_REPEATED = (
+    ". Nothing occurs only once, as in a text that is repeated or weighted as a whole; to weigh "
+    "whole corpora, train a model on each and use `torchkn mix`"
+)
 
 
 @dataclass(frozen=True)
@@ -49,10 +53,12 @@ class Recipe:
         ]
         if failed and not quiet:
             used = ", ".join(f"{value:g}" for value in found[failed[0] - 1][0][:3])
+            repeated = any(each[2:].any() and not each[1] for each in list(tallies)[-1:])
             warn(
                 f"the {self.method.parameter} of order {', '.join(map(str, failed))} cannot be "
                 "estimated, as happens with small, repetitive or character-level text; "
                 + ("those counts are not discounted" if self.name == "katz" else f"using {used}")
+                + _REPEATED * repeated
             )
         return [parameters for parameters, _ in found]
 

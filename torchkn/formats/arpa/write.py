@@ -35,7 +35,8 @@ def report_losses(
     changed = text.lowercase or text.strip_punctuation or text.characters or text.recipe
     if changed or (encoder.subwords is not None and not nemo):
         warn(
-            f"{name}: {form} does not keep the model's text settings; prepare its input the same way"
+            f"{name}: {form} does not keep the model's text settings; prepare its input the same "
+            "way"
         )
     if about.get(COMPOSED):
         warn(

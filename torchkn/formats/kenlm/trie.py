@@ -156,4 +156,6 @@ def read_trie(cursor: Cursor, header: Header, words: Any, strict: bool) -> Check
         raise damaged("a word's probability is not a number")
     with progress("unpacking the trie", sum(counts[1:]), "n-grams") as advance:
         tables = assemble(values, order, _levels(orders, pointers, own_ids, advance))
-    return backoff_checkpoint(Encoder(vocab, Normaliser(nfc=False)), tables, {})
+    sizes = [len(each).bit_length() - 1 for each in books[0].values()]
+    about = {"source_bits": max(sizes)} if sizes else {}
+    return backoff_checkpoint(Encoder(vocab, Normaliser(nfc=False)), tables, about)

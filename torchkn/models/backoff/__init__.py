@@ -38,7 +38,17 @@ class BackoffKind(Kind):
     def check(self, options: Any) -> None:
         from torchkn.estimate.tune import is_tunable
 
-        if options.valid is not None and not is_tunable(options.recipe):
+        recipe, budget = options.recipe, options.budget is not None
+        kneser_ney = recipe.method.continuation and not recipe.backoff
+        if options.learn_discounts and not kneser_ney:
+            raise TorchknError("--learn-discounts is for interpolated mkn and kn")
+        if budget and recipe.method.fixed_backoff is not None:
+            raise TorchknError("stupid backoff has no probabilities to prune by; use --prune")
+        if budget and kneser_ney and not options.learns and options.valid is not None:
+            raise TorchknError("--valid is for learning the discounts; drop --no-learn-discounts")
+        if options.learns:
+            return
+        if options.valid is not None and not is_tunable(recipe):
             raise TorchknError(
                 f"--valid has nothing to tune in --smoothing {options.smoothing} here"
             )
@@ -52,7 +62,7 @@ class BackoffKind(Kind):
     def train(self, space: Any, corpus: Any, options: Any, valid: Any) -> Checkpoint:
         from torchkn.models.backoff.train import estimate
 
-        return estimate(space, corpus, options.finite_order, options.recipe, valid)
+        return estimate(space, corpus, options, valid)
 
 
 KIND = BackoffKind()

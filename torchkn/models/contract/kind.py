@@ -22,6 +22,11 @@ if TYPE_CHECKING:
 # (ids, offsets, whether sentences open with <s>) -> (natural log-probabilities, matched lengths)
 Kernel = Callable[[Any, Any, bool], tuple[Any, Any]]
 
+# The options of `train` that only a backoff model can honour.
+BACKOFF_OPTIONS = (
+    "counts", "weighted", "weight_field", "update", "ngrams", "size", "learn_discounts", "quantize",
+)  # fmt: skip
+
 
 class Kind:
     """A kind's folder has a subclass in its `__init__.py`, which imports PyTorch only in `core`."""

@@ -17,6 +17,7 @@ KINDS = {
     "backoff": "backoff",
     "mixture": "mixture",
     "probing": "probing",
+    "approximate": "approximate",
 }
 
 

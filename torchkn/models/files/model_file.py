@@ -1,4 +1,4 @@
-"""A model file of either format: known by its first bytes when read, by its suffix when written."""
+"""A model file of any format: known by its first bytes when read, by its suffix when written."""
 
 import os
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torchkn.errors import TorchknError
-from torchkn.formats.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from torchkn.formats.checkpoint import Checkpoint, bits_of, read_checkpoint, write_checkpoint
 from torchkn.formats.safetensors import is_container
 from torchkn.models.contract.kind import Kind
 from torchkn.models.contract.kinds import kind_named, portable
@@ -21,6 +21,7 @@ from torchkn.runtime.files import (
     plain_suffix,
 )
 from torchkn.runtime.hub import local_path, on_hub
+from torchkn.tables.file_formats import FORMATS, format_of, is_arpa
 from torchkn.text.reader import display_name, open_bytes
 from torchkn.text.vocabulary import need_spellings
 
@@ -123,23 +124,20 @@ def _read(model: ModelFile) -> Checkpoint:
     return read_arpa(path, model.encoding)
 
 
-def is_arpa(path: PathLike) -> bool:
-    return path == "-" or plain_suffix(path) in (".arpa", ".lm")
-
-
 def check_destination(
-    path: PathLike, kind: Kind | None = None, nemo: bool = False, arpa: bool = False
+    path: PathLike, kind: Kind | None = None, nemo: bool = False, format: str | None = None
 ) -> None:
-    """Refuse before the work what would be refused after it. `arpa` overrules the file's name."""
-    arpa = arpa or is_arpa(path)
+    """Refuse before the work what would be refused after it. `format` overrules the file's name."""
+    format = format_of(path, format)
     if on_hub(path):
         raise TorchknError(f"{path}: files on the hub are only read; give a local name")
-    if nemo and not arpa:
+    if nemo and format != "arpa":
         raise TorchknError(f"{path}: --nemo is a form of ARPA; give a name that ends in .arpa")
-    if arpa:
+    if format != "safetensors":
         if kind is not None and kind.why_no_tables:
             raise TorchknError(
-                f"{output_name(path)}: ARPA cannot hold this model: {kind.why_no_tables}"
+                f"{output_name(path)}: {FORMATS[format]} cannot hold this model: "
+                f"{kind.why_no_tables}"
             )
     elif (foreign := plain_suffix(os.fspath(path).removesuffix(".txt"))) in _UNWRITTEN:
         raise TorchknError(
@@ -157,8 +155,8 @@ def check_replaceable(path: PathLike) -> None:
     named = is_arpa(path) or plain_suffix(path) == ".safetensors"
     if os.path.isfile(path) and not named and not is_stream(path):
         with open_bytes(path) as file:
-            head = file.read(9)
-        if head and not is_container(head) and not head.lstrip().startswith(b"\\data\\"):
+            head = file.read(len(_KENLM))
+        if head and not is_container(head) and not head.lstrip().startswith((b"\\data\\", _KENLM)):
             raise TorchknError(
                 f"{path}: this is not a model, and would be lost; give another name, or remove it"
             )
@@ -167,24 +165,20 @@ def check_replaceable(path: PathLike) -> None:
 def write_model(
     path: PathLike, checkpoint: Checkpoint, nemo: bool = False, format: str | None = None
 ) -> None:
-    """Write ARPA or a checkpoint, as the name says. `nemo` asks for NeMo's form of ARPA."""
-    if format is not None:
-        from torchkn.formats.kenlm.write import write_kenlm
-
-        return write_kenlm(
-            path,
-            portable(checkpoint),
-            format == "trie",
-            checkpoint.about.get("quantised") if format == "trie" else None,
-        )
-    check_destination(path, nemo=nemo)
-    if is_arpa(path):
-        need_spellings(checkpoint.encoder.vocab, f"{path}: cannot write ARPA")
+    """Write a model in this format, or as the name says. `nemo` asks for NeMo's form of ARPA."""
+    check_destination(path, nemo=nemo, format=(format := format_of(path, format)))
+    if format != "safetensors":
+        need_spellings(checkpoint.encoder.vocab, f"{path}: cannot write {FORMATS[format]}")
     checkpoint = portable(checkpoint)
-    check_destination(path, kind_named(checkpoint.kind))
-    if is_arpa(path):
+    check_destination(path, kind_named(checkpoint.kind), nemo, format)
+    if format == "safetensors":
+        write_checkpoint(path, checkpoint)
+    elif format == "arpa":
         from torchkn.formats.arpa.write import write_arpa
 
         write_arpa(path, checkpoint, nemo)
     else:
-        write_checkpoint(path, checkpoint)
+        from torchkn.formats.kenlm.write import write_kenlm
+
+        trie = format == "trie"
+        write_kenlm(path, checkpoint, trie, bits_of(checkpoint) if trie else None)

@@ -17,6 +17,7 @@ from torchkn.estimate.corpus import Source, describe_source, text_blocks
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.dispatch import uses_numba
 from torchkn.kernels.torch_kernel import readable
+from torchkn.models.backoff.shrink import quantised
 from torchkn.models.contract.core import Core
 from torchkn.models.contract.kinds import kind_named, tables_for
 from torchkn.models.files import pickles
@@ -44,6 +45,7 @@ from torchkn.runtime.devices import (
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.progress import progress_line
 from torchkn.tables.entries import spelled_ngrams
+from torchkn.tables.file_formats import check_bits_for, format_of
 from torchkn.text.vocabulary import Vocabulary
 
 Sentences = str | Iterable[str] | Batch
@@ -426,16 +428,30 @@ class LanguageModel(nn.Module):
             raise TorchknError(f"the model has orders 1 to {self.order}, not {n}")
         return spelled_ngrams(tables, list(self.vocab), n)
 
-    def save(self, path: PathLike, *, nemo: bool = False) -> None:
+    def save(
+        self,
+        path: PathLike,
+        *,
+        nemo: bool = False,
+        format: str | None = None,
+        quantize: int | None = None,
+    ) -> None:
         """Write the model. The file takes its name only when it is complete.
 
         Args:
             path: A name that ends in `.arpa`, compressed or not, gives an ARPA file. Any other
                 name gives a safetensors checkpoint.
             nemo: Write ARPA as NeMo's decoders read it. This needs a model over tokens.
+            format: The format, if the name should not decide: `"safetensors"`, `"arpa"`, or
+                KenLM's `"probing"` or `"trie"`.
+            quantize: Store each value of a checkpoint or a trie in 4 to 8, or 16, bits.
         """
+        check_bits_for(format_of(path, format), quantize)
         with progress_line():
-            write_model(path, self._core.checkpoint, nemo)
+            model = self._core.checkpoint
+            write_model(
+                path, model if quantize is None else quantised(model, quantize), nemo, format
+            )
 
 
 class _Replica(LanguageModel):

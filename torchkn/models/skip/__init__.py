@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchkn.formats.checkpoint import Checkpoint, setting
-from torchkn.models.contract.kind import Kind
+from torchkn.models.contract.kind import BACKOFF_OPTIONS, Kind
 
 
 def _chosen(options: Any) -> Any:
@@ -16,6 +16,7 @@ def _chosen(options: Any) -> Any:
 class SkipKind(Kind):
     why_no_tables = "a skip n-gram model (glm) mixes many patterns and has no backoff form"
     refused_options = (
+        *BACKOFF_OPTIONS,
         "backoff",
         "discount",
         "discounts",

@@ -106,7 +106,7 @@ def table_of_rows(
             halves = np.column_stack([rows & (1 << bits) - 1, rows >> bits])
             # Keys this wide keep a bucket to the 16 entries that one comparison can search.
             universe = max(universe, int(np.count_nonzero(keys >= 0)) << 26 - 2 * bits)
-            return build_from_arrays(keys, halves, universe, load, codes, reply)
+            return build_from_arrays(keys, halves, universe, load, codes, reply=reply)
     return build_from_arrays(keys, rows[:, None], universe, load, reply=reply)
 
 

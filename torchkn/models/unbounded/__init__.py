@@ -3,7 +3,7 @@
 from typing import Any
 
 from torchkn.formats.checkpoint import Checkpoint
-from torchkn.models.contract.kind import Kind
+from torchkn.models.contract.kind import BACKOFF_OPTIONS, Kind
 
 
 class UnboundedKind(Kind):
@@ -11,6 +11,7 @@ class UnboundedKind(Kind):
         "a model of unlimited order has no table for each order; train one with --order N"
     )
     refused_options = (
+        *BACKOFF_OPTIONS,
         "skip_weights", "skip_patterns", "backoff", "prune", "valid", "workers", "scheduler",
     )  # fmt: skip
 

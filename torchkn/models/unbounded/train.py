@@ -8,7 +8,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Corpus
-from torchkn.estimate.estimator import NOTHING, Contexts, smooth, uniform
+from torchkn.estimate.estimator import NOTHING, Contexts, Order, smooth, uniform
 from torchkn.estimate.smoothing.method import TALLIED
 from torchkn.estimate.smoothing.recipe import Recipe
 from torchkn.formats.checkpoint import Checkpoint, put_table
@@ -81,9 +81,8 @@ def train_unbounded(space: Workspace, corpus: Corpus, recipe: Recipe) -> Checkpo
     roots[:, word[first]] = target[first], c[first]
     lower, words = uniform(predicted := encoder.predicted())
     one = Contexts(np.zeros(size, np.intp), 1)
-    unigrams = smooth(
-        recipe, discounts[0], one, roots[1], (roots[1] > 0) & predicted, lower, words, True
-    )[0]
+    order = Order(one, roots[1], (roots[1] > 0) & predicted, lower, words)
+    unigrams = smooth(recipe, discounts[0], order, unigrams=True)[0]
     keys = np.where(first, -1, source.astype(np.int64) * size + word)
     del source, word, target, c, first
     show_progress("building the table")

@@ -41,6 +41,15 @@ class Column:
     def of(cls, array: Array) -> "Column":
         return cls([Piece(array, array.dtype, 0, len(array))], array.dtype)
 
+    @classmethod
+    def zeros(cls, size: int) -> "Column":
+        """A column that takes no memory."""
+        return cls.of(np.broadcast_to(np.int8(0), size))
+
+    @classmethod
+    def joined(cls, *columns: "Column") -> "Column":
+        return cls([p for each in columns for p in each.pieces], columns[0].dtype, columns)
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Rows in memory travel without the rest of their array."""
         pieces = [

@@ -5,12 +5,13 @@ block each. A part's task reads its piece of every run, and may store one reply 
 """
 
 from collections.abc import Iterator
+from itertools import pairwise, repeat
 
 import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.columns.column import Column, Piece
-from torchkn.runtime.columns.sort import group_keys
+from torchkn.runtime.columns.sort import group_keys, sort_keys
 from torchkn.runtime.columns.workspace import Store, Workspace
 
 
@@ -70,28 +71,50 @@ def take(space: Workspace, source: Column, index: Column) -> Column:
     return space.columns(_answer, ((*each, 0) for each in back), source.dtype)[0]
 
 
-def _tally_block(store: Store, index: Column) -> tuple[Piece, Piece]:
-    groups = group_keys(index.read())
-    return store(groups.keys), store(groups.weights)
+def _reduce_block(
+    store: Store, index: Column, values: Column | None, dtype: np.dtype, combine: np.ufunc
+) -> tuple[Piece, Piece]:
+    keys, order = sort_keys(index.read())
+    own = np.ones(len(keys), dtype) if values is None else values.read().take(order)
+    firsts = np.flatnonzero(np.diff(keys, prepend=-1))
+    return store(keys[firsts]), store(combine.reduceat(own, firsts, dtype=dtype))
 
 
-def _tally_part(
-    store: Store, keys: Column, counts: Column, first: int, end: int, dtype: np.dtype
+def _reduce_part(
+    store: Store, keys: Column, values: Column, span: tuple[int, int], combine: np.ufunc
 ) -> tuple[Piece]:
-    totals = np.zeros(end - first, dtype)
-    np.add.at(totals, keys.read() - first, counts.read().astype(dtype, copy=False))
+    totals = np.zeros(span[1] - span[0], values.dtype)
+    combine.at(totals, keys.read() - span[0], values.read())
     return (store(totals),)
 
 
-def bincount(space: Workspace, index: Column, size: int, dtype: np.dtype) -> Column:
-    """How often each number below `size` occurs in `index`."""
+def bincount(
+    space: Workspace,
+    index: Column,
+    size: int,
+    dtype: np.dtype,
+    weights: Column | None = None,
+    *,
+    combine: np.ufunc = np.add,
+) -> Column:
+    """How often each number below `size` occurs in `index`, or the sum of its whole weights.
+
+    Rows whose index is -1 are left out. With `np.maximum`, it gives the largest weight, or 0.
+    """
+    each = repeat(None) if weights is None else weights.blocks(space.block)
+    blocks = zip(index.blocks(space.block), each, strict=False)
     if space.fits(size * dtype.itemsize):
-        totals = np.zeros(size, dtype)
-        for block in index.blocks(space.block):
-            np.add.at(totals, block.read(), dtype.type(1))
+        totals = np.zeros(size + 1, dtype)
+        for rows, own in blocks:
+            given = dtype.type(1) if own is None else own.read().astype(dtype, copy=False)
+            combine.at(totals, rows.read(), given)
+        totals.resize(size, refcheck=False)
         return space.column([space.store(totals)], dtype)
-    keys, counts = space.columns(_tally_block, zip(index.blocks(space.block)), np.int64, np.int32)
+    keys, values = space.columns(
+        _reduce_block, ((*b, dtype, combine) for b in blocks), np.int64, dtype
+    )
     shuffle = Shuffle(space, keys, size, space.block)
-    edges = shuffle.edges
-    parts = zip(shuffle.parts(keys), shuffle.parts(counts), edges, edges[1:], strict=False)
-    return space.columns(_tally_part, ((*part, dtype) for part in parts), dtype)[0]
+    parts = zip(
+        shuffle.parts(keys), shuffle.parts(values), pairwise(shuffle.edges), repeat(combine)
+    )
+    return space.columns(_reduce_part, parts, dtype)[0]

@@ -11,12 +11,13 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.estimate.corpus import Corpus
-from torchkn.estimate.counts import count_ngrams
+from torchkn.estimate.counted import count_corpus
+from torchkn.estimate.counts import with_continuations
+from torchkn.estimate.events import events_in, own_events
 from torchkn.estimate.evidence import Evidence, gather_evidence, token_probabilities
 from torchkn.estimate.smoothing.jelinek_mercer import JelinekMercer
-from torchkn.estimate.tabulate import tally_column, used_counts
+from torchkn.estimate.tabulate import tally_column
 from torchkn.estimate.tune import fit_lambdas, is_tunable, tune
-from torchkn.models.backoff.train import sample_sentences
 from torchkn.models.running.perplexity import from_totals, per_token, totals
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.columns.workspace import Workspace
@@ -69,7 +70,7 @@ def first_part(corpus: Corpus, share: float, shrink: bool) -> Corpus:
     """The sentences in a share of the corpus. With `shrink`, only their words are known."""
     if share == 1:
         return corpus
-    encoder, stream = corpus
+    encoder, stream = corpus.encoder, corpus.stream
     cut = max(int(share * len(stream)), 1)
     for block in stream[cut:].blocks(1 << 16):
         ends = np.flatnonzero(block.read() == encoder.vocab.eos_id)
@@ -126,15 +127,19 @@ class Sweep:
 
         self.space, self.corpus, self.tests = space, corpus, tests
         self.text, self.valid = known(join([each.text for each in tests])), valid and known(valid)
-        levels = list(count_ngrams(space, corpus.stream, vocab, order))
-        counts = used_counts(space, levels, continuation=True)
+        levels = with_continuations(space, count_corpus(space, corpus, order).levels)
         self.tallies = [
-            [tally_column(space, c) for c in pair]
-            for pair in zip((each.count for each in levels), counts, strict=True)
+            [tally_column(space, c) for c in (each.count, each.used)] for each in levels
         ]
-        self.evidence = gather_evidence(space, levels, counts, self.text, vocab.bos_id)
-        self.fitting = gather_evidence(
-            space, levels, counts, self.valid or sample_sentences(corpus), vocab.bos_id
+        self.evidence, self.fitting = (
+            gather_evidence(
+                space,
+                levels,
+                own_events(space, levels)
+                if text is None
+                else events_in(space, levels, text, vocab.bos_id),
+            )
+            for text in (self.text, self.valid)
         )
 
     def _matched(self, order: int) -> Array:

@@ -4,21 +4,10 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchkn.errors import TorchknError, warn
+from torchkn.errors import TorchknError
 from torchkn.runtime.files import COMPRESSED, plain_suffix
 from torchkn.tasks.filter.job import Job, Settings
-from torchkn.tasks.filter.shards import SUFFIXES
-
-
-def _shards_in(folder: Path) -> list[Path]:
-    files = [p for p in sorted(folder.rglob("*")) if p.is_file()]
-    files = [p for p in files if not any(part[0] == "." for part in p.relative_to(folder).parts)]
-    if others := [p for p in files if plain_suffix(p) not in SUFFIXES]:
-        warn(
-            f"{len(others):,} files such as {others[0]} are skipped; shards end in "
-            f"{', '.join(SUFFIXES)}"
-        )
-    return [p for p in files if plain_suffix(p) in SUFFIXES]
+from torchkn.text.documents import SUFFIXES, text_files_in
 
 
 def find_shards(given: Sequence[str]) -> list[str]:
@@ -26,7 +15,7 @@ def find_shards(given: Sequence[str]) -> list[str]:
     files = []
     for shard in map(Path, given):
         if shard.is_dir() or shard.is_file():
-            files += _shards_in(shard) if shard.is_dir() else [shard]
+            files += text_files_in(shard, SUFFIXES) if shard.is_dir() else [shard]
         elif shard.exists() or str(shard) == "-":
             raise TorchknError(f"{shard}: a shard is read twice, so it must be a file, not a pipe")
         else:

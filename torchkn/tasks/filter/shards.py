@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
 from typing import IO, Any, NamedTuple
 
 from torchkn.errors import TorchknError
@@ -15,14 +14,15 @@ from torchkn.tasks.filter.selection import Selection
 from torchkn.text.documents import (
     JSON_SUFFIXES,
     column_values,
+    field_of,
     open_parquet,
     parquet_batches,
+    parquet_fields,
     scaled,
 )
 from torchkn.text.reader import BLOCK_BYTES, Advance, Block, open_bytes, read_blocks
 from torchkn.text.records import parse_record
 
-SUFFIXES = (*JSON_SUFFIXES, ".parquet", ".txt")
 # A document's UTF-8, the error that a bad record gives, or None for a blank line in JSON Lines.
 Document = bytes | TorchknError | None
 Report = Callable[[TorchknError], None]  # takes a bad record's error, and may raise it
@@ -125,14 +125,9 @@ class JsonLines(Plain):
     """The other fields keep their bytes."""
 
     def _text(self, record: dict[str, Any], where: str) -> bytes:
-        if isinstance(text := record.get(name := self.fields.text), str):
+        if isinstance(text := field_of(record, self.fields.text, where), str):
             return text.encode("utf-8", "replace")
-        if name in record:
-            raise TorchknError(f"{where}: the field {name!r} is not a string")
-        names = ", ".join(map(repr, islice(record, 8)))
-        raise TorchknError(
-            f"{where}: there is no field {name!r} among {names}; name it with --text-field"
-        )
+        raise TorchknError(f"{where}: the field {self.fields.text!r} is not a string")
 
     def _document(self, record: Any, where: str) -> bytes | None:
         if not record or record.isspace():
@@ -181,10 +176,10 @@ class Parquet(JsonLines):
 
     def _records(self, size: int) -> Iterator[list[Any]]:
         with open_parquet(self.path) as file:
-            self._text(names := dict.fromkeys(file.schema_arrow.names, ""), self.path)
+            self._text(names := parquet_fields(file.schema_arrow), self.path)
             self.fields.check_free(names, self.path)
             for batch in parquet_batches(file, size, [self.fields.text], self._shares()):
-                yield column_values(batch.column(0))
+                yield column_values(batch, self.fields.text)
 
     def _document(self, record: Any, where: str) -> bytes | None:
         if isinstance(record, bytes):

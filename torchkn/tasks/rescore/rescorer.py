@@ -238,31 +238,32 @@ def rescore(
             + "out" * (neural is not None)
             + " --neural; tune them for this one"
         )
-    reference, tune_reference = (
+    truth, tune_truth = (
         References(each, encoding) if isinstance(each, str | os.PathLike) else each
         for each in (reference, tune_reference)
     )
     same = tune is nbest or (isinstance(tune, str | os.PathLike) and tune == nbest)
-    known = tune_reference if same and reference is None else reference
+    known = tune_truth if same and truth is None else truth
     scale, test = weights.acoustic_scale, _open(nbest, known, format, encoding, beam_size)
     if scale != 1 and test.acoustic is None:
         warn(f"{test.name}: the list has no acoustic costs, so --acoustic-scale does nothing")
-    references = None if reference is None else _references(reference, test)
+    references = None if truth is None else _references(truth, test)
     if tune is not None:
-        development = test if same else _open(tune, tune_reference, format, encoding, beam_size)
-        tuning_references = _references(tune_reference, development)
+        development = test if same else _open(tune, tune_truth, format, encoding, beam_size)
+        tuning_references = _references(tune_truth, development)
         if same and references is not None:
             warn("the weights are tuned on the list that is measured, so the gain is too hopeful")
     engines = [open_engine(model, device, running=False) for model in models]
     for each in [test] if tune is None else [test, development]:
         each.keep_known_factors([engine.encoder.vocab for engine in engines])
+    network = None
     if neural is not None:
         from torchkn.tasks.fusion.neural import Neural
 
-        neural = Neural(neural, device=device)
-    features = score_list(test, engines, neural, scale)
+        network = Neural(neural, device=device)
+    features = score_list(test, engines, network, scale)
     if tune is not None:
-        own = features if same else score_list(development, engines, neural, scale)
+        own = features if same else score_list(development, engines, network, scale)
         weights = own.weights(
             search.tune(own, _measure(metric, own, tuning_references), scale, seed)
         )

@@ -14,15 +14,11 @@ from torchkn.formats.kenlm.write.probing import MULTIPLIER, write_probing
 from torchkn.formats.kenlm.write.trie import write_trie
 from torchkn.runtime.files import PathLike, output_name, writing
 from torchkn.runtime.progress import progress
+from torchkn.tables.file_formats import check_order
 from torchkn.text.hashed import murmur
 from torchkn.text.vocabulary import spellings
 
 _USUAL_ORDER = 6
-
-
-def check_order(order: int) -> None:
-    if order < 2:
-        raise TorchknError("a KenLM binary needs an order of at least 2")
 
 
 def _write(file: IO[bytes], checkpoint: Checkpoint, trie: bool, bits: int | None) -> int:

@@ -1,0 +1,1 @@
+"""Small and learned models: which n-grams to keep, and how much to give each."""

@@ -1,0 +1,40 @@
+"""Writing counts as SRILM does: on each line an n-gram's words, a tab and its count."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from torchkn.formats.arpa.spelling import plain_spelling
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.compiler.jit import jit
+from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_integer
+from torchkn.text.encoder import Encoder
+from torchkn.text.vocabulary import spellings
+
+
+@jit
+def _format(spelling: Array, offsets: Array, ids: Array, counts: Array, out: Array) -> int:
+    at = 0
+    for row in range(len(ids)):
+        for k in range(ids.shape[1]):
+            at = put_bytes(out, at, spelling, offsets[ids[row, k]], offsets[ids[row, k] + 1]) + 1
+            out[at - 1] = 32
+        out[at - 1] = 9
+        at = put_integer(out, at, counts[row]) + 1
+        out[at - 1] = 10
+    return at
+
+
+def count_writer(encoder: Encoder) -> Callable[[Array, Array], tuple[Array, int]]:
+    """A function from [M, n] ids, which it may change, and counts to (their lines, M)."""
+    words, opening, _ = plain_spelling(encoder)
+    letters, offsets = spellings(words)
+    sizes = np.diff(offsets)
+
+    def lines(ids: Array, counts: Array) -> tuple[Array, int]:
+        if ids.shape[1] > 1 and opening != encoder.vocab.bos_id:
+            ids[ids[:, 0] == encoder.vocab.bos_id, 0] = opening
+        out = np.empty(int(sizes.take(ids).sum()) + ids.size + len(ids) * NUMBER_BYTES, np.uint8)
+        return out[: _format(letters, offsets, np.ascontiguousarray(ids), counts, out)], len(ids)
+
+    return lines
