@@ -14,7 +14,6 @@ from torchkn.runtime.compiler.signature import NUMBERS, ArrayOf, TupleOf, Type
 ENTRY = "torchkn_entry"
 _TAKES_A_TUPLE = 1  # METH_VARARGS
 _SETTINGS = ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX", "BOUNDSCHECK")  # numba's that change code
-_alive: list[Any] = []  # what loaded code points to
 
 
 class _MethodDef(ctypes.Structure):
@@ -29,6 +28,7 @@ class _MethodDef(ctypes.Structure):
 _new_function = ctypes.PYFUNCTYPE(
     ctypes.py_object, ctypes.POINTER(_MethodDef), ctypes.py_object, ctypes.c_void_p
 )(("PyCFunction_NewEx", ctypes.pythonapi))
+_keep_for_ever = ctypes.PYFUNCTYPE(None, ctypes.py_object)(("Py_IncRef", ctypes.pythonapi))
 
 
 @cache
@@ -77,5 +77,6 @@ def load(code: bytes, signature: TupleOf) -> Callable[..., Any]:
     engine.finalize_object()
     method = _MethodDef(b"compiled", engine.get_function_address(ENTRY), _TAKES_A_TUPLE, None)
     engine.detach()  # other threads may still run the code while Python exits
-    _alive.append((method, code))
+    # Python reads `method` when it frees the function, which may be after it clears this module.
+    _keep_for_ever((method, code))
     return _new_function(method, classes_in(signature), None)
