@@ -1,12 +1,31 @@
 """The commands give the same results on every system, and their compiled code loads there."""
 
 import json
+import math
 import time
 
 import psutil
 import pytest
 
+from torchkn.runtime.compiler import jit
+from torchkn.runtime.compiler.intrinsics import on_stack
+
 COMPILED = {"TORCHKN_COMPILE": "always"}
+
+
+@jit.jit
+def from_the_c_library(x, at):
+    large = on_stack(5000)  # Windows has a function that a frame of several pages must call
+    for k in range(5000):
+        large[k] = k * at
+    return math.exp(x), math.expm1(x), math.log(x), math.log1p(x), x**x, large[at]
+
+
+def test_compiled_code_finds_the_functions_of_the_system():
+    assert from_the_c_library(0.3, 9) == pytest.approx(
+        (math.exp(0.3), math.expm1(0.3), math.log(0.3), math.log1p(0.3), 0.3**0.3, 81)
+    )
+    assert not jit.uncacheable
 
 
 @pytest.mark.parametrize("name", ["probing", "quantised-array"])
