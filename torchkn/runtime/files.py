@@ -15,7 +15,7 @@ from typing import IO, Any
 from zlib_ng import gzip_ng
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.scratch import put_in_place, remove_dead, scratch_file, scratch_folder
+from torchkn.runtime.scratch import remove_dead, scratch_file, scratch_folder
 
 PathLike = str | os.PathLike[str]
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".gzip", ".zstd")
@@ -148,7 +148,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
             file.close()
-            put_in_place(partial, target)
+            os.replace(partial, target)
     except OSError as error:
         own = error.filename is None or Path(str(error.filename)).name.startswith(_prefix(target))
         if own and not isinstance(error, BrokenPipeError):
@@ -181,19 +181,26 @@ def write_lines(path: PathLike, lines: Iterable[str]) -> None:
 
 
 @contextmanager
-def writing_folder(path: PathLike) -> Iterator[Callable[[str, bytes], None]]:
-    """A new folder that appears only once it is complete. Yields `put(name, contents)`."""
+def new_folder(path: PathLike) -> Iterator[Path]:
+    """A folder to fill, which takes the name `path` only once it is complete."""
     target = Path(os.path.abspath(path))
     if path == "-" or (target.exists() and (not target.is_dir() or any(target.iterdir()))):
         raise TorchknError(f"{path}: this format is a folder; give --out the name of a new one")
     target.parent.mkdir(parents=True, exist_ok=True)
     with scratch_folder(target.parent, _prefix(target), 0o777) as partial:
+        yield partial
+        if target.exists():
+            target.rmdir()
+        partial.rename(target)
+
+
+@contextmanager
+def writing_folder(path: PathLike) -> Iterator[Callable[[str, bytes], None]]:
+    """`new_folder`, to be filled by `put(name, contents)`, which this yields."""
+    with new_folder(path) as partial:
 
         def put(name: str, contents: bytes) -> None:
             (partial / name).parent.mkdir(parents=True, exist_ok=True)
             (partial / name).write_bytes(contents)
 
         yield put
-        if target.exists():
-            target.rmdir()
-        partial.rename(target)
