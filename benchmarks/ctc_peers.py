@@ -3,15 +3,17 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 
 import numpy as np
 
+from torchkn.ctc import CTCDecoder, ctc_decoder
 from torchkn.runtime.arrays import Array
 
 Decode = Callable[[int, list[Array]], list[str]]
-Spell = Callable[[str], list[int] | None]  # a word's labels
+Spell = Callable[[str], list[int]]  # a word's labels
 
 
 def like_pyctcdecode(
@@ -46,8 +48,7 @@ def flashlight(
     lm, trie = KenLM(str(binary), known), fl.Trie(width, space)
     start = lm.start(True)
     for index, word in enumerate(words):
-        if spelling := spell(word):
-            trie.insert(spelling, index, lm.score(start, index)[1])
+        trie.insert(spell(word), index, lm.score(start, index)[1])
     trie.smear(fl.SmearingMode.MAX)
 
     def decode(beam: int, logits: list[Array]) -> list[str]:
@@ -69,3 +70,23 @@ def flashlight(
         return texts
 
     return decode
+
+
+def like_torchaudio(
+    labels: list[str],
+    lexicon: Path,
+    binary: Path,
+    alpha: float,
+    beta: float,
+    tokens: int = 5,
+    threshold: float = 10.0,
+) -> Decode:
+    """`torchkn.ctc.ctc_decoder`, with the settings that `flashlight` has."""
+
+    @cache
+    def decoder(beam: int) -> CTCDecoder:
+        weights = {"lm_weight": alpha * math.log(10), "word_score": beta, "blank_token": labels[0]}
+        limits = {"beam_size": beam, "beam_size_token": tokens, "beam_threshold": threshold}
+        return ctc_decoder(lexicon, labels, binary, **weights, **limits)
+
+    return lambda beam, logits: [" ".join(decoder(beam)(x[None])[0][0].words) for x in logits]

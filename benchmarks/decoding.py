@@ -79,18 +79,45 @@ def _ours(labels: list[str], model: Any) -> ctc_peers.Decode:
     return decode
 
 
+def _with_lexicons(bench: Bench, labels: list[str], *limits: Any) -> dict[str, ctc_peers.Decode]:
+    """flashlight, and its stand-in. Both write only the model's words."""
+    ids = {label: k for k, label in enumerate(labels)}
+    words = [w for w in list(torchkn.load(bench.ours()).vocab)[3:] if ids.keys() >= set(w)]
+    path, rest = bench.work / "lexicon.txt", (ALPHA, BETA, *limits)
+    path.write_text("".join(f"{word} {' '.join(word)} |\n" for word in words), "utf-8")
+
+    def spell(word: str) -> list[int]:
+        return [ids[each] for each in f"{word}|"]
+
+    theirs = ctc_peers.flashlight(len(labels), ids["|"], spell, bench.theirs(), words, *rest)
+    ours = ctc_peers.like_torchaudio(labels, path, bench.theirs(), *rest)
+    return {"flashlight-text": theirs, "torchkn.ctc.ctc_decoder": ours}
+
+
+def lexicon(bench: Bench) -> None:
+    """With torchaudio's default limits, and with those of the main table."""
+
+    def rows() -> Iterator[list[Any]]:
+        sets = [Speech(bench, name) for name in SETS]
+        for beam, tokens, threshold in ((50, len(sets[0].labels), 50), (BEAMS[-1], 5, 10)):
+            decoders = _with_lexicons(bench, sets[0].labels, tokens, threshold)
+            for speech in sets:
+                (cost, errors), (own, own_errors) = _points(speech, decoders, beam).values()
+                yield [speech.name, f"{beam}, {tokens}, {threshold}", errors, own_errors, cost, own]
+
+    headings = ["set", "beam, tokens, threshold", "flashlight's WER", "ctc_decoder's WER"]
+    headings += ["flashlight's µs a frame", "ctc_decoder's µs a frame"]
+    with setting(1):
+        table("ctc_decoder beside flashlight-text, on one thread", headings, rows())
+
+
 def _decoders(bench: Bench, labels: list[str]) -> dict[str, ctc_peers.Decode]:
     given = bench.theirs(), list(torchkn.load(bench.ours()).vocab)[3:], ALPHA, BETA
     found = {OURS: _ours(labels, bench.ours())}
     for name in ("pyctcdecode", "ctc-beam-decoder"):
         found[name] = ctc_peers.like_pyctcdecode(name.replace("-", "_"), labels, *given)
     if "|" in labels:
-        ids = {label: k for k, label in enumerate(labels)}
-
-        def spell(word: str) -> list[int] | None:
-            return [ids[each] for each in f"{word}|"] if ids.keys() >= set(word) else None
-
-        found["flashlight-text"] = ctc_peers.flashlight(len(labels), ids["|"], spell, *given)
+        found["flashlight-text"] = _with_lexicons(bench, labels)["flashlight-text"]
     found["torchkn, on the KenLM binary"] = _ours(labels, bench.theirs())
     found["torchkn.ctc"] = ctc_peers.like_pyctcdecode("torchkn.ctc", labels, *given)
     return found

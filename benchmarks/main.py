@@ -20,6 +20,7 @@ TOPICS = {
     "binaries": "KenLM's binary files: querying, unpacking and recovering (needs --data)",
     "filtering": "CCNet's filter, from shard to shard (needs --data)",
     "decoding": "CTC beam search beside its peers (needs --data)",
+    "decoding-lexicon": "ctc_decoder beside flashlight-text (needs --data)",
     "boosting": "phrase boosting and a model over words in Whisper (needs --data)",
     "boosting-time": "what those two add to Whisper's decoding time (needs --data)",
     "arpa": "converting, quantising and one-at-a-time calls",
@@ -35,7 +36,7 @@ TOPICS = {
 
 
 def main() -> int:
-    listed = "\n".join(f"  {name:<16}{summary}" for name, summary in TOPICS.items())
+    listed = "\n".join(f"  {name:<18}{summary}" for name, summary in TOPICS.items())
     parser = argparse.ArgumentParser(
         description="Measure torchkn beside KenLM.",
         epilog=f"topics:\n{listed}",

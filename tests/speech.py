@@ -1,10 +1,12 @@
 """Made-up logits, and CTC as a textbook has it, for the tests of the decoders."""
 
 import itertools
+import json
 import math
 from collections import defaultdict
 
 import numpy as np
+import pytest
 
 LETTERS = ["", " ", *"abcdefghijklmnopqrstuvwxyz'"]
 CORPUS = [
@@ -59,3 +61,20 @@ def all_texts(logits, writes, blank=0):
     for labels, chance in label_sequences(logits, blank).items():
         found[" ".join("".join(writes[k] for k in labels).split())] += chance
     return {text: math.log(chance) for text, chance in found.items()}
+
+
+def speech_folder(folder, labels=LETTERS):
+    """Save a tiny wav2vec2 with random weights, as the hub's models with a language model are."""
+    library = pytest.importorskip("transformers")
+    sizes = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    sizes |= {"intermediate_size": 16, "conv_dim": [8] * 7, "num_conv_pos_embedding_groups": 2}
+    config = library.Wav2Vec2Config(vocab_size=len(labels), **sizes)
+    library.Wav2Vec2ForCTC(config).save_pretrained(folder)
+    library.Wav2Vec2FeatureExtractor().save_pretrained(folder)
+    settings = json.loads((path := folder / "preprocessor_config.json").read_text())
+    path.write_text(json.dumps(settings | {"processor_class": "Wav2Vec2ProcessorWithLM"}))
+    names = [{"": "<pad>", " ": "|"}.get(each, each) for each in labels]
+    (path := folder / "vocab.json").write_text(json.dumps({x: k for k, x in enumerate(names)}))
+    special = {"bos_token": None, "eos_token": None, "unk_token": "<pad>"}
+    library.Wav2Vec2CTCTokenizer(path, **special).save_pretrained(folder)
+    return folder

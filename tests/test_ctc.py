@@ -14,6 +14,7 @@ from support import ROOT, pretrained, python
 
 import torchkn
 from torchkn import ctc, kenlm
+from torchkn.models.files.model_file import ModelFile, write_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkn.TorchknWarning")
 EXHAUSTIVE = {"beam_width": 10_000, "beam_prune_logp": -1e3, "token_min_logp": -1e3}
@@ -311,10 +312,29 @@ def test_pyctcdecodes_own_search_matches_another_case(labels_case, model_case, r
             assert_same_best(decoder, expected, logits)
 
 
-def test_a_binary_in_another_case_is_saved_with_a_warning(tmp_path):
-    decoder = ctc.build_ctcdecoder(list(map(str.upper, LETTERS)), binary("probing"))
-    with pytest.warns(torchkn.TorchknWarning, match="not in the labels' case"):
-        decoder.save_to_dir(tmp_path)
+@pytest.mark.filterwarnings("error::torchkn.TorchknWarning")
+@pytest.mark.parametrize("format", [None, "probing", "trie"])
+def test_a_checkpoint_or_a_binary_is_saved_in_the_labels_case(format, folder, real, tmp_path):
+    source = folder / "lower.safetensors"
+    if format:
+        write_model(
+            source := tmp_path / "m.bin", ModelFile(folder / "m.arpa").read(), format=format
+        )
+    decoder = ctc.build_ctcdecoder(list(map(str.upper, LETTERS)), source)
+    for _ in range(2):
+        decoder.save_to_dir(saved := tmp_path / "saved")
+    assert [each.name for each in saved.glob("*/*.bin")] == [f"{source.stem}.bin"]
+    for package in (ctc, real):
+        found = package.BeamSearchDecoderCTC.load_from_dir(saved).decode_beams(CAT)[0]
+        assert found[0] == "THE CAT SAT"
+        assert found[3:] == pytest.approx(decoder.decode_beams(CAT)[0][3:], abs=1e-4)
+
+
+@pytest.mark.parametrize("options", [{"order": 1}, {"order": 2, "strip_punctuation": True}])
+def test_a_checkpoint_that_no_binary_can_hold_is_copied(options, tmp_path):
+    torchkn.train(CORPUS, **options).save(path := tmp_path / "m.safetensors")
+    ctc.build_ctcdecoder(list(map(str.upper, LETTERS)), path).save_to_dir(tmp_path / "saved")
+    assert (tmp_path / "saved/language_model" / path.name).read_bytes() == path.read_bytes()
 
 
 @pytest.mark.parametrize("kind", [np.int64, np.int8, np.uint8])

@@ -18,7 +18,7 @@ from torchkn.estimate.options import Options
 # What the extras and the peers bring, by the names under which it is imported.
 OPTIONAL = """
     transformers tokenizers sentencepiece sacrebleu matplotlib dask distributed pyarrow datasets
-    huggingface_hub soundfile soxr pyctcdecode pygtrie kenlm triton jiwer
+    huggingface_hub soundfile soxr pyctcdecode pygtrie kenlm triton jiwer flashlight
 """
 
 

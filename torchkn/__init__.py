@@ -16,12 +16,14 @@ from torchkn.errors import TorchknError, TorchknWarning
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from torchkn._stand_in import stand_in
     from torchkn.api import Counts, count, load, mix, prune, quantize, train
     from torchkn.ctc import ctc_language_model
     from torchkn.models.module.language_model import LanguageModel
     from torchkn.models.running.batch import Batch, TokenScores
     from torchkn.models.running.perplexity import Perplexity
     from torchkn.tasks.decode.decoder import CTCDecoder, CTCStream
+    from torchkn.tasks.decode.speech import SpeechRecogniser
     from torchkn.tasks.decode.transcript import Transcript, Word
     from torchkn.tasks.filter.documents import document_perplexities
     from torchkn.tasks.fusion.fused_model import FusedModel
@@ -42,6 +44,7 @@ __all__ = [
     "PhraseBoost",
     "Rescored",
     "ShallowFusion",
+    "SpeechRecogniser",
     "TokenScores",
     "TorchknError",
     "TorchknWarning",
@@ -57,16 +60,19 @@ __all__ = [
     "prune",
     "quantize",
     "rescore",
+    "stand_in",
     "train",
 ]
 
 _HOMES = {
     "api": "Counts count load mix prune quantize train",
+    "_stand_in": "stand_in",
     "ctc": "ctc_language_model",
     "models.running.batch": "Batch TokenScores",
     "models.module.language_model": "LanguageModel",
     "models.running.perplexity": "Perplexity",
     "tasks.decode.decoder": "CTCDecoder CTCStream",
+    "tasks.decode.speech": "SpeechRecogniser",
     "tasks.decode.transcript": "Transcript Word",
     "tasks.filter.documents": "document_perplexities",
     "tasks.fusion.fused_model": "FusedModel",

@@ -119,6 +119,11 @@ def _utf8(text: str | bytes) -> bytes:
     raise TypeError(f"Cannot convert {type(text)} to string")
 
 
+def _not_a_state(*given: object) -> TypeError:
+    kinds = " and ".join(type(each).__name__ for each in given)
+    return TypeError(f"expected a State of torchkn.kenlm, not {kinds}")
+
+
 class _Ids(dict[str | bytes, int]):
     """The ids of the words asked for so far."""
 
@@ -151,6 +156,8 @@ class Model:
     """
 
     def __init__(self, path: str | bytes | os.PathLike[str], config: Config | None = None) -> None:
+        if config is not None and not hasattr(config, "load_method"):
+            raise TypeError(f"config must be a Config, not {type(config).__name__}")
         try:
             with progress_line():
                 identity = (file := ModelFile(os.fsdecode(path)).absolute()).identity()
@@ -218,23 +225,34 @@ class Model:
 
     def BeginSentenceWrite(self, state: State) -> None:
         """Set a state to the start of a sentence, just after `<s>`."""
+        if not isinstance(state, State):
+            raise _not_a_state(state)
         state._slots = self._scalar.begin
 
     def NullContextWrite(self, state: State) -> None:
         """Set a state to no context at all."""
+        if not isinstance(state, State):
+            raise _not_a_state(state)
         state._slots = ()
 
     def BaseScore(self, in_state: State, word: str, out_state: State) -> float:
         """Give a word's log10 probability after `in_state`, and set `out_state` to follow it."""
-        score, _, out_state._slots = self._scalar.step(
-            in_state._slots or self._null, self._ids[word]
-        )
+        try:
+            score, _, out_state._slots = self._scalar.step(
+                in_state._slots or self._null, self._ids[word]
+            )
+        except AttributeError:
+            raise _not_a_state(in_state, out_state) from None
         return score
 
     def BaseFullScore(self, in_state: State, word: str, out_state: State) -> FullScoreReturn:
         """Do as `BaseScore` does, and also give the matched length and the OOV flag."""
         index = self._ids[word]
-        score, length, out_state._slots = self._scalar.step(in_state._slots or self._null, index)
+        try:
+            slots = in_state._slots or self._null
+            score, length, out_state._slots = self._scalar.step(slots, index)
+        except AttributeError:
+            raise _not_a_state(in_state, out_state) from None
         return FullScoreReturn(score, length, index == UNK)
 
     def __contains__(self, word: str | bytes) -> bool:

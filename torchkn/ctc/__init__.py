@@ -1,6 +1,7 @@
-"""The interface of pyctcdecode 0.5.0, on the compiled search: `import torchkn.ctc as pyctcdecode`.
+"""The interfaces of pyctcdecode 0.5.0 and of torchaudio's `ctc_decoder`, on the compiled search.
 
-It needs neither that package nor `kenlm`, and nothing here uses PyTorch.
+Write `import torchkn.ctc as pyctcdecode`, or `from torchkn.ctc import ctc_decoder`. Neither needs
+the package that it replaces, or `kenlm`. Only `ctc_decoder` uses PyTorch, for its results.
 """
 
 from collections.abc import Collection
@@ -10,14 +11,18 @@ from typing import Any
 from torchkn.ctc.alphabet import Alphabet
 from torchkn.ctc.decoder import BeamSearchDecoderCTC, build_ctcdecoder
 from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel
+from torchkn.ctc.torchaudio import CTCDecoder, CTCHypothesis, ctc_decoder
 from torchkn.runtime.files import PathLike
 
 __all__ = [
     "Alphabet",
     "BeamSearchDecoderCTC",
+    "CTCDecoder",
+    "CTCHypothesis",
     "LanguageModel",
     "MultiLanguageModel",
     "build_ctcdecoder",
+    "ctc_decoder",
     "ctc_language_model",
 ]
 

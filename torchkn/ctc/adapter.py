@@ -15,6 +15,10 @@ except ImportError as error:
     ) from None
 
 
+if _Base is LanguageModel:  # torchkn stands in for pyctcdecode
+    _Base = object
+
+
 class _Adapter(LanguageModel, _Base):
     """Every method is torchkn's, so pyctcdecode makes none of `kenlm`'s states."""
 

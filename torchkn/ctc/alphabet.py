@@ -12,6 +12,8 @@ from torchkn.tasks.spelling.labels import LABEL_LIMIT, Labels
 BPE_TOKEN, UNK_TOKEN = "\N{LOWER ONE EIGHTH BLOCK}", "\N{DOUBLE QUESTION MARK}"
 UNK_BPE_TOKEN = f"{BPE_TOKEN}{UNK_TOKEN}{BPE_TOKEN}"
 _BRACKETED = re.compile(r"[<\[](.+)[>\]]")
+# transformers imports these two, to compare a tokenizer with an alphabet.
+BLANK_TOKEN_PTN, UNK_TOKEN_PTN = (re.compile(rf"(?i)\A[<\[]{n}[>\]]\Z") for n in ("pad", "unk"))
 
 
 def _from_wordpiece(label: str) -> str:
@@ -79,6 +81,8 @@ class Alphabet:
             labels, is_bpe = found["labels"], found["is_bpe"]
         except (ValueError, TypeError, KeyError, RecursionError):
             raise TorchknError("expected a JSON object with labels and is_bpe") from None
+        for key in found.keys() - {"labels", "is_bpe"}:
+            raise TorchknError(f"expected only labels and is_bpe, but found {key[:40]!r}")
         return cls(labels, is_bpe)
 
 

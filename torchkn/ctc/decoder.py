@@ -4,7 +4,8 @@ import os
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -12,7 +13,8 @@ from torchkn import _hints as hints
 from torchkn import kenlm
 from torchkn.ctc import constants
 from torchkn.ctc.alphabet import Alphabet, labels_of
-from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel, visible_files
+from torchkn.ctc.errors import also
+from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel
 from torchkn.ctc.scoring import Scoring, fixed_weights, parts_of
 from torchkn.errors import TorchknError
 from torchkn.models.files.model_file import naming
@@ -20,6 +22,7 @@ from torchkn.runtime.files import PathLike, write_lines
 from torchkn.runtime.hub import from_hub
 from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.batch import search_batch
+from torchkn.tasks.decode.folder import ALPHABET, MODEL_FOLDER, visible_files
 from torchkn.tasks.decode.logits import to_frames
 from torchkn.tasks.decode.pickles import PlainPickle
 from torchkn.tasks.decode.pruning import make_pruning
@@ -28,7 +31,6 @@ from torchkn.tasks.decode.utterance import UtteranceSearch
 from torchkn.text.reader import read_text
 
 WordFrames = tuple[str, tuple[int, int]]
-_ALPHABET, _MODEL_FOLDER = "alphabet.json", "language_model"
 
 
 def _word_frames(found: Transcript) -> list[WordFrames]:
@@ -44,6 +46,13 @@ def _as_floats(logits: Any) -> Any:
         if (array := np.asarray(logits)).dtype.kind in "biu":
             return array.astype(np.float32)
     return logits
+
+
+class _Models(WeakValueDictionary[int, Any]):
+    """The models of the living decoders. A decoder without one gets None."""
+
+    def __getitem__(self, key: int) -> Any:
+        return self.get(key)
 
 
 class BeamSearchDecoderCTC(PlainPickle):
@@ -66,6 +75,9 @@ class BeamSearchDecoderCTC(PlainPickle):
     """
 
     _public_name = "torchkn.ctc:BeamSearchDecoderCTC"
+    # transformers uses these three names, and `_model_key` and `_alphabet`.
+    _ALPHABET_SERIALIZED_FILENAME, _LANGUAGE_MODEL_SERIALIZED_DIRECTORY = ALPHABET, MODEL_FOLDER
+    model_container: ClassVar[_Models] = _Models()
 
     def __init__(
         self, alphabet: Alphabet, language_model: LanguageModel | MultiLanguageModel | None = None
@@ -74,6 +86,14 @@ class BeamSearchDecoderCTC(PlainPickle):
         self._labels = labels_of(alphabet)
         self._built: Scoring | None = None
         self._scoring()
+        self._register()
+
+    def _register(self) -> int:
+        if (model := self._language_model) is not None:
+            self.model_container[id(model)] = model
+        return id(model)
+
+    _model_key = property(_register)
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {k: v for k, v in vars(self).items() if k not in ("_built", "_labels")}
@@ -204,34 +224,39 @@ class BeamSearchDecoderCTC(PlainPickle):
             )
 
     def cleanup(self) -> None:
-        """Do nothing. A model is freed with its decoder."""
+        """Take the model out of `model_container`. This is not needed to free it."""
+        self.model_container.pop(id(self._language_model), None)
 
     @classmethod
     def clear_class_models(cls) -> None:
-        """Do nothing. A model is freed with its decoder."""
+        """Empty `model_container`. This is not needed, as a model is freed with its decoder."""
+        cls.model_container.clear()
 
     def save_to_dir(self, filepath: PathLike) -> None:
         """Write `alphabet.json` and the folder `language_model`, as pyctcdecode does."""
-        (folder := Path(filepath)).mkdir(parents=True, exist_ok=True)
+        self._save(Path(filepath))
+
+    def _save(self, folder: Path, binary: bool = False) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
         if isinstance(model := self._language_model, LanguageModel):
             speller = self._scoring().speller
             spell = speller.orthography.as_labels_write if speller.over_words else None
-            model._save(folder / _MODEL_FOLDER, as_labels_write=spell)
+            model._save(folder / MODEL_FOLDER, as_labels_write=spell, binary=binary)
         elif model is not None:
-            model.save_to_dir(folder / _MODEL_FOLDER)
-        elif (folder / _MODEL_FOLDER).exists():
+            model.save_to_dir(folder / MODEL_FOLDER)
+        elif (folder / MODEL_FOLDER).exists():
             raise TorchknError(f"{folder}: another decoder's model is here; save to another folder")
-        write_lines(folder / _ALPHABET, [self._alphabet.dumps()])
+        write_lines(folder / ALPHABET, [self._alphabet.dumps()])
 
     @staticmethod
     def parse_directory_contents(filepath: PathLike) -> dict[str, Any]:
         """Give the paths of a saved decoder's `alphabet`, and of its `language_model` or `None`."""
         names = visible_files(filepath)
-        for needed in [_ALPHABET] + [_MODEL_FOLDER] * (len(names) > 1):
+        for needed in [ALPHABET] + [MODEL_FOLDER] * (len(names) > 1):
             if needed not in names:
                 raise TorchknError(f"{filepath}: this folder has no {needed}")
-        model = os.path.join(filepath, _MODEL_FOLDER) if len(names) > 1 else None
-        return {"alphabet": os.path.join(filepath, _ALPHABET), "language_model": model}
+        model = os.path.join(filepath, MODEL_FOLDER) if len(names) > 1 else None
+        return {"alphabet": os.path.join(filepath, ALPHABET), "language_model": model}
 
     @classmethod
     def load_from_dir(
@@ -254,12 +279,17 @@ class BeamSearchDecoderCTC(PlainPickle):
             model_id: The repository, as `OWNER/NAME`.
             cache_dir: Where to keep the files. The default is the hub's own cache.
             **kwargs: More arguments for `huggingface_hub.snapshot_download`, such as `revision`.
+
+        Raises:
+            TorchknError: If the download fails. It also has the type of the hub's own error.
         """
-        kwargs.setdefault("allow_patterns", [_ALPHABET, f"{_MODEL_FOLDER}/*"])
+        kwargs.setdefault("allow_patterns", [ALPHABET, f"{MODEL_FOLDER}/*"])
         kwargs["cache_dir"] = cache_dir
-        return cls.load_from_dir(
-            from_hub(model_id, lambda hub: hub.snapshot_download(model_id, **kwargs))
-        )
+        try:
+            folder = from_hub(model_id, lambda hub: hub.snapshot_download(model_id, **kwargs))
+        except TorchknError as error:
+            raise also(type(error.__context__ or error), str(error)) from None
+        return cls.load_from_dir(folder)
 
 
 def build_ctcdecoder(

@@ -3,9 +3,7 @@
 import json
 import math
 import os
-import shutil
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -17,28 +15,31 @@ import numpy as np
 from torchkn import kenlm
 from torchkn.ctc import constants
 from torchkn.ctc.casing import CaseMap, has_prefix
+from torchkn.ctc.saving import save_model
 from torchkn.errors import TorchknError, warn
-from torchkn.models.files.model_file import ModelFile, is_arpa, naming, write_model
+from torchkn.models.files.model_file import ModelFile
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.files import PathLike, replacing, write_lines
+from torchkn.tasks.decode.folder import (
+    ATTR_NAMES,
+    ATTRS,
+    UNIGRAMS,
+    model_in,
+    read_attrs,
+)
 from torchkn.tasks.decode.pickles import HeldModel, PlainPickle
 from torchkn.tasks.spelling.language import WEIGHT_LIMIT
 from torchkn.tasks.spelling.word_model import weighted_sum
 from torchkn.text.reader import read_text
 from torchkn.text.vocabulary import EOS, MARKERS, UNK, translate, unspelled_words, vocabulary_of
 
-_ATTRS, _UNIGRAMS = "attrs.json", "unigrams.txt"
 _OFFSET_LIMIT = 1000  # log10; such an offset already outweighs any evidence
 _USUAL_LENGTH = 6  # letters; a longer unknown word is charged in proportion while it is spelled
 
 
 def load_unigram_set_from_arpa(arpa_path: PathLike) -> set[str]:
     """Give the words of a model's file."""
-    return set(kenlm.Model(arpa_path)._encoder.vocab)
-
-
-def visible_files(folder: PathLike) -> list[str]:
-    return sorted(name for name in os.listdir(folder) if not name.startswith((".", "__")))
+    return set(ModelFile(arpa_path).read().encoder.vocab)
 
 
 def bounded(value: float, limit: float) -> float:
@@ -68,7 +69,7 @@ class LanguageModel(PlainPickle):
         score_boundary: Whether a text starts after `<s>` and ends with `</s>`.
     """
 
-    JSON_ATTRS = ("alpha", "beta", "unk_score_offset", "score_boundary")
+    JSON_ATTRS = ATTR_NAMES
     _public_name = "torchkn.ctc:LanguageModel"
     alpha: float
     beta: float
@@ -110,10 +111,16 @@ class LanguageModel(PlainPickle):
         if not isinstance(boundary := given.pop("score_boundary"), bool | np.bool_):
             raise TorchknError(f"score_boundary must be true or false, not {boundary!r}")
         for name, value in given.items():
-            if not isinstance(value, Real) or math.isnan(value):
+            if not isinstance(value, Real):
                 raise TorchknError(f"{name} must be a number, not {value!r}")
         self.alpha, self.beta, self.unk_score_offset = map(float, given.values())
         self.score_boundary = bool(boundary)
+
+    def _refuse_nan(self) -> None:
+        """pyctcdecode lets a weight be set to NaN, so it is refused only when it is needed."""
+        for name, value in self.serializable_attrs.items():
+            if math.isnan(value):
+                raise TorchknError(f"{name} must be a number, not nan")
 
     @property
     def _weights(self) -> tuple[float, float, float]:
@@ -203,7 +210,7 @@ class LanguageModel(PlainPickle):
         return self._weights[2] * max(len(partial_token) / _USUAL_LENGTH, 1)
 
     def save_to_dir(self, filepath: PathLike, unigram_encoding: str | None = None) -> None:
-        """Write the weights, the words and a copy of the model's file into a folder."""
+        """Write the weights, the words and the model. A checkpoint becomes a KenLM binary."""
         self._save(Path(filepath), unigram_encoding)
 
     def _save(
@@ -211,53 +218,23 @@ class LanguageModel(PlainPickle):
         folder: Path,
         encoding: str | None = None,
         as_labels_write: Callable[[str], str] | None = None,
+        binary: bool = False,
     ) -> None:
-        """pyctcdecode matches words exactly, so an ARPA file is written in the labels' case."""
-        source = Path(os.fsdecode(self._kenlm_model.path))
-        folder.mkdir(parents=True, exist_ok=True)
-        for other in set(visible_files(folder)) - {_ATTRS, _UNIGRAMS, source.name}:
-            raise TorchknError(f"{folder / other}: the folder holds one model; save to another")
+        """pyctcdecode matches words exactly, so the model is written in the labels' case."""
         names = self._cases.renamed(as_labels_write) if as_labels_write else {}
-        if names and is_arpa(source):
-            checkpoint = self._kenlm_model._checkpoint
-            vocab = vocabulary_of(names.get(word, word) for word in checkpoint.encoder.vocab)
-            encoder = replace(checkpoint.encoder, vocab=vocab)
-            write_model(folder / source.name, replace(checkpoint, encoder=encoder))
-        else:
-            if names and source.suffix != ".safetensors":  # which pyctcdecode cannot open at all
-                warn(
-                    f"{source}: its words are not in the labels' case, so pyctcdecode itself would "
-                    "not know them; for that, save a decoder made from the model's ARPA file"
-                )
-            names = {}
-            self._copy_file(source, folder / source.name)
-        with replacing(folder / _UNIGRAMS) as file:
-            words = (f"{names.get(word, word)}\n" for word in self._words if word not in MARKERS)
+        names = save_model(self._kenlm_model, folder, names, binary)
+        with replacing(folder / UNIGRAMS) as file:
+            # A decoder lists the words even if none were given, as pyctcdecode needs them.
+            listed = self._words if self._unigram_set or as_labels_write else ()
+            words = (f"{names.get(word, word)}\n" for word in listed if word not in MARKERS)
             file.write("".join(words).encode(encoding or "utf-8"))
-        write_lines(folder / _ATTRS, [json.dumps(self.serializable_attrs)])
-
-    def _copy_file(self, source: Path, copy: Path) -> None:
-        if ModelFile(source).identity() != self._kenlm_model._identity:
-            raise TorchknError(
-                f"{source}: the file has changed or gone since the model was read from it, so it "
-                "cannot be saved; open the model again"
-            )
-        if not (copy.exists() and copy.samefile(source)):
-            with open(source, "rb") as original, replacing(copy) as file:
-                shutil.copyfileobj(original, file, 1 << 23)
+        write_lines(folder / ATTRS, [json.dumps(self.serializable_attrs)])
 
     @staticmethod
     def parse_directory_contents(filepath: PathLike) -> dict[str, str]:
         """Give the paths of a saved model's `json_attrs`, `unigrams` and `kenlm` files."""
-        names = visible_files(filepath)
-        models = [name for name in names if name not in (_ATTRS, _UNIGRAMS)]
-        if len(names) != 3 or len(models) != 1:
-            raise TorchknError(
-                f"{filepath}: expected {_ATTRS}, {_UNIGRAMS} and one model, but found "
-                f"{', '.join(names[:6]) or 'nothing'}"
-            )
-        found = {"json_attrs": _ATTRS, "unigrams": _UNIGRAMS, "kenlm": models[0]}
-        return {key: os.path.join(filepath, name) for key, name in found.items()}
+        attrs, unigrams = (os.path.join(filepath, name) for name in (ATTRS, UNIGRAMS))
+        return {"json_attrs": attrs, "unigrams": unigrams, "kenlm": model_in(filepath)}
 
     @classmethod
     def load_from_dir(
@@ -265,18 +242,11 @@ class LanguageModel(PlainPickle):
     ) -> "LanguageModel":
         """Open a folder that `save_to_dir` wrote, here or in pyctcdecode."""
         paths = cls.parse_directory_contents(filepath)
-        text, words = read_text(paths["json_attrs"]), read_text(paths["unigrams"], unigram_encoding)
-        model = cls(paths["kenlm"], words.split("\n") if words.strip() else None)
-        with naming(paths["json_attrs"]):
-            try:
-                saved = json.loads(text)
-                values = [saved[name] for name in cls.JSON_ATTRS]
-            except (ValueError, TypeError, KeyError, RecursionError):
-                raise TorchknError(
-                    f"expected a JSON object of {', '.join(cls.JSON_ATTRS)}"
-                ) from None
-            model._set(*values)
-        return model
+        weights, words = (
+            read_attrs(paths["json_attrs"]),
+            read_text(paths["unigrams"], unigram_encoding),
+        )
+        return cls(paths["kenlm"], list(filter(None, words.split("\n"))), *weights)
 
 
 class MultiLanguageModel(PlainPickle):

@@ -42,6 +42,8 @@ def parts_of(model: Any) -> list[LanguageModel]:
 
 def fixed_weights(parts: Sequence[LanguageModel]) -> list[tuple[float, float]]:
     """Each model's (share of alpha, offset in natural log), which a `Scoring` has built in."""
+    for each in parts:
+        each._refuse_nan()
     weights = [each._weights for each in parts]
     total = sum(alpha for alpha, _, _ in weights)
     return [(a / total if total else 1 / len(parts), offset * LN10) for a, _, offset in weights]

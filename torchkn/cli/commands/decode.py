@@ -4,6 +4,7 @@ import os
 import sys
 from argparse import Namespace
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from torchkn.cli import flags
@@ -28,8 +29,10 @@ def _add_inputs(add: flags.Add) -> None:
         "-m",
         "--model",
         action=flags.OneModel,
-        help=f"the language model: {flags.MODEL_FORMATS} (default: none)",
+        help=f"the language model: {flags.MODEL_FORMATS} (default: the one in the "
+        "language_model folder of --acoustic, with its weights, or none)",
     )
+    add("--no-model", action="store_true", help="do not use the language model of --acoustic")
     flags.model_reading(add)
     add(
         "--acoustic",
@@ -99,6 +102,12 @@ def _add_outputs(add: flags.Add) -> None:
         "--save-logits",
         metavar="FILE",
         help="also write the logits to this safetensors file (default: do not save them)",
+    )
+    add(
+        "--save-folder",
+        metavar="FOLDER",
+        help="also write the labels, the language model as a KenLM binary, its weights and any "
+        "acoustic model to this new folder, which --acoustic and pyctcdecode open (default: none)",
     )
 
 
@@ -184,6 +193,10 @@ def _destination(arguments: Namespace) -> tuple[str | None, str]:
     return out, format
 
 
+def _is_empty_folder(path: str) -> bool:
+    return os.path.isdir(path) and not os.listdir(path)
+
+
 def _check_outputs(arguments: Namespace, out: str | None, format: str, job: Any) -> None:
     from torchkn.runtime.files import check_not_input, check_writable
     from torchkn.tasks.decode.output import check_file_names
@@ -191,6 +204,12 @@ def _check_outputs(arguments: Namespace, out: str | None, format: str, job: Any)
     files = [path for path in (out, arguments.save_logits) if path]
     if len(set(map(os.path.realpath, files))) < len(files):
         raise TorchknError("--out and --save-logits name the same file")
+    if folder := arguments.save_folder:
+        if folder == "-" or (os.path.lexists(folder) and not _is_empty_folder(folder)):
+            raise TorchknError(f"{folder}: give --save-folder the name of a new folder")
+        for path in files:
+            if Path(path).resolve().is_relative_to(Path(folder).resolve()):
+                raise TorchknError(f"{path}: this cannot be inside --save-folder")
     if out and format == "srt" and len(job.utterances) > 1:
         check_file_names(job.ids(job.utterances))
         if (
@@ -215,11 +234,12 @@ def _check_outputs(arguments: Namespace, out: str | None, format: str, job: Any)
 
 
 def _summary(report: dict[str, Any]) -> str:
+    from torchkn.tasks.decode.settings import as_flags
+
     count = report["utterances"]
     lines = [f"{count:,} utterance{'s' * (count != 1)}"]
-    if weights := report["weights"].items():
-        given = " ".join(f"--{name.replace('_', '-')} {value:g}" for name, value in weights)
-        lines.append(f"{'tuned ' * report['tuned']}weights: {given}")
+    if weights := report["weights"]:
+        lines.append(f"{'tuned ' * report['tuned']}weights: {as_flags(weights)}")
     if name := report.get("metric"):
         low, high = report["gain_interval"]
         interval = f" (95% interval {low:.2f} to {high:.2f})" * (count > 1)
@@ -228,6 +248,18 @@ def _summary(report: dict[str, Any]) -> str:
             f"gain {report['gain']:.2f}{interval}"
         )
     return "\n".join(lines)
+
+
+def _save_folder(arguments: Namespace, recogniser: Any) -> None:
+    from torchkn.ctc.export import write_decoder
+    from torchkn.runtime.files import new_folder
+    from torchkn.runtime.progress import notice
+
+    with new_folder(arguments.save_folder) as folder:
+        write_decoder(folder, recogniser.decoder)
+        if arguments.acoustic:
+            recogniser.acoustic.save(folder, tokenizer=not arguments.labels)
+    notice(f"wrote {arguments.save_folder}")
 
 
 def run(arguments: Namespace) -> None:
@@ -241,7 +273,13 @@ def run(arguments: Namespace) -> None:
     _check_outputs(arguments, out, format, job)
     in_report = out is None and not arguments.reference
     lm = flags.model_file(arguments, arguments.model) if arguments.model else None
-    results, span_name, report = job.run(lm, times=in_report or format != "text")
+    recogniser: Any = job.recogniser(lm)
+    if arguments.save_folder:
+        from torchkn.ctc.export import as_pyctcdecodes
+
+        as_pyctcdecodes(recogniser.decoder)  # so that a refusal comes before the work
+    results, report = job.run(recogniser, times=in_report or format != "text")
+    span_name = recogniser.span_name
     if out is not None:
         write_results(out, format, results, span_name)
     if in_report:
@@ -250,3 +288,5 @@ def run(arguments: Namespace) -> None:
         print_json(report)
     elif arguments.reference or arguments.tune:
         print(_summary(report), file=sys.stderr if out == "-" else sys.stdout)
+    if arguments.save_folder:
+        _save_folder(arguments, recogniser)

@@ -1,10 +1,12 @@
 """Hugging Face speech models, and the logits that a CTC model gives for a recording."""
 
+import json
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from math import ceil
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,10 +18,14 @@ from torchkn.runtime.extras import require
 from torchkn.runtime.hub import describe_failure, load_pretrained
 from torchkn.runtime.progress import progress_line, show_progress
 from torchkn.tasks.decode import audio
+from torchkn.tasks.spelling.label_files import read_listing
+from torchkn.tasks.spelling.labels import Listing
 
+_CHUNK_SECONDS = 20.0
 _CONTEXT = 8  # of a chunk, one part in this many at each end is only context for the rest
 _SHORTEST = 0.2  # seconds; anything shorter is padded, as convolutions need some width
 _PROBE = 0.64, 2.56  # seconds, and seconds more; both are whole frames of 10, 20, 40 or 80 ms
+_WITH_LM = "Wav2Vec2FeatureExtractor", "SeamlessM4TFeatureExtractor"  # Wav2Vec2ProcessorWithLM's
 
 
 @contextmanager
@@ -49,7 +55,16 @@ def is_whisper(name: str) -> bool:
     return bool(load_part(name, "AutoConfig").model_type == "whisper")
 
 
-def load_network(name: str, loader: str, device: str) -> Any:
+def _load_tokenizer(name: str) -> Any:
+    """A tokenizer for phonemes needs another package to read text, but not to list its labels."""
+    return load_part(name, "AutoTokenizer", do_phonemize=False)
+
+
+def load_labels(name: str, language: str | None, encoding: str | None = None) -> Listing:
+    return read_listing(name if language else _load_tokenizer(name), language, encoding)
+
+
+def load_network(name: str, loader: str, device: Any) -> Any:
     device = choose_device(device)
     model, loading = load_part(name, loader, output_loading_info=True)
     if missing := sorted(key for key in loading["missing_keys"] if "masked_spec" not in key):
@@ -75,20 +90,39 @@ def _load_adapter(model: Any, name: str, language: str) -> None:
 
 class CTCModel:
     def __init__(
-        self, name: str, device: str, chunk_seconds: float, language: str | None = None
+        self,
+        name: str,
+        device: Any,
+        chunk_seconds: float | None = None,
+        language: str | None = None,
     ) -> None:
         self._model = load_network(name, "AutoModelForCTC", device)
         if language is not None:
             _load_adapter(self._model, name, language)
         self._extractor = load_part(name, "AutoFeatureExtractor")
         self._name = name
-        self._rate, self._chunk_seconds = int(self._extractor.sampling_rate), chunk_seconds
+        self.rate, self._chunk_seconds = (
+            int(self._extractor.sampling_rate),
+            chunk_seconds or _CHUNK_SECONDS,
+        )
+
+    def save(self, folder: Path, tokenizer: bool) -> None:
+        """transformers' pipeline looks for a language model if the processor's name says so."""
+        with quiet():
+            for part in (self._model, self._extractor):
+                part.save_pretrained(folder)
+            if tokenizer:
+                _load_tokenizer(self._name).save_pretrained(folder)
+        if type(self._extractor).__name__ in _WITH_LM:
+            settings = json.loads((path := folder / "preprocessor_config.json").read_bytes())
+            settings["processor_class"] = "Wav2Vec2ProcessorWithLM"
+            path.write_text(json.dumps(settings, indent=2))
 
     def _run(self, samples: Array) -> Array:
         import torch
 
-        samples = np.pad(samples, (0, max(int(_SHORTEST * self._rate) - len(samples), 0)))
-        inputs = self._extractor(samples, sampling_rate=self._rate, return_tensors="pt")
+        samples = np.pad(samples, (0, max(int(_SHORTEST * self.rate) - len(samples), 0)))
+        inputs = self._extractor(samples, sampling_rate=self.rate, return_tensors="pt")
         with torch.inference_mode():
             logits = self._model(**inputs.to(self._model.device, self._model.dtype)).logits
         return logits[0].float().cpu().numpy()
@@ -108,12 +142,12 @@ class CTCModel:
         Both are measured. A configuration's `inputs_to_logits_ratio` leaves out adapter layers,
         and in some families it counts a spectrogram's frames and not samples.
         """
-        short, span = (round(seconds * self._rate) for seconds in _PROBE)
+        short, span = (round(seconds * self.rate) for seconds in _PROBE)
         frames = self._frames(short)
         if (gained := self._frames(short + span) - frames) <= 0:
             raise TorchknError(f"{self._name}: the model's frames do not follow the audio's length")
         hop = span / gained
-        if 100 * hop % self._rate:  # not a multiple of 10 ms, so the probe may have cut a frame
+        if 100 * hop % self.rate:  # not a multiple of 10 ms, so the probe may have cut a frame
             first = self._next_step(short, span)
             second = self._next_step(first, span)
             hop = (second - first) / (self._frames(second) - self._frames(first))
@@ -121,15 +155,19 @@ class CTCModel:
 
     @property
     def frame_seconds(self) -> float:
-        return self._framing[0] / self._rate
+        return self._framing[0] / self.rate
 
     def logits(self, path: str, advance: Callable[[float], Any]) -> Array:
+        return self.hear(audio.samples(path, self.rate), advance)
+
+    def hear(
+        self, blocks: Iterable[Array], advance: Callable[[float], Any] = lambda _: None
+    ) -> Array:
         """float32 [frames, labels]. Chunks start on a frame, so times do not drift."""
         hop, lost = self._framing
         least = max(lost, ceil(_SHORTEST / 2 / self.frame_seconds), 2)  # so no chunk is padded
         size = max(round(self._chunk_seconds / self.frame_seconds), least * _CONTEXT)  # in frames
         edge, parts, silent = size // _CONTEXT, list[Array](), True
-        blocks = audio.samples(path, self._rate)
         for chunk, last in audio.overlapping(blocks, size * hop, (size - 2 * edge) * hop):
             end = 0 if not len(chunk) else None if last else size - edge
             parts.append(self._run(chunk)[edge if parts else 0 : end])

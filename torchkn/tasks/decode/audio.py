@@ -76,6 +76,21 @@ def samples(path: str, rate: int) -> Iterator[Array]:
             yield block if resampler is None else resampler.resample_chunk(block, last)
 
 
+def from_array(given: Any, own_rate: int, rate: int) -> Iterator[Array]:
+    """As `samples`, from a tensor, an array or a list."""
+    if hasattr(given, "is_floating_point") and given.is_floating_point():
+        given = given.detach().cpu().float()
+    if (array := np.asarray(given)).dtype.kind != "f" or array.squeeze().ndim > 1:
+        raise TorchknError(
+            f"the audio must be one channel of floats, not {array.dtype} {list(array.shape)}"
+        )
+    if own_rate not in _RATES:
+        raise TorchknError(f"the sample rate must be from {_RATES[0]:,} to {_RATES[-1]:,}")
+    if not np.isfinite(array := array.astype(np.float32).reshape(-1)).all():
+        raise TorchknError("the audio has samples that are NaN or infinite")
+    yield array if own_rate == rate else require("soxr", "audio").resample(array, own_rate, rate)
+
+
 def overlapping(blocks: Iterable[Array], size: int, step: int) -> Iterator[tuple[Array, bool]]:
     """(A window of at most `size` samples, whether it is the last). One starts at each `step`."""
     held = np.zeros(0, np.float32)

@@ -1,6 +1,6 @@
 """From recordings or saved logits to results, through `CTCDecoder`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import notice, progress
-from torchkn.tasks.decode.acoustic import CTCModel, load_part
+from torchkn.tasks.decode.acoustic import CTCModel, load_labels
 from torchkn.tasks.decode.decoder import CTCDecoder, labels_of
 from torchkn.tasks.decode.inputs import Utterance, save_logits
 from torchkn.tasks.decode.recogniser import Cost, Result, Span
@@ -36,11 +36,9 @@ def _scores(found: Transcript) -> dict[str, Any]:
 
 
 def _read_labels(settings: Settings) -> Labels:
-    source: Any = settings.labels or settings.acoustic
-    if not settings.labels and not settings.language:
-        # A tokenizer for phonemes needs another package to read text, but not to list its labels.
-        source = load_part(source, "AutoTokenizer", do_phonemize=False)
-    listing = read_listing(source, settings.language, settings.encoding)
+    source = str(settings.labels or settings.acoustic)
+    read = read_listing if settings.labels else load_labels
+    listing = read(source, settings.language, settings.encoding)
     if settings.language and not listing.language and not (settings.labels and settings.acoustic):
         raise TorchknError(
             f"{source}: --language is for Whisper, or for labels of several languages such as MMS's"
@@ -52,29 +50,34 @@ def _read_labels(settings: Settings) -> Labels:
 
 
 class CTCRecogniser:
+    """`saved` has the weights that came with the model. Flags and tuning overrule them."""
+
     span_name = "words"
 
-    def __init__(self, settings: Settings, lm: Any, hotwords: Any, lexicon: Any) -> None:
-        given = settings.given(
+    def __init__(
+        self, settings: Settings, lm: Any, saved: Mapping[str, Any], hotwords: Any, lexicon: Any
+    ) -> None:
+        given = dict(saved) | settings.given(
             *WEIGHTS, "beam", "hotword_weight", "beam_threshold", "label_threshold"
         )
-        self._decoder = CTCDecoder(_read_labels(settings), lm, lexicon=lexicon, **given)
+        self.decoder = CTCDecoder(_read_labels(settings), lm, lexicon=lexicon, **given)
         self._settings, self._hotwords = settings, hotwords
 
     @property
     def weights(self) -> dict[str, float]:
         names = [*WEIGHTS] * bool(self._settings.model) + ["hotword_weight"] * bool(self._hotwords)
-        return {name: getattr(self._decoder, name) for name in names}
+        return {name: getattr(self.decoder, name) for name in names}
 
     @cached_property
-    def _model(self) -> CTCModel:
+    def acoustic(self) -> CTCModel:
         settings = self._settings
-        seconds = settings.chunk_seconds or 20.0
-        return CTCModel(str(settings.acoustic), settings.device, seconds, settings.language)
+        return CTCModel(
+            str(settings.acoustic), settings.device, settings.chunk_seconds, settings.language
+        )
 
     def _batches(self, utterances: Sequence[Utterance], what: str) -> Iterator[Batch]:
         batch, values = Batch(), 0
-        model: Any = self._model if any(each.saved is None for each in utterances) else None
+        model: Any = self.acoustic if any(each.saved is None for each in utterances) else None
         with progress(what, sum(each.seconds for each in utterances), " s of speech") as advance:
             for utterance in utterances:
                 if utterance.saved is None:
@@ -91,7 +94,7 @@ class CTCRecogniser:
 
     def _decode(self, batch: Batch, nbest: int = 1) -> list[Transcript]:
         try:
-            return self._decoder([each for _, each in batch], hotwords=self._hotwords, nbest=nbest)
+            return self.decoder([each for _, each in batch], hotwords=self._hotwords, nbest=nbest)
         except TorchknError as error:
             if len(batch) == 1:
                 raise TorchknError(f"{batch[0][0].name}: {error}") from None
@@ -103,7 +106,7 @@ class CTCRecogniser:
         held = [each for batch in self._batches(utterances, "listening") for each in batch]
         free = [name for name in WEIGHTS if not self._settings.given(name)]
         tune_decoder(
-            self._decoder,
+            self.decoder,
             lambda: cost([each.text for each in self._decode(held)]),
             free,
             self._settings.seed,
@@ -116,7 +119,7 @@ class CTCRecogniser:
         for batch in self._batches(utterances, "decoding"):
             decoded = self._decode(batch, settings.nbest or 1) if batch else []
             if not results:  # only now have the logits had their say
-                notice(self._decoder.description)
+                notice(self.decoder.description)
             for (utterance, logits), found in zip(batch, decoded, strict=True):
                 frame, fields = utterance.frame_seconds, _scores(found)
                 if settings.nbest:
@@ -125,7 +128,7 @@ class CTCRecogniser:
                     Span(word.text, word.start * frame, word.end * frame, word.confidence)
                     for word in (found.words if times else ())
                 ]
-                plain = greedy_text(logits, labels_of(self._decoder)) if greedy else None
+                plain = greedy_text(logits, labels_of(self.decoder)) if greedy else None
                 results.append(Result(utterance.id, found.text, plain, spans, fields))
                 if settings.save_logits:
                     kept[utterance.id] = logits

@@ -10,7 +10,13 @@ from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.batch import search_batch
 from torchkn.tasks.decode.logits import sample_of, to_frames, to_utterances
 from torchkn.tasks.decode.outcome import Outcome
-from torchkn.tasks.decode.pickles import PlainPickle, hold, labels_from_plain, labels_to_plain
+from torchkn.tasks.decode.pickles import (
+    HeldModel,
+    PlainPickle,
+    hold,
+    labels_from_plain,
+    labels_to_plain,
+)
 from torchkn.tasks.decode.pruning import Pruning, make_pruning
 from torchkn.tasks.decode.transcript import Transcript, ranked
 from torchkn.tasks.decode.utterance import LabelTable, UtteranceSearch, label_table
@@ -228,6 +234,10 @@ class CTCDecoder(PlainPickle):
 
 def labels_of(decoder: CTCDecoder) -> Labels:
     return decoder._labels
+
+
+def model_of(decoder: CTCDecoder) -> HeldModel | None:
+    return decoder._model
 
 
 class CTCStream:

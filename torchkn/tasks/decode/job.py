@@ -1,15 +1,19 @@
 """One run of `decode`: check the inputs, tune, transcribe and measure."""
 
+import os
+from dataclasses import replace
 from typing import Any
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.devices import choose_device
+from torchkn.runtime.progress import notice
 from torchkn.tasks.decode.accuracy import Accuracy, read_references
 from torchkn.tasks.decode.acoustic import is_whisper
 from torchkn.tasks.decode.ctc_recogniser import CTCRecogniser
+from torchkn.tasks.decode.folder import MODEL_FOLDER, FolderModel, find_model
 from torchkn.tasks.decode.inputs import Utterance, list_utterances
 from torchkn.tasks.decode.recogniser import Recogniser, Result
-from torchkn.tasks.decode.settings import Settings
+from torchkn.tasks.decode.settings import Settings, as_flags
 from torchkn.tasks.spelling.lexicon import read_lexicon
 from torchkn.tasks.spelling.phrase_files import read_phrases
 
@@ -57,8 +61,19 @@ class Job:
                 raise TorchknError(f"{each.path}: logits need --labels, such as a vocab.json")
         return whisper
 
-    def _recogniser(self, lm: Any, whisper: bool) -> Recogniser:
-        settings, hotwords = self._settings, None
+    def _own_model(self) -> FolderModel | None:
+        """The acoustic model's own language model, which then counts as `--model`."""
+        if (found := find_model(str(self._settings.acoustic))) is not None:
+            self._settings = replace(self._settings, model=found.path)
+            weights = as_flags(found.weights | self._settings.given(*found.weights))
+            name = f"{self._settings.acoustic}/{MODEL_FOLDER}/{os.path.basename(found.path)}"
+            notice(f"using {name}, with {weights}; --no-model turns it off")
+        return found
+
+    def recogniser(self, lm: Any) -> Recogniser:
+        whisper, hotwords = self._is_whisper(), None
+        own = self._own_model() if self._settings.may_find_model and not whisper else None
+        (settings := self._settings).check_model()
         if settings.hotwords and not (
             hotwords := read_phrases(settings.hotwords, settings.encoding)
         ):
@@ -70,12 +85,13 @@ class Job:
         lexicon: Any = settings.closed_lexicon
         if settings.lexicon:
             lexicon = read_lexicon(settings.lexicon, settings.encoding)
-        return CTCRecogniser(settings, lm, hotwords, lexicon)
+        if own is None:
+            return CTCRecogniser(settings, lm, {}, hotwords, lexicon)
+        return CTCRecogniser(settings, own.open(), own.weights, hotwords, lexicon)
 
-    def run(self, lm: Any, times: bool) -> tuple[list[Result], str, dict[str, Any]]:
-        """(The results, what their spans are called, the report)."""
-        settings, whisper = self._settings, self._is_whisper()
-        recogniser = self._recogniser(lm, whisper)
+    def run(self, recogniser: Recogniser, times: bool) -> tuple[list[Result], dict[str, Any]]:
+        """(The results, the report)."""
+        settings, whisper = self._settings, not isinstance(recogniser, CTCRecogniser)
         if self.development:
             cost = Accuracy(self._tuning_references, settings.metric, not whisper)
             recogniser.tune(self.development, cost)
@@ -87,4 +103,4 @@ class Job:
                 [each.text for each in results],
                 settings.seed,
             )
-        return results, recogniser.span_name, report | {"weights": recogniser.weights}
+        return results, report | {"weights": recogniser.weights}

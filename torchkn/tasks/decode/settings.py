@@ -8,22 +8,25 @@ from torchkn.errors import TorchknError
 _CTC_ONLY = (
     "labels", "blank", "word_boundary", "silent", "oov_penalty", "beam_threshold",
     "label_threshold", "lexicon", "closed_lexicon", "nbest", "save_logits", "chunk_seconds",
-    "frame_seconds",
+    "frame_seconds", "save_folder",
 )  # fmt: skip
 _NEEDS = {
     "tune": "tune_reference",
     "tune_reference": "tune",
     "hotword_weight": "hotwords",
-    "alpha": "model",
-    "oov_penalty": "model",
-    "closed_lexicon": "model",
     "chunk_seconds": "acoustic",
 }
+_NEED_MODEL = "alpha", "oov_penalty", "closed_lexicon", "save_folder"
+_EXCLUDES = {"no_model": "model", "save_folder": "language"}
 _RANGES = {"chunk_seconds": (2, 600), "frame_seconds": (0.0001, 10)}
 
 
 def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
+
+
+def as_flags(weights: dict[str, float]) -> str:
+    return " ".join(f"{_flag(name)} {value:g}" for name, value in weights.items())
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,7 @@ class Settings:
 
     inputs: list[str]
     model: str | None
+    no_model: bool
     acoustic: str | None
     labels: str | None
     blank: str | None
@@ -50,6 +54,7 @@ class Settings:
     label_threshold: float | None
     nbest: int | None
     save_logits: str | None
+    save_folder: str | None
     chunk_seconds: float | None
     frame_seconds: float | None
     reference: str | None
@@ -68,12 +73,27 @@ class Settings:
         for name, other in _NEEDS.items():
             if self.given(name) and not self.given(other):
                 raise TorchknError(f"{_flag(name)} needs {_flag(other)}")
-        if self.tune and not self.model:
-            raise TorchknError("--tune fits the weights of a language model; give one with -m")
+        for name, other in _EXCLUDES.items():
+            if self.given(name) and self.given(other):
+                raise TorchknError(f"{_flag(name)} cannot be used with {_flag(other)}")
+        if not self.may_find_model:
+            self.check_model()
         for name, value in self.given(*_RANGES).items():
             low, high = _RANGES[name]
             if not low <= value <= high:
                 raise TorchknError(f"{_flag(name)} must be from {low} to {high}")
+
+    @property
+    def may_find_model(self) -> bool:
+        """Whether the acoustic model's own language model is wanted, if it has one."""
+        return bool(self.acoustic and not self.model and not self.no_model)
+
+    def check_model(self) -> None:
+        """Refuse the flags that need a language model, if there is none."""
+        for name in () if self.model else self.given(*_NEED_MODEL):
+            raise TorchknError(f"{_flag(name)} needs --model")
+        if self.tune and not self.model:
+            raise TorchknError("--tune fits the weights of a language model; give one with -m")
 
     def check_for_whisper(self) -> None:
         """Refuse the flags that Whisper would ignore."""
