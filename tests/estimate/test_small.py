@@ -108,7 +108,8 @@ def test_the_gradients_are_autograds():
         mean, own = boost[context == context[k], 1:].mean(), share[k] * boost[k, 0]
         norm = gamma[k] + (1 - gamma[k]) * mean
         p[t] = (own + gamma[k] * p[t]) / norm if order[k] else own / mean + gamma[k] * p[t]
-    torch.stack(p).log().mean().backward()
+    cost = network._CAUTION * boost[:, 1:].log().square().sum()
+    ((torch.stack(p).log().sum() - cost) / tokens).backward()
     for each, expected in zip(found, (hidden.grad, output.grad), strict=True):
         assert_close(each, expected, 1e-6)
 

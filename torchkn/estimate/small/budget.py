@@ -16,7 +16,7 @@ from torchkn.text.packed import Packed
 _TOKENS = 200_000  # the most that the discounts are learned on
 _LEAST_TOKENS = 2000
 _HELD_OUT = 20  # at most one token in so many is held out
-_EXAMPLE_BYTES = 240  # for each token and order
+_EXAMPLE_BYTES = 400  # for each token and order
 _CANDIDATES = 3  # times the budget
 _ROUNDS = 2
 

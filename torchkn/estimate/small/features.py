@@ -14,7 +14,7 @@ from torchkn.runtime.columns.workspace import Store, Workspace
 
 FEATURES = 16
 STEP = 1024  # the examples hold their features times this, as whole numbers
-DRAWS = 2  # of a context's n-grams, from which its sum is estimated
+DRAWS = 5  # of a context's n-grams, from which its sum is estimated
 
 
 class Described:

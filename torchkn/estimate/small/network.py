@@ -22,10 +22,13 @@ from torchkn.runtime.progress import show_progress
 
 _UNITS = 16
 _BATCH = 512  # tokens
-_STEPS, _EPOCHS = 1600, 8  # at most
-_RATE = 0.04
+_STEPS, _EPOCHS = 1200, 8  # at most
+_RATE = 0.025
 _ROWS = 256  # in each matrix product; so few run on one thread
 _LIMIT = 4.0  # of a boost's logarithm
+# A context's sum is estimated from a few draws, which flatters boosts that lie far apart. So each
+# draw costs this times the square of its boost's logarithm.
+_CAUTION = 0.0005
 
 
 class Network(NamedTuple):
@@ -64,6 +67,7 @@ def _gradients(network: Network, batch: Examples, orders: int, words: int) -> tu
     stopped, reached = (own / reaching[-1])[at], (reaching / reaching[-1])[at]
     pull = np.where(first, stopped, reached * (1 - batch.gamma)) / norm
     slope = boost * -(np.bincount(batch.context, pull) / uses)[batch.context, None]
+    slope -= 2 * _CAUTION * np.log(boost)
     slope[:, 0] = stopped
     slope = _stacked(slope.reshape(-1, 1) / own.shape[1]).swapaxes(1, 2)
     output = (slope @ units).sum(0)[0]
