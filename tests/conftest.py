@@ -1,7 +1,6 @@
 import gc
 import io
 import os
-import signal
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -88,7 +87,6 @@ def cli(capfd, monkeypatch):
     def run(*arguments, stdin=b"", fails=None):
         monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(io.BytesIO(stdin))))
         monkeypatch.setattr(threads, "_chosen", None)
-        handlers = {each: signal.getsignal(each) for each in (signal.SIGTERM, signal.SIGHUP)}
         thresholds = gc.get_threshold()
         capfd.readouterr()
         try:
@@ -96,8 +94,6 @@ def cli(capfd, monkeypatch):
         except SystemExit as stop:
             status = stop.code
         finally:
-            for each, handler in handlers.items():
-                signal.signal(each, handler)
             gc.set_threshold(*thresholds)
             threads._chosen = None
         outcome = Outcome(status, *capfd.readouterr())

@@ -193,6 +193,28 @@ def test_an_interrupted_job_leaves_nothing_behind(job, model_path, long_text, tm
     assert not children(cache) and not list(cache.glob(".*"))
 
 
+FORK = """
+import os, threading
+from torchkn.runtime.compiler import jit
+held, forking = threading.Event(), threading.Event()
+os.register_at_fork(before=forking.set)
+def compile_meanwhile():
+    with jit._lock:
+        held.set()
+        forking.wait()
+threading.Thread(target=compile_meanwhile).start()
+held.wait()
+if not os.fork():
+    os._exit(not jit._lock.acquire(blocking=False))
+assert os.wait()[1] == 0
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot fork")
+def test_a_process_that_is_forked_while_a_thread_compiles_can_compile(tmp_path):
+    run(tmp_path, "-c", FORK)
+
+
 ONE_KERNEL = """
 import sys
 import numpy as np

@@ -21,6 +21,7 @@ from torchkn.cli.output import (
     say,
 )
 from torchkn.cli.signals import interruptible, tidy_up
+from torchkn.cli.wildcards import with_wildcards
 from torchkn.errors import TorchknError, TorchknWarning
 from torchkn.runtime.progress import allow_progress, show_progress
 from torchkn.runtime.threads import set_thread_count
@@ -56,7 +57,7 @@ def _with_default(add: flags.Add) -> flags.Add:
         if default is not None and "default" not in settings["help"]:
             shown = " ".join(map(str, default)) if isinstance(default, list) else default
             settings["help"] += f" (default: {shown})"
-        add(*names, **settings)
+        add(*names, **with_wildcards(settings))
 
     return adding
 

@@ -1,5 +1,6 @@
 """What commands print: results on standard output, remarks on standard error."""
 
+import errno
 import io
 import json
 import os
@@ -20,17 +21,21 @@ class _Named(io.FileIO):
         try:
             return super().write(data)
         except OSError as error:
-            raise OSError(error.errno, error.strerror, STANDARD_OUTPUT) from None
+            closed = sys.platform == "win32" and error.errno == errno.EINVAL  # as a pipe reports it
+            number = errno.EPIPE if closed else error.errno
+            raise OSError(number, error.strerror, STANDARD_OUTPUT) from None
 
 
 def prepare_standard_output() -> None:
-    """Write UTF-8 whatever the locale, and name a redirected standard output in its errors."""
+    """Write UTF-8 and line feeds on any system, and name a redirected output in its errors."""
     out: Any = sys.stdout
     own = out is not None and out is sys.__stdout__
     if own and not out.isatty():
         out.flush()
         buffered = io.BufferedWriter(_Named(out.fileno(), "w", closefd=False))
-        sys.stdout = out = io.TextIOWrapper(buffered, line_buffering=out.write_through)
+        sys.stdout = out = io.TextIOWrapper(
+            buffered, newline="\n", line_buffering=out.write_through
+        )
     with suppress(AttributeError):
         out.reconfigure(encoding="utf-8", errors="surrogateescape")
 

@@ -1,4 +1,4 @@
-"""How a command stops on Ctrl-C, SIGTERM and SIGHUP.
+"""How a command stops on Ctrl-C, SIGTERM and SIGHUP, and on Windows' Ctrl-Break.
 
 A signal raises `KeyboardInterrupt`, which unwinds the command and removes its temporary files.
 That cannot happen during one long call into NumPy or the compiler, and some libraries swallow the
@@ -13,13 +13,15 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
 
-_STOPPING = [getattr(signal, n) for n in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, n)]
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+_STOPPING = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+_CLEAR_LINE = b"\r\n" if sys.platform == "win32" else b"\r\x1b[K"
 _GRACE_SECONDS = 0.5
 
 
 def tidy_up() -> None:
     """Leave no compiling process and no temporary file behind. This imports nothing."""
-    for module, name in (("jit", "stop_compiling"), ("scratch", "remove_own")):
+    for module, name in (("compiler.jit", "stop_compiling"), ("scratch", "remove_own")):
         if step := getattr(sys.modules.get(f"torchkn.runtime.{module}"), name, None):
             step()
 
@@ -27,7 +29,7 @@ def tidy_up() -> None:
 def _end_now(number: int) -> None:
     tidy_up()
     with suppress(OSError):  # after SIGHUP there is no terminal to write to
-        os.write(2, b"\r\x1b[K" * os.isatty(2) + b"torchkn: interrupted\n")
+        os.write(2, _CLEAR_LINE * os.isatty(2) + b"torchkn: interrupted\n")
     os._exit(128 + number)
 
 
@@ -48,7 +50,8 @@ def _watch(pipe: int, ended: threading.Event) -> None:
 def _start_watching(stack: ExitStack) -> None:
     """Python writes each signal's number to a pipe at once, whatever the main thread is doing."""
     (reading, writing), ended = os.pipe(), threading.Event()
-    os.set_blocking(writing, False)
+    if sys.platform != "win32":
+        os.set_blocking(writing, False)
     stack.callback(os.close, writing)
     stack.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(writing))
     stack.callback(ended.set)
@@ -78,7 +81,7 @@ def interruptible(patient: bool) -> Iterator[None]:
                     signal.signal(number, interrupt)
             stack.callback(setattr, sys, "unraisablehook", report := sys.unraisablehook)
             sys.unraisablehook = lambda lost: None if received else report(lost)
-            if not patient and sys.platform != "win32":
+            if not patient:
                 _start_watching(stack)
         try:
             yield

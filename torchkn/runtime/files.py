@@ -15,7 +15,7 @@ from typing import IO, Any
 from zlib_ng import gzip_ng
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.scratch import remove_dead, scratch_file, scratch_folder
+from torchkn.runtime.scratch import put_in_place, remove_dead, scratch_file, scratch_folder
 
 PathLike = str | os.PathLike[str]
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".gzip", ".zstd")
@@ -148,7 +148,7 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
             file.close()
-            os.replace(partial, target)
+            put_in_place(partial, target)
     except OSError as error:
         own = error.filename is None or Path(str(error.filename)).name.startswith(_prefix(target))
         if own and not isinstance(error, BrokenPipeError):

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import sys
 from contextlib import suppress
 from typing import Any
 
@@ -19,6 +20,15 @@ def file_bytes(file: Any, mapped: bool = True) -> Array:
         if file.readinto(data.data) != len(data):
             raise TorchknError("the file changed while it was being read")
         return data
+    if sys.platform == "win32":
+        from torchkn.runtime.windows import renamable
+
+        with suppress(OSError), renamable(file) as again:  # not while a writer has it open
+            return _map(again)
+    return _map(file)
+
+
+def _map(file: Any) -> Array:
     try:
         view = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
     except OSError:  # a file larger than memory can be mapped only for reading

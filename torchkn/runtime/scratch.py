@@ -5,7 +5,6 @@ dies. Some network disks keep locks apart for each machine, so the name also tel
 """
 
 import os
-import platform
 import re
 import shutil
 import stat
@@ -18,8 +17,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-if sys.platform != "win32":
-    import fcntl
+from torchkn.runtime import locks
 
 _NAME = re.compile(r"(?s)(.*)torchkn-([0-9a-f]{8})-[0-9a-f]{8}\.partial")
 _FOREIGN_SECONDS = 7 * 24 * 3600  # how long another machine's file must have been left alone
@@ -29,13 +27,8 @@ _own: set[Path] = set()  # what this process has now
 
 
 def _machine() -> str:
-    return f"{zlib.crc32(os.fsencode(platform.node())):08x}"
-
-
-def _lock(descriptor: int, wait: bool) -> None:
-    if sys.platform == "win32":
-        raise OSError("there are no locks here")
-    fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
+    name = os.environ.get("COMPUTERNAME", "") if sys.platform == "win32" else os.uname().nodename
+    return f"{zlib.crc32(os.fsencode(name)):08x}"
 
 
 def _remove(path: Path) -> None:
@@ -46,19 +39,15 @@ def _remove(path: Path) -> None:
 
 
 def _remove_if_dead(path: Path, least_age: float) -> None:
-    with suppress(OSError):  # it is in use, or another user's, or the disk has no locks
-        found = path.lstat()
-        folder = stat.S_ISDIR(found.st_mode)
-        if not (folder or stat.S_ISREG(found.st_mode)):
-            return
-        if least_age and time.time() - found.st_mtime < least_age:
-            return
-        descriptor = os.open(path, os.O_RDONLY if folder else os.O_RDWR)
-        try:
-            _lock(descriptor, wait=False)
+    with suppress(OSError), ExitStack() as stack:  # it is another user's, or the disk has no locks
+        with suppress(FileNotFoundError):  # on Windows, its lock's file may be all that is left
+            found = path.lstat()
+            if not (stat.S_ISDIR(found.st_mode) or stat.S_ISREG(found.st_mode)):
+                return
+            if least_age and time.time() - found.st_mtime < least_age:
+                return
+        if locks.try_holding(stack, path) is not None:
             _remove(path)
-        finally:
-            os.close(descriptor)
 
 
 def remove_dead(folder: Path, prefix: str | None = None) -> None:
@@ -71,7 +60,7 @@ def remove_dead(folder: Path, prefix: str | None = None) -> None:
         return
     if len(names) > _CROWD:
         _crowded.add(folder)
-    for name in names:
+    for name in (each.removesuffix(locks.SUFFIX) for each in names):
         match = name.endswith(".partial") and _NAME.fullmatch(name)
         if match and prefix in (None, match[1]):
             trusted = prefix is not None or match[2] == _machine()
@@ -85,39 +74,26 @@ def remove_own() -> None:
             _remove(path)
 
 
+def _name(folder: Path, prefix: str) -> Path:
+    return folder / f"{prefix}torchkn-{_machine()}-{os.urandom(4).hex()}.partial"
+
+
 def _new_name(stack: ExitStack, folder: Path, prefix: str) -> Path:
     """A name whose file or folder is removed when the stack closes."""
-    _own.add(path := folder / f"{prefix}torchkn-{_machine()}-{os.urandom(4).hex()}.partial")
+    _own.add(path := _name(folder, prefix))
     stack.callback(_own.discard, path)
     stack.callback(_remove, path)
     return path
 
 
-def _hold(stack: ExitStack, descriptor: int) -> None:
-    """Keep a lock until the stack closes. Where locks fail, so do other runs' tests of them."""
-    stack.callback(os.close, descriptor)
-    with suppress(OSError):
-        _lock(descriptor, wait=True)
+def put_in_place(partial: Path, target: Path) -> None:
+    """Give a closed scratch file its lasting name, even if a model is loaded from that name."""
+    if sys.platform == "win32":
+        from torchkn.runtime import windows
 
-
-def try_locking(stack: ExitStack, folder: Path) -> list[int] | None:
-    """The descriptors that hold a folder until the stack closes; None if another run has it."""
-    try:
-        stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
-        _lock(descriptor, wait=False)
-    except BlockingIOError:
-        return None
-    except OSError:  # there are no locks here
-        return []
-    return [descriptor]
-
-
-@contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Wait until no other run holds this file, and hold it. The file is made if need be."""
-    with ExitStack() as stack:
-        _hold(stack, os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
-        yield
+        windows.replace(partial, target, aside=_name(target.parent, ".replaced."))
+    else:
+        os.replace(partial, target)
 
 
 @contextmanager
@@ -128,8 +104,7 @@ def scratch_file(folder: Path, prefix: str) -> Iterator[tuple[Path, IO[bytes]]]:
         with ExitStack() as stack:
             path = _new_name(stack, folder, prefix)
             file = stack.enter_context(open(path, "xb"))
-            if sys.platform != "win32":
-                _hold(stack, os.dup(file.fileno()))
+            locks.hold(stack, path, file)
             if path.exists():  # or another run took it for dead just before it was locked
                 yield path, file
                 return
@@ -143,8 +118,7 @@ def scratch_folder(folder: Path, prefix: str = "", mode: int = 0o700) -> Iterato
         with ExitStack() as stack:
             path = _new_name(stack, folder, prefix)
             path.mkdir(mode)
-            with suppress(OSError):
-                _hold(stack, os.open(path, os.O_RDONLY))
+            locks.hold(stack, path)
             if path.exists():
                 yield path
                 return

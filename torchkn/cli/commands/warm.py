@@ -30,10 +30,11 @@ def run(arguments: Namespace) -> None:
     from torchkn.runtime.compiler import cache
     from torchkn.runtime.compiler.jit import always_compiling, uncacheable, unsaved
     from torchkn.runtime.progress import progress
+    from torchkn.runtime.scratch import scratch_folder
 
     os.environ.pop("TORCHKN_COMPILE", None)
-    with tempfile.TemporaryDirectory(prefix="torchkn-") as folder, always_compiling():
-        examples = Examples(Path(folder))
+    with scratch_folder(Path(tempfile.gettempdir())) as folder, always_compiling():
+        examples = Examples(folder)
         with progress("compiling", len(EXERCISES), "step") as advance:
             for exercise in EXERCISES:
                 with _silence():

@@ -13,13 +13,13 @@ from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 
 from torchkn.runtime.compiler import cache
-from torchkn.runtime.scratch import try_locking
+from torchkn.runtime.locks import try_holding
 
 _NICENESS = 10
 _GRACE_SECONDS = 0.2  # for the child to finish writing a file, before it is killed
 _child: subprocess.Popen[str] | None = None
 _sent: set[str] = set()
-_lock = threading.Lock()
+_lock = threading.RLock()  # a signal's handler may call `stop` in the middle of `request`
 # In a frozen or embedding program, `sys.executable` would start that program again.
 _usable = os.path.basename(sys.executable or "").lower().startswith("python")
 
@@ -29,8 +29,14 @@ def _start() -> subprocess.Popen[str] | None:
     if (folder := next(cache.writable_folders(), None)) is None:
         raise OSError("there is nowhere to keep compiled code")
     with ExitStack() as stack:
-        if (held := try_locking(stack, folder)) is None:
-            return None
+        held = []
+        with suppress(OSError):  # the disk has no locks
+            if (descriptor := try_holding(stack, folder)) is None:
+                return None
+            held = [descriptor]
+        if sys.platform == "win32":  # a lock cannot be handed on, so the child takes its own
+            held = []
+            stack.close()
         settings = {
             "TORCHKN_CACHE": str(folder.absolute()),
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
@@ -103,7 +109,7 @@ def _at_exit() -> None:
 
 def _forget() -> None:
     global _lock
-    _lock = threading.Lock()
+    _lock = threading.RLock()
     _close()
 
 

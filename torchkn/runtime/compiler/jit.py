@@ -34,6 +34,10 @@ _spent = 0.0
 _hurried: list[None] = []  # an item for each open `always_compiling`
 _missed: dict["Compiled", None] = {}  # the functions that a twin has stood in for
 _lock = threading.RLock()
+if hasattr(os, "register_at_fork"):  # a fork in the middle of compiling would inherit held locks
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )
 
 
 def _compiler(module: str) -> Any:

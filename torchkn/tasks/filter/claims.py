@@ -11,7 +11,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.scratch import locked, remove_dead, scratch_file
+from torchkn.runtime.locks import locked
+from torchkn.runtime.scratch import remove_dead, scratch_file
 from torchkn.tasks.filter.state import read_record, write_record
 
 STATE = ".torchkn"  # the folder, beside the outputs, that holds what is known about them
