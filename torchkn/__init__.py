@@ -22,10 +22,13 @@ if TYPE_CHECKING:
     from torchkn.models.module.language_model import LanguageModel
     from torchkn.models.running.batch import Batch, TokenScores
     from torchkn.models.running.perplexity import Perplexity
-    from torchkn.tasks.decode.decoder import CTCDecoder, CTCStream
+    from torchkn.tasks.decode.decoder import CTCDecoder
+    from torchkn.tasks.decode.hotwords import Hotwords
     from torchkn.tasks.decode.speech import SpeechRecogniser
+    from torchkn.tasks.decode.stream import CTCStream
     from torchkn.tasks.decode.transcript import Transcript, Word
-    from torchkn.tasks.filter.documents import document_perplexities
+    from torchkn.tasks.decode.transducer.decoder import TransducerDecoder
+    from torchkn.tasks.filter.documents import document_likeness, document_perplexities
     from torchkn.tasks.fusion.fused_model import FusedModel
     from torchkn.tasks.fusion.phrase_boost import PhraseBoost
     from torchkn.tasks.fusion.shallow_fusion import ShallowFusion
@@ -39,6 +42,7 @@ __all__ = [
     "CTCStream",
     "Counts",
     "FusedModel",
+    "Hotwords",
     "LanguageModel",
     "Perplexity",
     "PhraseBoost",
@@ -49,11 +53,13 @@ __all__ = [
     "TorchknError",
     "TorchknWarning",
     "Transcript",
+    "TransducerDecoder",
     "Vocabulary",
     "Weights",
     "Word",
     "count",
     "ctc_language_model",
+    "document_likeness",
     "document_perplexities",
     "load",
     "mix",
@@ -71,10 +77,13 @@ _HOMES = {
     "models.running.batch": "Batch TokenScores",
     "models.module.language_model": "LanguageModel",
     "models.running.perplexity": "Perplexity",
-    "tasks.decode.decoder": "CTCDecoder CTCStream",
+    "tasks.decode.decoder": "CTCDecoder",
+    "tasks.decode.hotwords": "Hotwords",
+    "tasks.decode.stream": "CTCStream",
+    "tasks.decode.transducer.decoder": "TransducerDecoder",
     "tasks.decode.speech": "SpeechRecogniser",
     "tasks.decode.transcript": "Transcript Word",
-    "tasks.filter.documents": "document_perplexities",
+    "tasks.filter.documents": "document_likeness document_perplexities",
     "tasks.fusion.fused_model": "FusedModel",
     "tasks.fusion.phrase_boost": "PhraseBoost",
     "tasks.fusion.shallow_fusion": "ShallowFusion",

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
 
     from torchkn.models.files.model_file import ModelFile
     from torchkn.models.module.language_model import LanguageModel
+    from torchkn.tasks.decode.hotwords import Hotwords as Prepared
     from torchkn.tasks.spelling.labels import Labels as Described
 
 
@@ -32,6 +33,7 @@ NeuralModel = Union["torch.nn.Module", Path]
 Tokenizer = _HuggingFaceTokenizer | _SentencePiece | _Processor | Path
 Labels = Union[Sequence[str], Mapping[str, int], Tokenizer, "Described"]
 Phrases = Iterable[str | tuple[str, float]] | Mapping[str, float] | os.PathLike[str]
+Hotwords = Union[Phrases, "Prepared"]
 Numbers = Union["torch.Tensor", "np.ndarray[Any, Any]", Sequence[Any]]  # of any shape
 _Hypotheses = Sequence[tuple[str, float]]
 NBest = Mapping[Any, _Hypotheses] | Sequence[_Hypotheses] | Path

@@ -70,7 +70,6 @@ def test_options_that_do_nothing_are_reported(cli, corpus, model, model_path, tm
     cli("perplexity", "-m", model_path, "-m", model_path, corpus, fails="-m is given twice")
     convert = ["convert", model_path, tmp_path / "q", "--quantize"]
     assert "grows" in cli(*convert, 16).err and "grows" not in cli(*convert, 4).err
-    assert "as a checkpoint" in cli("prune", model_path, tmp_path / "p.arpa", "--size", "30K").err
     sweep = ["--smoothing", "katz", "--orders", 2, "inf", "--discounts", 5]
     said = cli("compare", corpus, "--test", corpus, *sweep).err
     assert "order inf" in said and "--discounts is only" in said

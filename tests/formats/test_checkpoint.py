@@ -84,7 +84,7 @@ def test_cut_foreign_and_newer_files(model_path, tmp_path, cli):
         (data[:100], "cut short"),
         (data[:-1], "cut short"),
         (data + b"x", "damaged"),
-        (data.replace(b'version\\": 1', b'version\\": 3'), "format version 3, newer"),
+        (data.replace(b'version\\": 1', b'version\\": 4'), "format version 4, newer"),
         (data.replace(b'order\\": 4', b'order\\": 5'), "damaged"),
         (safetensors.numpy.save({"weight": torch.ones(2).numpy()}), "not a torchkn model"),
         (b"PK\x03\x04 a pickle", "pickle"),

@@ -74,10 +74,10 @@ def test_it_mixes_and_pickles(name, model, tmp_path):
         assert_close(each.score(SENTENCES) / LN10, expected.score(SENTENCES) / LN10, 1e-4)
 
 
-def test_pruning_a_probing_file_says_to_convert_first(cli, tmp_path):
+def test_pruning_a_probing_file_recovers_its_ngrams(cli, tmp_path):
     flags = [tmp_path / "m.safetensors", "--entropy", "1e-3"]
-    cli("prune", binary("probing"), *flags, fails="convert it first")
-    cli("prune", binary("trie"), *flags)
+    said = [cli("prune", binary(name), *flags).err for name in ("probing", "trie")]
+    assert said[0].endswith(said[1])
     assert "roughly" in cli("convert", binary("probing"), flags[0]).err
 
 

@@ -637,7 +637,7 @@ def test_labels_selected_on_a_device_give_the_same_result(lm, threshold):
     logits = torch.tensor(noisy(CORPUS[0], 3, labels, clarity=8))
     values, ids = frames.select_on_device(logits, threshold)
     assert values.shape[1] <= 21
-    search = UtteranceSearch(*decoder._search(None, 3))
+    search = UtteranceSearch(decoder._table, *decoder._settings(decoder._prepared(None), 3)[:2])
     search.feed(values.numpy(), ids.numpy())
     found, expected = search.results(3, final=True), decoder(logits, nbest=3)[0].nbest
     assert [each.text for each in found] == [each.text for each in expected]

@@ -60,7 +60,6 @@ def test_numbers_and_marks_that_belong_to_phrases_stay(lines, tmp_path):
     [
         (["台灯 20", "new york 5"], [("台灯", 20), ("new york", 5)], "taken for its weight"),
         (["boeing 747"], [("boeing 747", None)], "hot:1: the number .* is taken for a word"),
-        (["gpu_gpu_g p u"], [("gpu", None)], "not its other spellings"),
     ],
 )
 def test_a_guess_is_shown(lines, expected, message, tmp_path):
@@ -85,3 +84,8 @@ def test_a_bad_file_names_its_line(lines, message, tmp_path, monkeypatch):
     monkeypatch.setattr(phrase_files, "PHRASE_LIMIT", 3)
     with pytest.raises(TorchknError, match=message):
         read_phrases(write(tmp_path / "hot", lines))
+
+
+def test_nemos_other_spellings_are_spoken_forms(tmp_path):
+    [(phrase, weight)] = read_phrases(write(tmp_path / "hot", ["gpu_gpu_g p u"]))
+    assert (phrase, phrase.forms, weight) == ("gpu", ["g p u"], None)

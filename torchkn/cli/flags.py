@@ -40,8 +40,16 @@ def model_reading(add: Add) -> None:
     )
 
 
-def model(add: Add) -> None:
-    add("-m", "--model", action=OneModel, required=True, help=f"the model: {MODEL_FORMATS}")
+def model(add: Add, otherwise: str = "") -> None:
+    """`otherwise` says what may take the model's place."""
+    said = f" (no default: give this or {otherwise})" * bool(otherwise)
+    add(
+        "-m",
+        "--model",
+        action=OneModel,
+        required=not otherwise,
+        help=f"the model: {MODEL_FORMATS}{said}",
+    )
     model_reading(add)
 
 
@@ -91,6 +99,31 @@ def text_files(add: Add) -> None:
         metavar="FILE",
         help="text with one sentence on each line (default: standard input)",
     )
+    add(
+        "--text-field",
+        metavar="NAME",
+        help="the field of JSON Lines or Parquet that holds a document's text (default: text, for "
+        "a file that is Parquet or is named .jsonl)",
+    )
+    recipe(add)
+
+
+def recipe(add: Add) -> None:
+    add(
+        "--recipe",
+        choices=("ccnet", "datatrove"),
+        help="prepare and score each document exactly as that corpus filter does (default: the "
+        "recipe that the model was trained with, if any)",
+    )
+
+
+def amount(text: str) -> int:
+    """A whole number, which may end in K, M or B."""
+    scale = {"K": 10**3, "M": 10**6, "B": 10**9, "G": 10**9}.get(text[-1:].upper())
+    try:
+        return positive(text if scale is None else str(round(float(text[:-1]) * scale)))
+    except (ValueError, OverflowError):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 500 or 2M") from None
 
 
 def model_format(add: Add) -> None:
@@ -110,7 +143,7 @@ def model_format(add: Add) -> None:
 
 
 def budget(add: Add) -> None:
-    add("--ngrams", type=positive, metavar="N", help="keep at most N n-grams (default: no limit)")
+    add("--ngrams", type=amount, metavar="N", help="keep at most N n-grams (default: no limit)")
     add(
         "--size",
         metavar="SIZE",

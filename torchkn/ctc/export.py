@@ -9,6 +9,7 @@ from torchkn.ctc.language_model import LanguageModel
 from torchkn.errors import TorchknError
 from torchkn.formats.kenlm.write import check_order
 from torchkn.models.files.model_file import naming
+from torchkn.tasks.decode import base
 from torchkn.tasks.decode import decoder as decoding
 from torchkn.tasks.decode.folder import offset_of
 from torchkn.tasks.spelling.labels import Labels
@@ -33,7 +34,7 @@ def _alphabet(labels: Labels) -> Alphabet:
 
 def as_pyctcdecodes(decoder: decoding.CTCDecoder) -> BeamSearchDecoderCTC:
     """With the same labels, weights and model's file. It refuses what a folder cannot hold."""
-    held, model = decoding.model_of(decoder), object.__new__(kenlm.Model)
+    held, model = base.model_of(decoder), object.__new__(kenlm.Model)
     assert held is not None and held.file is not None
     if not held.checkpoint.encoder.over_words:
         raise TorchknError(f"{held.file.path}: {_OVER_WORDS}")
@@ -41,7 +42,7 @@ def as_pyctcdecodes(decoder: decoding.CTCDecoder) -> BeamSearchDecoderCTC:
         model._use(held.checkpoint, bytes(Path(held.file.path)), held.identity)
     weights = decoder.alpha, decoder.beta, offset_of(decoder.oov_penalty)
     found = BeamSearchDecoderCTC(
-        _alphabet(decoding.labels_of(decoder)), LanguageModel(model, None, *weights)
+        _alphabet(base.labels_of(decoder)), LanguageModel(model, None, *weights)
     )
     if not found._scoring().speller.over_words:
         raise TorchknError(f"{held.file.path}: {_OVER_WORDS}")

@@ -165,8 +165,13 @@ def _batches(
                 number += len(batch)
 
 
-def text_blocks(source: Source, encoding: str | None, size: int = BLOCK_BYTES) -> Iterator[Block]:
-    for batch in _batches(source, encoding, size):
+def text_blocks(
+    source: Source,
+    encoding: str | None,
+    size: int = BLOCK_BYTES,
+    reader: DocumentReader | None = None,
+) -> Iterator[Block]:
+    for batch in _batches(source, encoding, size, reader):
         if not isinstance(batch, Block):
             raise TorchknError("this needs text, as files or strings, not id sequences")
         yield batch

@@ -114,8 +114,12 @@ def next_logprobs(
     batch, size = len(state), tables.words
     if isinstance(tables, SortedKeys) or successors is None:
         words = torch.arange(size, device=state.device).unsqueeze(0)
-        words = words if isinstance(tables, SortedKeys) else words.repeat(batch, 1)
-        return array_kernel.step(_search(tables), list(state.split(1, 1)), words)[0]
+        if isinstance(tables, SortedKeys):
+            return array_kernel.step(_search(tables), list(state.split(1, 1)), words)[0]
+        columns = [each.repeat_interleave(size) for each in state.unbind(1)]
+        return array_kernel.step(_search(tables), columns, words.repeat(1, batch).view(-1))[0].view(
+            batch, size
+        )
     longer = successors.unigrams.new_zeros(batch + 1)  # the backoffs of the longer contexts
     contexts = []
     for n in range(tables.order - 1, 0, -1):

@@ -114,15 +114,21 @@ class Encoder:
 
     def encode(self, block: Block, bos: bool = True, eos: bool = True) -> Packed:
         """One sentence for each line, blank ones included. `frame` explains the flags."""
-        vocab, data = self.vocab, self.normaliser(block.data)
+        data = self.normaliser(block.data)
         if self.subwords is not None:
             return self._splitter(data, block.name != "sentence", eos)
-        _, edges, ends = words = split_words(data)
+        return self.encode_words(split_words(data), block, bos, eos)
+
+    def encode_words(
+        self, words: Words, block: Block, bos: bool = True, eos: bool = True
+    ) -> Packed:
+        """`encode` for a block that has been normalised and split."""
+        vocab, (data, edges, ends) = self.vocab, words
         ids = ids_of(vocab, words)
         if (self.closed or vocab.unk_id is None) and len(ids):
             unknown = (ids < 0) | (ids == vocab.unk_id)
             if unknown[at := int(unknown.argmax())]:
-                word = data[edges[2 * at] : edges[2 * at + 1]].decode("utf-8", "replace")
+                word = data[edges[2 * at] : edges[2 * at + 1]].tobytes().decode("utf-8", "replace")
                 line = int(np.searchsorted(ends, at, "right"))
                 raise block.error(line, f"{word[:60]!r} is not in the closed vocabulary")
         unk_id = vocab.eos_id if vocab.unk_id is None else vocab.unk_id

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from argparse import Namespace
+from argparse import ArgumentTypeError, Namespace
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,13 @@ SUMMARY = "transcribe speech, or decode saved logits, with a language model"
 EXAMPLE = "torchkn decode -m model.safetensors --acoustic facebook/wav2vec2-base-960h talk.flac"
 _FORMATS = ("text", "json", "jsonl", "srt")
 _OTHER_FORMATS = ("vtt", "ass", "ssa", "ctm", "csv", "tsv", "xml")  # which plain text is not
+
+
+def _numbers(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not numbers with commas between") from None
 
 
 def _add_inputs(add: flags.Add) -> None:
@@ -37,7 +44,8 @@ def _add_inputs(add: flags.Add) -> None:
     add(
         "--acoustic",
         metavar="NAME",
-        help="the Hugging Face CTC or Whisper model, or its folder, that recordings go through "
+        help="the Hugging Face CTC, transducer or Whisper model, or its folder, that recordings "
+        "go through "
         "(no default)",
     )
     add(
@@ -116,7 +124,15 @@ def _add_search(add: flags.Add) -> None:
         "--hotwords",
         metavar="FILE",
         help="phrases to favour, one on each line or as JSON; a tab or a colon and a weight may "
-        "follow each (default: none)",
+        "follow each, and ' = ' how it is said (default: none)",
+    )
+    add("--hotword-case", action="store_true", help="write each hotword with its own capitals")
+    add(
+        "--calibration",
+        type=_numbers,
+        metavar="X,X,...",
+        help="the weights behind each word's probability, as --tune prints them (default: those "
+        "for wav2vec2)",
     )
     add(
         "--lexicon",
@@ -126,7 +142,11 @@ def _add_search(add: flags.Add) -> None:
     )
     add("--closed-lexicon", action="store_true", help="write only the language model's words")
     for name, meaning, default in (
-        ("alpha", "the language model's weight", "0.5, or ShallowFusion's for Whisper"),
+        (
+            "alpha",
+            "the language model's weight",
+            "0.5; 0.4 for a transducer; ShallowFusion's for Whisper",
+        ),
         ("beta", "what is added for each word", "0"),
         ("oov-penalty", "what a word outside the model's vocabulary costs", "8"),
         ("hotword-weight", "what is added for each hotword", "5, or PhraseBoost's for Whisper"),
@@ -142,7 +162,8 @@ def _add_search(add: flags.Add) -> None:
         "--beam",
         type=flags.positive,
         metavar="N",
-        help="the most hypotheses to keep (default: 100, or 3 for Whisper)",
+        help="the most hypotheses to keep (default: 100; 3 for Whisper; for a transducer 8, or 1 "
+        "with no model or hotwords)",
     )
 
 
@@ -247,6 +268,10 @@ def _summary(report: dict[str, Any]) -> str:
             f"{name.upper()}: greedy {report[f'{name}_greedy']:.2f}, decoded {report[name]:.2f}; "
             f"gain {report['gain']:.2f}{interval}"
         )
+    if "auc" in report:
+        lines.append(f"word probabilities: AUC {report['auc']:.3f}, NCE {report['nce']:.3f}")
+    if weights := report.get("calibration"):
+        lines.append(f"tuned --calibration={','.join(f'{each:g}' for each in weights)}")
     return "\n".join(lines)
 
 

@@ -10,12 +10,12 @@ from torchkn.cli import flags
 from torchkn.cli.output import print_json
 from torchkn.errors import TorchknError
 
-SUMMARY = "keep the documents of a corpus by their perplexity"
+SUMMARY = "keep the documents of a corpus by perplexity, or by likeness to a sample"
 EXAMPLE = "torchkn filter -m model.safetensors shards/ --out kept --percentile 0 30"
 
 
 def add_flags(add: flags.Add) -> None:
-    flags.model(add)
+    flags.model(add, "--like")
     add(
         "shards",
         nargs="+",
@@ -30,10 +30,30 @@ def add_flags(add: flags.Add) -> None:
         "- is standard output",
     )
     add(
-        "--recipe",
-        choices=("ccnet", "datatrove"),
-        help="prepare and score each document exactly as that corpus filter does (default: the "
-        "recipe that the model was trained with, if any)",
+        "--like",
+        metavar="SAMPLE",
+        help="rank the documents by how like this text they are; it may be a file from --save-like "
+        "(no default: give this or --model)",
+    )
+    add("--save-like", metavar="FILE", help="save what --like counted (default: do not save it)")
+    add(
+        "--against",
+        metavar="MODEL",
+        help="divide each perplexity by that under this model of unwanted text (default: none)",
+    )
+    flags.recipe(add)
+    for unit in ("documents", "words"):
+        add(
+            f"--keep-{unit}",
+            type=flags.amount,
+            metavar="N",
+            help=f"keep the best documents, up to N {unit}, such as 2M (default: no limit)",
+        )
+    add(
+        "--html",
+        metavar="FILE",
+        help="write a page with the histogram of the scores, and the documents near each "
+        "threshold (default: no page)",
     )
     add(
         "--min-perplexity",
@@ -96,15 +116,15 @@ def add_flags(add: flags.Add) -> None:
     flags.json(add)
 
 
-def _summary(found: dict[str, Any]) -> str:
+def _summary(found: dict[str, Any], what: str) -> str:
     low, high = found["min_perplexity"], found["max_perplexity"]
     parts = [f"kept {found['kept']:,} of {found['documents']:,} documents"]
     if low > 0 and high < math.inf:
-        parts[0] += f", with perplexity from {low:.6g} to {high:.6g}" * (low <= high)
+        parts[0] += f", with {what} from {low:.6g} to {high:.6g}" * (low <= high)
     elif 0 < low < math.inf:
-        parts[0] += f", with perplexity of at least {low:.6g}"
+        parts[0] += f", with {what} of at least {low:.6g}"
     elif high < math.inf:
-        parts[0] += f", with perplexity of at most {high:.6g}"
+        parts[0] += f", with {what} of at most {high:.6g}"
     if "cutoffs" in found:
         sizes = f"{found['head']:,} head, {found['middle']:,} middle and {found['tail']:,} tail"
         edges = [f"{each:.6g}" for each in found["cutoffs"] if each < math.inf]
@@ -116,12 +136,23 @@ def _summary(found: dict[str, Any]) -> str:
     return "; ".join(parts)
 
 
+def _check_scorers(arguments: Namespace) -> None:
+    if (arguments.model is None) == (arguments.like is None):
+        raise TorchknError("give a model with -m, or a sample with --like")
+    other = "--like" if arguments.like is None else "-m"
+    for name in ("save_like",) if arguments.like is None else ("against", "recipe", "tokenizer"):
+        if getattr(arguments, name) is not None:
+            raise TorchknError(f"--{name.replace('_', '-')} goes with {other}")
+
+
 def run(arguments: Namespace) -> None:
-    from torchkn.runtime.files import is_standard_output
+    from torchkn.runtime.files import check_not_input, check_writable, is_standard_output
     from torchkn.runtime.progress import progress_line
     from torchkn.tasks.filter.documents import Scorer
     from torchkn.tasks.filter.executor import filter_shards
     from torchkn.tasks.filter.job import Settings
+    from torchkn.tasks.filter.plan import find_shards
+    from torchkn.tasks.filter.sample import Sample
     from torchkn.tasks.filter.selection import Criteria
     from torchkn.tasks.filter.shards import Fields
 
@@ -136,14 +167,31 @@ def run(arguments: Namespace) -> None:
         None if arguments.text_only else arguments.score_field,
         arguments.bucket_field if labelled else None,
     )
-    scorer = Scorer.of(flags.model_file(arguments, arguments.model))
-    settings = Settings(scorer, arguments.recipe, arguments.encoding, names, arguments.skip_bad)
+    _check_scorers(arguments)
+    models = list(filter(None, [arguments.model, arguments.against]))
+    for path in filter(None, [arguments.html, arguments.save_like]):
+        check_not_input(path, [*(models or [arguments.like]), *find_shards(arguments.shards)])
+        check_writable(path)
+    scorer = Scorer.of(*(flags.model_file(arguments, path) for path in models))
+    reading = arguments.recipe, arguments.encoding, names, arguments.skip_bad
+    settings = Settings(scorer, *reading, count_words=arguments.keep_words is not None)
+    sample = None if arguments.like is None else Sample(arguments.like, arguments.save_like)
     cluster = arguments.workers, arguments.scheduler
     with progress_line():
         found = filter_shards(
-            arguments.shards, arguments.out, settings, criteria, arguments.device, cluster
+            arguments.shards,
+            arguments.out,
+            settings,
+            criteria,
+            device=arguments.device,
+            cluster=cluster,
+            sample=sample,
+            html=arguments.html,
         )
     if arguments.json:
         print_json(found)
     else:
-        print(_summary(found), file=sys.stderr if piped else sys.stdout)
+        print(
+            _summary(found, "perplexity" + " ratio" * (len(models) != 1)),
+            file=sys.stderr if piped else sys.stdout,
+        )

@@ -26,6 +26,11 @@ def add_flags(add: flags.Add) -> None:
     add(
         "-k", "--top-k", type=flags.positive, default=10, metavar="K", help="how many words to list"
     )
+    add(
+        "--complete",
+        action="store_true",
+        help="take the last word as the start of a word, and list only words that complete it",
+    )
     flags.device(add)
     flags.json(add)
 
@@ -55,6 +60,14 @@ def _open(arguments: Namespace) -> Any:
     return model if model.device.type == "cpu" else with_fallback(device, indexed)
 
 
+def _likeliest(model: Any, prefixes: list[str], arguments: Namespace) -> list[Any]:
+    """For each prefix, some words with their log-probabilities."""
+    if arguments.complete:
+        return list(model.complete(prefixes, arguments.top_k))
+    rows = zip(*(each.tolist() for each in model.predict(prefixes, arguments.top_k)), strict=True)
+    return [zip(map(model.vocab.__getitem__, ids), logprobs, strict=True) for logprobs, ids in rows]
+
+
 def run(arguments: Namespace) -> None:
     from torchkn.runtime.arrays import LN10
     from torchkn.runtime.files import check_not_input
@@ -67,14 +80,8 @@ def run(arguments: Namespace) -> None:
     for lines in [arguments.prefixes] if arguments.prefixes else typed:
         for at in range(0, len(lines), _PREFIXES):
             prefixes = lines[at : at + _PREFIXES]
-            logprobs, ids = model.predict(prefixes, arguments.top_k)
-            for prefix, scores, words in zip(
-                prefixes, (logprobs / LN10).tolist(), ids.tolist(), strict=True
-            ):
-                best = [
-                    (model.vocab[word], round(score, 6))
-                    for word, score in zip(words, scores, strict=True)
-                ]
+            for prefix, found in zip(prefixes, _likeliest(model, prefixes, arguments), strict=True):
+                best = [(word, round(logprob / LN10, 6)) for word, logprob in found]
                 if arguments.json:
                     print_json(
                         {"prefix": prefix, "next": [{"word": w, "log10": s} for w, s in best]}

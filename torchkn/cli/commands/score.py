@@ -6,10 +6,11 @@ from typing import Any
 
 from torchkn.cli import flags
 from torchkn.cli.output import say
-from torchkn.errors import warn
+from torchkn.errors import TorchknError, warn
 
 SUMMARY = "print each line's log10 probability, tokens and OOV count"
 EXAMPLE = "torchkn score -m model.safetensors text.txt"
+_SHOWN = 500
 
 
 def add_flags(add: flags.Add) -> None:
@@ -25,6 +26,12 @@ def add_flags(add: flags.Add) -> None:
         action="store_true",
         help="read each line as one n-gram, and score only its last word",
     )
+    add(
+        "--html",
+        metavar="FILE",
+        help=f"also write a page that shades each word of the first {_SHOWN} lines or records by "
+        "its surprise (default: no page)",
+    )
     add("--no-bos", action="store_true", help="do not start sentences with <s>")
     add("--no-eos", action="store_true", help="do not end sentences with </s>")
     flags.device(add)
@@ -34,9 +41,17 @@ def add_flags(add: flags.Add) -> None:
 
 def run(arguments: Namespace) -> None:
     from torchkn.cli.score_rows import format_scores
-    from torchkn.cli.text_input import open_text
+    from torchkn.cli.text_input import holds_records, open_text
 
-    engine, blocks = open_text(arguments, running=not arguments.ngrams)
+    records = any(holds_records(arguments, path) for path in arguments.files)
+    if arguments.ngrams and (records or arguments.html):
+        raise TorchknError("--ngrams reads plain lines, and writes no page")
+    engine, blocks = open_text(arguments, running=not (arguments.ngrams or records), whole=True)
+    if records or arguments.html:
+        from torchkn.cli.documents import Documents
+
+        documents = Documents(arguments, engine, records, _SHOWN)
+        blocks = map(documents.split, blocks)
     bos, eos = (not (arguments.ngrams or off) for off in (arguments.no_bos, arguments.no_eos))
     if not engine.normalised:
         warn("stupid backoff gives scores, not probabilities")
@@ -51,8 +66,12 @@ def run(arguments: Namespace) -> None:
         if arguments.per_token:
             spelled, ids = engine.encoder.as_written(block, bos, eos)
             scored = scored._replace(ids=ids)
+        if records:
+            scored = scored._replace(offsets=scored.offsets[documents.starts(block)])
         return format_scores(scored, spelled, arguments.json, arguments.ngrams)
 
     for text in engine.stream(blocks, rows, bos, eos, live="-" in arguments.files):
         sys.stdout.buffer.write(text.data)
         sys.stdout.buffer.flush()
+    if arguments.html:
+        documents.write_page()

@@ -64,6 +64,16 @@ def _reshaping(examples: Examples) -> None:
     torchkn.mix([lm, lm], [0.5, 0.5], merge=True)
 
 
+def _counts(examples: Examples) -> None:
+    counts = examples.folder / "counts"
+    words = ["count", "-m", str(examples.model), "--out", str(counts)]
+    (arguments := build_parser().parse_args(words)).run(arguments)
+    torchkn.train(order=3, counts=counts, ngrams=500)
+    torchkn.train([f"0.5 {line}" for line in examples.lines], update=examples.model, weighted=True)
+    for format, bits in (("probing", None), ("trie", 8)):
+        torchkn.load(examples.model).save(examples.folder / "kenlm", format=format, quantize=bits)
+
+
 def _kenlm(examples: Examples) -> None:
     for name in ("probing.bin", "trie.bin"):
         examples.use(lm := torchkn.load(Path(__file__).with_name(name)))
@@ -94,7 +104,10 @@ def _rescoring(examples: Examples) -> None:
 
 def _decoding(examples: Examples) -> None:
     logits = np.random.default_rng(0).normal(0, 1, (300, len(_LETTERS))).astype(np.float32)
-    torchkn.CTCDecoder(_LETTERS, examples.model)(logits, hotwords=["a b"])
+    (decoder := torchkn.CTCDecoder(_LETTERS, examples.model))(logits, hotwords=["a b"])
+    decoder.stream().feed(logits).take_final()
+    transducer = torchkn.TransducerDecoder(_LETTERS, examples.model, max_symbols=1)
+    transducer(logits[None, :3], None, lambda ids, _: (ids[:, None], None), lambda x, _: x)
 
 
 class _Tokenizer:
@@ -104,7 +117,8 @@ class _Tokenizer:
 
 def _fusion(examples: Examples) -> None:
     ids, scores = torch.ones(1, 2, dtype=torch.int64), torch.zeros(1, len(_LETTERS) - 1)
-    torchkn.PhraseBoost(["a b"], _Tokenizer(), 1.0)(ids, scores)
+    (boost := torchkn.PhraseBoost(["a b"], _Tokenizer(), 1.0))(ids, scores)
+    boost.advance(boost.start(), ids[:, 0])
     torchkn.ShallowFusion(examples.model, _Tokenizer())(ids, scores)
 
 
@@ -126,6 +140,7 @@ def _pieces(examples: Examples) -> None:
         ):
             torchkn.document_perplexities(each, examples.lines, recipe="ccnet")
     torchkn.document_perplexities(examples.model, examples.lines)
+    torchkn.document_likeness(examples.text, examples.lines)
     torchkn.document_perplexities(examples.model, examples.lines, recipe="ccnet")
     torchkn.train([[1, 2], [2]], 2, vocab_size=3)
 
@@ -134,6 +149,7 @@ EXERCISES = [
     _backoff,
     _commands,
     _reshaping,
+    _counts,
     _kenlm,
     _other_kinds,
     _rescoring,

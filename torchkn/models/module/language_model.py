@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from multiprocessing.reduction import ForkingPickler
 from operator import length_hint
 from typing import Any, Literal, Self, overload
@@ -23,6 +24,8 @@ from torchkn.models.contract.kinds import kind_named, tables_for
 from torchkn.models.files import pickles
 from torchkn.models.files.model_file import ModelFile, naming, write_model
 from torchkn.models.module import generate
+from torchkn.models.module.blanks import fused, moving
+from torchkn.models.module.complete import Completer
 from torchkn.models.module.inputs import checked_batch, integers, outside
 from torchkn.models.module.ngrams import Ngrams, score_ngrams
 from torchkn.models.running.batch import Batch, TokenScores, sentence_sums
@@ -46,6 +49,7 @@ from torchkn.runtime.files import PathLike
 from torchkn.runtime.progress import progress_line
 from torchkn.tables.entries import spelled_ngrams
 from torchkn.tables.file_formats import check_bits_for, format_of
+from torchkn.text.spans import sentence_spans
 from torchkn.text.vocabulary import Vocabulary
 
 Sentences = str | Iterable[str] | Batch
@@ -108,6 +112,7 @@ class LanguageModel(nn.Module):
 
     def _use(self, core: Core) -> None:
         self._core, self.order = core, core.order
+        self._completer: Completer | None = None
         self._copies = {core.device: core}  # shared with its replicas
         self._on_tensors = Engine(core.encoder, core.score_running)
         self._on_arrays = engine_of(core) if core.device.type == "cpu" else None
@@ -197,22 +202,35 @@ class LanguageModel(nn.Module):
         logprob = filled(found.logprob, bad, torch.nan)  # PyTorch 2.6 cannot trace `_replace`
         return Scored(found.ids, found.offsets, logprob, found.order, found.oov)
 
-    def score_tokens(self, sentences: Sentences, bos: bool = True, eos: bool = True) -> TokenScores:
+    def score_tokens(
+        self, sentences: Sentences, bos: bool = True, eos: bool = True, *, spans: bool = False
+    ) -> TokenScores:
         """Score each word of some sentences, and each closing `</s>`.
 
         Args:
             sentences: One string, several, or a `Batch` from `encode`.
             bos: Whether each sentence starts after `<s>`.
             eos: Whether each sentence ends with `</s>`.
+            spans: Also give each token's text and its place in its sentence, which is far slower.
 
         Returns:
             Each token's log-probability, matched length and OOV flag, end to end.
         """
         with _compiling_for(sentences := _listed(sentences)):
             _, offsets, *found = self._run(sentences, bos, eos)
-        return TokenScores(
-            *(torch.from_numpy(x) if isinstance(x, np.ndarray) else x for x in (*found, offsets))
+        logprob, order, oov, offsets = (
+            torch.from_numpy(x) if isinstance(x, np.ndarray) else x for x in (*found, offsets)
         )
+        scores = TokenScores(logprob, order, oov, offsets)
+        if not spans:
+            return scores
+        if isinstance(sentences, Batch):
+            raise TorchknError("spans need the sentences as strings, not a Batch")
+        listed = [sentences] if isinstance(sentences, str) else list(sentences)
+        text, places = sentence_spans(
+            self._core.encoder, listed, scores.offsets.tolist(), (bos, eos)
+        )
+        return replace(scores, text=text, spans=torch.from_numpy(places).to(self.device))
 
     def score(self, sentences: Sentences, bos: bool = True, eos: bool = True) -> Tensor:
         """Score whole sentences.
@@ -331,19 +349,45 @@ class LanguageModel(nn.Module):
             raise TorchknError("this state is from another model")
         return state
 
-    def advance(self, state: Tensor, ids: Tensor) -> Tensor:
+    def advance(
+        self, state: Tensor, ids: Tensor, mask: Tensor | None = None, *, blank: int | None = None
+    ) -> Tensor:
         """Give the states that follow one more word each.
 
         Args:
             state: `B` states, from `start` or `advance`.
             ids: The `B` ids of the next words.
+            mask: `B` booleans. Where one is false, the state stays as it is.
+            blank: The id of a speech model's blank, which leaves a state as it is. It may lie
+                outside the vocabulary.
         """
         state, ids = self._state(state), integers(ids, self.device, "ids", "B").long()
         if len(ids) != len(state):
             raise TorchknError(f"there are {len(ids)} ids for {len(state)} states")
+        if (moves := moving(ids, mask, blank)) is not None:
+            ids = ids * moves
         if readable(ids):
             outside(ids, len(self.vocab), "the id")
-        return self._core.advance(state, ids)
+        moved = self._core.advance(state, ids)
+        return moved if moves is None else torch.where(moves.unsqueeze(1), moved, state)
+
+    def fuse(self, logits: Tensor, state: Tensor, weight: float, *, blank: int) -> Tensor:
+        """Add the model's scores to the logits of a speech model that has a blank.
+
+        The model chooses among the labels, but not between them and the blank: the blank's logit
+        stays as it is, and the best label scores what the best label did before.
+
+        Args:
+            logits: `[B, V]` logits, whose columns are the model's ids, and a blank. Leave out any
+                columns for TDT's durations.
+            state: `B` states, from `start` or `advance`.
+            weight: How much the model counts.
+            blank: The blank's column.
+
+        Returns:
+            New logits, of the same type and on the same device.
+        """
+        return fused(logits, self.next_logprobs(state), weight, blank)
 
     def next_logprobs(self, state: Tensor) -> Tensor:
         """Give the distribution of the next word after each state.
@@ -376,6 +420,22 @@ class LanguageModel(nn.Module):
         rows = self._core.next_logprobs(generate.state_after(self._core, prefixes))
         best = rows.topk(min(k, int(self._core.encoder.predicted().sum())))
         return best.values, best.indices
+
+    def complete(self, texts: str | Iterable[str], k: int = 10) -> list[list[tuple[str, float]]]:
+        """Find the likeliest words that complete the last word of a text, as a keyboard does.
+
+        Args:
+            texts: What has been typed of one sentence, or of several. After a closing space, any
+                word may follow.
+            k: The most words to give for each. `<unk>` and the markers are never among them.
+
+        Returns:
+            For each text, a list of (a whole word, its log-probability), best first.
+        """
+        if k < 1:
+            raise TorchknError("the number of words to predict must be at least 1")
+        self._completer = self._completer or Completer(self._core)
+        return self._completer([texts] if isinstance(texts, str) else list(texts), k)
 
     def sample(
         self,

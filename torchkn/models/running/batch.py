@@ -86,6 +86,9 @@ class TokenScores:
         oov: A bool tensor that is true where the word is not in the model's vocabulary.
         offsets: An int64 tensor with the position at which each sentence starts, followed by the
             number of tokens.
+        text: With `spans=True`, each token as its sentence has it. That of `</s>` is empty.
+        spans: With `spans=True`, an int64 `[tokens, 2]` tensor with the characters of its sentence
+            at which each token starts and ends.
 
     Example:
         ```python
@@ -99,6 +102,8 @@ class TokenScores:
     order: Tensor
     oov: Tensor
     offsets: Tensor
+    text: list[str] | None = None
+    spans: Tensor | None = None
 
 
 def positions_like(ids: Tensor) -> Tensor:

@@ -48,11 +48,20 @@ def load_part(name: str, loader: str, **options: Any) -> Any:
     with quiet(), progress_line():
         show_progress("loading the acoustic model")
         kind = getattr(require("transformers", "audio"), loader)
-        return load_pretrained(kind, name, "a CTC or Whisper model", **options)
+        return load_pretrained(kind, name, "a CTC, transducer or Whisper model", **options)
 
 
 def is_whisper(name: str) -> bool:
     return bool(load_part(name, "AutoConfig").model_type == "whisper")
+
+
+def transducer_loader(name: str) -> str | None:
+    """The `Auto` class that loads this model, if it is a transducer."""
+    config, library = load_part(name, "AutoConfig"), require("transformers", "audio")
+    kinds = (
+        k for k in ("TDT", "RNNT") if type(config) in getattr(library, f"MODEL_FOR_{k}_MAPPING", ())
+    )
+    return next((f"AutoModelFor{kind}" for kind in kinds), None)
 
 
 def _load_tokenizer(name: str) -> Any:
@@ -89,6 +98,8 @@ def _load_adapter(model: Any, name: str, language: str) -> None:
 
 
 class CTCModel:
+    _loader = "AutoModelForCTC"
+
     def __init__(
         self,
         name: str,
@@ -96,7 +107,7 @@ class CTCModel:
         chunk_seconds: float | None = None,
         language: str | None = None,
     ) -> None:
-        self._model = load_network(name, "AutoModelForCTC", device)
+        self._model = load_network(name, self._loader, device)
         if language is not None:
             _load_adapter(self._model, name, language)
         self._extractor = load_part(name, "AutoFeatureExtractor")
@@ -124,8 +135,11 @@ class CTCModel:
         samples = np.pad(samples, (0, max(int(_SHORTEST * self.rate) - len(samples), 0)))
         inputs = self._extractor(samples, sampling_rate=self.rate, return_tensors="pt")
         with torch.inference_mode():
-            logits = self._model(**inputs.to(self._model.device, self._model.dtype)).logits
-        return logits[0].float().cpu().numpy()
+            found = self._forward(inputs.to(self._model.device, self._model.dtype))
+        return found.float().cpu().numpy()
+
+    def _forward(self, inputs: Any) -> Any:
+        return self._model(**inputs).logits[0]
 
     def _frames(self, samples: int) -> int:
         return len(self._run(np.zeros(samples, np.float32)))

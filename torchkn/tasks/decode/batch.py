@@ -12,7 +12,7 @@ from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tasks.decode.logits import Frames
 from torchkn.tasks.decode.transcript import Transcript
-from torchkn.tasks.decode.utterance import UtteranceSearch
+from torchkn.tasks.decode.utterance import Settings, UtteranceSearch
 
 _TASK_FRAMES = 2000  # the least that is worth a thread
 
@@ -23,10 +23,13 @@ def search_batch(
     nbest: int,
     state: Any = None,
     margin: float = np.inf,
+    *,
+    settings: Sequence[Settings] = (),
 ) -> list[list[Transcript]]:
     """Each utterance's best transcripts. Every thread makes one search, and uses it again.
 
     `state` is the model's at the start. Texts more than `margin` below the best are left out.
+    `settings` has each utterance's own, if they are not those of the search.
     """
     sizes, local = np.array([len(each.values) for each in utterances], np.int64), threading.local()
     firsts = np.flatnonzero(
@@ -34,6 +37,8 @@ def search_batch(
     ).tolist()
 
     def decode(index: int) -> list[Transcript]:
+        if settings:
+            local.search.use(settings[index])
         local.search.reset(state)
         try:
             local.search.feed(*utterances[index])

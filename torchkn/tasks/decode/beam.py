@@ -28,6 +28,7 @@ HYPOTHESIS = np.dtype(
         # The likeliest alignment: the trace of the earlier labels, and the last one's frames and
         # highest probability. `own_trace` holds all of that, once it has been written.
         ("trace", "i4"), ("own_trace", "i4"), ("start", "i4"), ("end", "i4"), ("peak", "f4"),
+        ("share", "f4"),  # the most of the beam's weight that it has had
         # The largest part of `next_label` that writes the label anew in this frame, the trace
         # that it comes from, and the label's probability in this frame.
         ("entering", "f8"), ("entered_from", "i4"), ("chance", "f4"),
@@ -36,8 +37,11 @@ HYPOTHESIS = np.dtype(
 )  # fmt: skip
 # One label of an alignment. `before` is the trace of the labels before it, or -1.
 TRACE = np.dtype(
-    [("before", "i4"), ("label", "i4"), ("start", "i4"), ("end", "i4"), ("peak", "f4")]
-)
+    [
+        ("before", "i4"), ("label", "i4"), ("start", "i4"), ("end", "i4"), ("peak", "f4"),
+        ("share", "f4"), ("score", "f4"),  # of the hypothesis that ends with it; its text's
+    ]
+)  # fmt: skip
 PROGRESS = np.dtype(
     [
         ("scale", "f8"),  # the log of what every weight has been divided by
@@ -96,6 +100,7 @@ def own_trace(beam: Beam, index: int) -> int:
         trace = beam.traces[u(progress.traces)]
         trace.before, trace.label, trace.peak = own.trace, own.variant, own.peak
         trace.start, trace.end = own.start, own.end
+        trace.share, trace.score = own.share, beam.texts.readings[u(index)].score
         own.own_trace = progress.traces
         progress.traces += 1
     return int(own.own_trace)
@@ -119,6 +124,17 @@ def collect_traces(beam: Beam, moved: Array) -> None:
     for index in range(progress.count):
         hypotheses[index].trace = moved[hypotheses[index].trace]
     progress.traces = kept
+
+
+@jit
+def common_trace(beam: Beam) -> int:
+    """The latest trace that every hypothesis leads back to, or -1. A trace follows its own past."""
+    common = i64(beam.hypotheses[0].trace)
+    for index in range(beam.progress[0].count):
+        own = i64(beam.hypotheses[index].trace)
+        while own != common:
+            own, common = min(own, common), i64(beam.traces[max(own, common)].before)
+    return common
 
 
 @jit

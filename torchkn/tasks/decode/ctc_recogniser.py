@@ -9,10 +9,13 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import notice, progress
+from torchkn.tasks.decode.accuracy import Accuracy
 from torchkn.tasks.decode.acoustic import CTCModel, load_labels
-from torchkn.tasks.decode.decoder import CTCDecoder, labels_of
+from torchkn.tasks.decode.base import labels_of
+from torchkn.tasks.decode.decoder import CTCDecoder
+from torchkn.tasks.decode.hotwords import Hotwords
 from torchkn.tasks.decode.inputs import Utterance, save_logits
-from torchkn.tasks.decode.recogniser import Cost, Result, Span
+from torchkn.tasks.decode.recogniser import Result, Span
 from torchkn.tasks.decode.settings import Settings
 from torchkn.tasks.decode.transcript import Transcript
 from torchkn.tasks.decode.tuning import WEIGHTS, tune_decoder
@@ -60,8 +63,20 @@ class CTCRecogniser:
         given = dict(saved) | settings.given(
             *WEIGHTS, "beam", "hotword_weight", "beam_threshold", "label_threshold"
         )
-        self.decoder = CTCDecoder(_read_labels(settings), lm, lexicon=lexicon, **given)
-        self._settings, self._hotwords = settings, hotwords
+        self._settings = settings
+        self._hotwords = Hotwords(hotwords, keep_case=settings.hotword_case) if hotwords else None
+        self.decoder = self._decoder(lm, lexicon, given)
+        if settings.calibration is not None:
+            self.decoder.calibration = settings.calibration
+
+    def _decoder(self, lm: Any, lexicon: Any, given: Mapping[str, Any]) -> Any:
+        return CTCDecoder(_read_labels(self._settings), lm, lexicon=lexicon, **given)
+
+    def _search(self, heard: list[Array], nbest: int) -> list[Transcript]:
+        return self.decoder(heard, hotwords=self._hotwords, nbest=nbest)
+
+    def _greedy(self, heard: list[Array]) -> list[str]:
+        return [greedy_text(logits, labels_of(self.decoder)) for logits in heard]
 
     @property
     def weights(self) -> dict[str, float]:
@@ -94,7 +109,7 @@ class CTCRecogniser:
 
     def _decode(self, batch: Batch, nbest: int = 1) -> list[Transcript]:
         try:
-            return self.decoder([each for _, each in batch], hotwords=self._hotwords, nbest=nbest)
+            return self._search([each for _, each in batch], nbest)
         except TorchknError as error:
             if len(batch) == 1:
                 raise TorchknError(f"{batch[0][0].name}: {error}") from None
@@ -102,7 +117,7 @@ class CTCRecogniser:
                 self._decode([each], nbest)
             raise
 
-    def tune(self, utterances: Sequence[Utterance], cost: Cost) -> None:
+    def tune(self, utterances: Sequence[Utterance], cost: Accuracy) -> None:
         held = [each for batch in self._batches(utterances, "listening") for each in batch]
         free = [name for name in WEIGHTS if not self._settings.given(name)]
         tune_decoder(
@@ -111,6 +126,8 @@ class CTCRecogniser:
             free,
             self._settings.seed,
         )
+        if self._settings.calibration is None:
+            self.decoder.calibrate(self._decode(held), cost.references)
 
     def transcribe(
         self, utterances: Sequence[Utterance], times: bool, greedy: bool
@@ -120,16 +137,24 @@ class CTCRecogniser:
             decoded = self._decode(batch, settings.nbest or 1) if batch else []
             if not results:  # only now have the logits had their say
                 notice(self.decoder.description)
-            for (utterance, logits), found in zip(batch, decoded, strict=True):
+            plain: Any = (
+                self._greedy([each for _, each in batch]) if greedy else [None] * len(batch)
+            )
+            for (utterance, logits), found, own in zip(batch, decoded, plain, strict=True):
                 frame, fields = utterance.frame_seconds, _scores(found)
                 if settings.nbest:
                     fields["hypotheses"] = [{"text": h.text} | _scores(h) for h in found.nbest]
                 spans = [
-                    Span(word.text, word.start * frame, word.end * frame, word.confidence)
-                    for word in (found.words if times else ())
+                    Span(
+                        word.text,
+                        word.start * frame,
+                        word.end * frame,
+                        word.confidence,
+                        word.probability,
+                    )
+                    for word in (found.words if times or greedy else ())
                 ]
-                plain = greedy_text(logits, labels_of(self.decoder)) if greedy else None
-                results.append(Result(utterance.id, found.text, plain, spans, fields))
+                results.append(Result(utterance.id, found.text, own, spans, fields))
                 if settings.save_logits:
                     kept[utterance.id] = logits
         if settings.save_logits:

@@ -1,40 +1,26 @@
 """The public CTC decoder."""
 
-import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from torchkn import _hints as hints
 from torchkn.runtime.files import PathLike
-from torchkn.tasks.arguments import number
+from torchkn.tasks.decode.base import ACTION, Decoder
 from torchkn.tasks.decode.batch import search_batch
-from torchkn.tasks.decode.logits import sample_of, to_frames, to_utterances
-from torchkn.tasks.decode.outcome import Outcome
-from torchkn.tasks.decode.pickles import (
-    HeldModel,
-    PlainPickle,
-    hold,
-    labels_from_plain,
-    labels_to_plain,
-)
-from torchkn.tasks.decode.pruning import Pruning, make_pruning
-from torchkn.tasks.decode.transcript import Transcript, ranked
-from torchkn.tasks.decode.utterance import LabelTable, UtteranceSearch, label_table
+from torchkn.tasks.decode.hotwords import Prepared
+from torchkn.tasks.decode.logits import sample_of, to_utterances
+from torchkn.tasks.decode.pickles import hold
+from torchkn.tasks.decode.pruning import make_pruning
+from torchkn.tasks.decode.stream import FITTING, CTCStream, feed_all
+from torchkn.tasks.decode.transcript import Transcript, Writing, ranked
+from torchkn.tasks.decode.utterance import Settings, UtteranceSearch
 from torchkn.tasks.spelling.label_evidence import fit_logits, read_labels
-from torchkn.tasks.spelling.labels import Labels
-from torchkn.tasks.spelling.language import make_language, word_weights
-from torchkn.tasks.spelling.lexicon import Lexicon, entries_of, read_lexicon
-from torchkn.tasks.spelling.phrases import weighted
-from torchkn.tasks.spelling.reader import Language
-from torchkn.tasks.spelling.speller import Speller
-from torchkn.tasks.spelling.word_model import open_word_model
+from torchkn.tasks.spelling.lexicon import read_lexicon
 
 _LABEL_THRESHOLD, _HOTWORD_THRESHOLD = -5.0, -8.0
-_ACTION = "cannot decode with this model"
-_FITTING = threading.Lock()
 
 
-class CTCDecoder(PlainPickle):
+class CTCDecoder(Decoder):
     """A beam search over a CTC acoustic model's logits, guided by an n-gram model.
 
     A text's score is its acoustic log-probability, plus `alpha` times its log-probability in the
@@ -105,57 +91,25 @@ class CTCDecoder(PlainPickle):
         self.alpha, self.beta, self.beam, self.oov_penalty = alpha, beta, beam, oov_penalty
         self.beam_threshold, self.label_threshold = beam_threshold, label_threshold
         self.hotword_weight = hotword_weight
-        self._labels = read_labels(labels, blank, word_boundary, silent)
-        self._fitted, self._outcome = False, Outcome()
+        described, self._fitted = read_labels(labels, blank, word_boundary, silent), False
         self._lexicon = None if isinstance(lexicon, bool | None) else read_lexicon(lexicon)
         self._closed = lexicon is True or self._lexicon is not None
-        self._model = None if lm is None else hold(lm, _ACTION)
-        self._build()
-        self._search(None, 1)  # so that bad settings are refused now
-
-    def _build(self) -> None:
-        entries = None if self._lexicon is None else entries_of(self._lexicon, self._labels)
-        words = [word for word, _ in entries or ()]
-        model = open_word_model(self._model and self._model.checkpoint, _ACTION, words)
-        self._speller = Speller(self._labels, model, entries, self._closed)
-        self._table = label_table(self._speller)
-        self._recent: tuple[Any, Language] | None = None
-
-    def __getstate__(self) -> dict[str, Any]:
-        """The tables' addresses mean nothing to another process."""
-        built = "_speller", "_table", "_recent", "_outcome"
-        return {name: value for name, value in vars(self).items() if name not in built} | {
-            "_labels": labels_to_plain(self._labels),
-            "_lexicon": self._lexicon and tuple(self._lexicon),
-        }
+        self._open(described, lm)
+        self._settings(self._prepared(None), 1)  # so that bad settings are refused now
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {"_fitted": False} | state
         if "_source" in state:  # an older pickle, with a loaded model or a path
             lm, words, state["_closed"] = state.pop("_source")
-            state["_model"] = None if lm is None else hold(lm, _ACTION)
+            state["_model"] = None if lm is None else hold(lm, ACTION)
             state["_lexicon"] = None if words is None else (words,)
-        vars(self).update(state, _outcome=Outcome(), _labels=labels_from_plain(state["_labels"]))
-        self._lexicon = state["_lexicon"] and Lexicon(*state["_lexicon"])
-        self._build()
-
-    def __repr__(self) -> str:
-        return (
-            f"CTCDecoder({len(self._labels.names):,} labels, alpha={self.alpha}, "
-            f"beta={self.beta}, beam={self.beam})"
-        )
-
-    @property
-    def description(self) -> str:
-        """How the labels are read and why, in one line. The first logits may change the blank."""
-        unit = "words" if self._speller.over_words else "labels"
-        return f"{self._labels}" + f"; the model scores {unit}" * bool(self._speller.model.tables)
+        super().__setstate__(state)
 
     def _fit(self, logits: Any) -> None:
         """Let the first logits settle what the labels alone cannot."""
         if self._fitted or (sample := sample_of(logits)) is None:
             return
-        with _FITTING:
+        with FITTING:
             before = vars(self).copy()
             if not self._fitted:
                 self._labels = fit_logits(self._labels, sample)
@@ -167,32 +121,19 @@ class CTCDecoder(PlainPickle):
                 raise
             self._fitted = True
 
-    def _check(self, found: list[Transcript]) -> None:
-        speller = self._speller
-        vocab = speller.model.vocab if speller.over_words and not speller.closed else None
-        if speller.spellings is None:  # otherwise the lexicon wrote the text, not the labels
-            self._outcome.check((each.text for each in found), self._labels, vocab)
-
-    def _search(self, hotwords: Any, nbest: int) -> tuple[LabelTable, Language, Pruning]:
-        phrases = weighted(hotwords, self.hotword_weight)
-        penalty = number("oov_penalty", self.oov_penalty)
-        settings, recent = (self.alpha, self.beta, -penalty, phrases), self._recent
-        if recent is None or recent[0] != settings:
-            language = make_language(
-                self._speller, word_weights(self._speller, *settings[:3]), phrases
-            )
-            self._recent = recent = settings, language
-        usual = _HOTWORD_THRESHOLD if phrases else _LABEL_THRESHOLD
+    def _settings(self, prepared: Prepared, nbest: int) -> Settings:
+        usual = _HOTWORD_THRESHOLD if prepared.any else _LABEL_THRESHOLD
         least = usual if self.label_threshold is None else self.label_threshold
-        limits = self.beam, self.beam_threshold, least
-        return self._table, recent[1], make_pruning(*limits, nbest, self._labels.blank)
+        pruning = make_pruning(self.beam, self.beam_threshold, least, nbest, self._labels.blank)
+        writing = Writing(self._table.spellings, prepared.rewriter, self._calibration())
+        return Settings(prepared.language, pruning, writing)
 
     def __call__(
         self,
         logits: hints.Numbers,
         lengths: hints.Numbers | None = None,
         *,
-        hotwords: hints.Phrases | None = None,
+        hotwords: hints.Hotwords | Sequence[hints.Hotwords | None] | None = None,
         nbest: int = 1,
     ) -> list[Transcript]:
         """Decode a batch of utterances, on all threads.
@@ -203,8 +144,9 @@ class CTCDecoder(PlainPickle):
             lengths: The number of real frames in each utterance. By default all are real, except
                 those at the end that transformers has filled with -100.
             hotwords: Phrases to favour in this call: a list, a mapping from each phrase to its
-                weight, or the `Path` of a file with one on each line. They match whole words in
-                any case, and need not be in the model.
+                weight, the `Path` of a file with one on each line, or `Hotwords`. They match whole
+                words in any case, and need not be in the model. A list of such lists gives each
+                utterance its own.
             nbest: How many texts to keep for each utterance, in its `nbest`.
 
         Returns:
@@ -214,89 +156,43 @@ class CTCDecoder(PlainPickle):
             TorchknError: If the logits have the wrong shape, or hold NaN.
         """
         self._fit(logits)
-        settings = self._search(hotwords, nbest)
-        utterances = to_utterances(logits, lengths, self._labels, settings[2].least_logprob)
-        found = list(
-            map(ranked, search_batch(lambda: UtteranceSearch(*settings), utterances, nbest))
+        usual = self._settings(self._prepared(None), nbest)
+        faint = self.label_threshold is None and hotwords is not None
+        least = _HOTWORD_THRESHOLD if faint else usual.pruning.least_logprob
+        utterances = to_utterances(logits, lengths, self._labels, least)
+        prepared = self._prepared_for_each(hotwords, len(utterances))
+        made = {
+            id(each): self._settings(each, nbest) for each in {id(p): p for p in prepared}.values()
+        }
+        found = search_batch(
+            lambda: UtteranceSearch(self._table, usual.language, usual.pruning),
+            utterances,
+            nbest,
+            settings=[made[id(each)] for each in prepared],
         )
-        self._check(found)
-        return found
+        self._check(best := list(map(ranked, found)))
+        return best
 
-    def stream(self, *, hotwords: hints.Phrases | None = None, nbest: int = 1) -> "CTCStream":
+    def stream(
+        self, *, hotwords: hints.Hotwords | None = None, nbest: int = 1, endpoint: int = 40
+    ) -> CTCStream:
         """Start decoding one utterance whose frames arrive in chunks.
 
         Args:
             hotwords: Phrases to favour, as in a call of the decoder.
             nbest: How many texts to keep.
+            endpoint: After this many frames without speech, the stream's `ended` is true.
         """
-        return CTCStream(self, hotwords, nbest)
+        return CTCStream(self, hotwords, nbest, endpoint)
 
+    def feed(self, streams: Sequence[CTCStream], chunks: hints.Numbers) -> None:
+        """Give each of many streams its next frames, on all threads.
 
-def labels_of(decoder: CTCDecoder) -> Labels:
-    return decoder._labels
-
-
-def model_of(decoder: CTCDecoder) -> HeldModel | None:
-    return decoder._model
-
-
-class CTCStream:
-    """One utterance that is decoded as it arrives. Get it from `CTCDecoder.stream`.
-
-    Its memory grows only with the text, and its final result equals that of decoding all the
-    frames at once.
-
-    Example:
-        ```python
-        stream = decoder.stream()
-        for chunk in chunks:
-            print(stream.feed(chunk).text)
-        transcript = stream.finish()
-        ```
-    """
-
-    def __init__(self, decoder: CTCDecoder, hotwords: hints.Phrases | None, nbest: int) -> None:
-        self._decoder, self._nbest, self._lock = decoder, nbest, threading.Lock()
-        self._phrases = weighted(hotwords, decoder.hotword_weight)
-        self._start()
-
-    def _start(self) -> None:
-        with _FITTING:
-            settings = self._decoder._search(self._phrases, self._nbest)
-            self._speller = self._decoder._speller  # which keeps the tables alive
-        self._labels, self._threshold = self._speller.labels, settings[2].least_logprob
-        self._search = UtteranceSearch(*settings)
-
-    def feed(self, logits: hints.Numbers) -> "CTCStream":
-        """Take in the next `[T, V]` frames, and return the stream.
+        Args:
+            streams: Streams from `stream`.
+            chunks: A `[T, V]` chunk of logits for each, as a list or as one `[B, T, V]` tensor.
 
         Raises:
-            TorchknError: If the logits have the wrong shape, or hold NaN. None of the frames is
-                then taken in.
+            TorchknError: If a chunk has the wrong shape, or holds NaN. No stream is then fed.
         """
-        self._decoder._fit(logits)
-        with self._lock:
-            if self._labels is not self._decoder._labels:  # which is only before the first frames
-                self._start()
-            frames = to_frames(logits, 2, self._labels, self._threshold)
-            self._search.check(frames.values)
-            self._search.feed(*frames)
-        return self
-
-    def partial(self) -> Transcript:
-        """Give the best transcript so far. Later frames may still change its last words."""
-        with self._lock:
-            return ranked(self._search.results(self._nbest, final=False))
-
-    @property
-    def text(self) -> str:
-        """The text of the best transcript so far."""
-        return self.partial().text
-
-    def finish(self) -> Transcript:
-        """End the utterance and give its transcript. The stream then starts a new one."""
-        with self._lock:
-            found = ranked(self._search.results(self._nbest, final=True))
-            self._search.reset()
-        self._decoder._check([found])
-        return found
+        feed_all(streams, chunks)

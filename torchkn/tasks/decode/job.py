@@ -4,11 +4,14 @@ import os
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.devices import choose_device
 from torchkn.runtime.progress import notice
-from torchkn.tasks.decode.accuracy import Accuracy, read_references
-from torchkn.tasks.decode.acoustic import is_whisper
+from torchkn.tasks.decode.accuracy import Accuracy, read_references, right_words
+from torchkn.tasks.decode.acoustic import is_whisper, transducer_loader
+from torchkn.tasks.decode.confidence import quality
 from torchkn.tasks.decode.ctc_recogniser import CTCRecogniser
 from torchkn.tasks.decode.folder import MODEL_FOLDER, FolderModel, find_model
 from torchkn.tasks.decode.inputs import Utterance, list_utterances
@@ -82,6 +85,14 @@ class Job:
             from torchkn.tasks.decode.whisper import WhisperRecogniser
 
             return WhisperRecogniser(settings, lm, hotwords)
+        if settings.acoustic and (loader := transducer_loader(settings.acoustic)):
+            from torchkn.tasks.decode.transducer.recogniser import TransducerRecogniser
+
+            settings.check_for_transducer()
+            for each in self.utterances + self.development:
+                if each.saved is not None:
+                    raise TorchknError(f"{each.path}: a transducer takes recordings, not logits")
+            return TransducerRecogniser(settings, own.open() if own else lm, hotwords, loader)
         lexicon: Any = settings.closed_lexicon
         if settings.lexicon:
             lexicon = read_lexicon(settings.lexicon, settings.encoding)
@@ -103,4 +114,12 @@ class Job:
                 [each.text for each in results],
                 settings.seed,
             )
+        if self._references and not whisper:
+            right = right_words(
+                [[span.text for span in each.spans] for each in results], self._references
+            )
+            chances = np.array([span.probability for each in results for span in each.spans])
+            report |= quality(chances, right)
+        if self.development and isinstance(recogniser, CTCRecogniser):
+            report["calibration"] = list(recogniser.decoder.calibration)
         return results, report | {"weights": recogniser.weights}

@@ -116,11 +116,15 @@ def to_utterances(logits: Any, lengths: Any, labels: Labels, least_logprob: floa
         rows = [whole.part(index) for index in range(len(logits))]
     if lengths is None:
         return rows
-    most = list(map(len, logits))
+    sizes = checked_lengths(lengths, list(map(len, logits)))
+    return [each.part(slice(size)) for each, size in zip(rows, sizes, strict=True)]
+
+
+def checked_lengths(lengths: Any, most: list[int]) -> list[int]:
     lengths = np.atleast_1d(lengths.tolist() if hasattr(lengths, "tolist") else lengths)
     if lengths.shape != (len(most),) or (len(most) and lengths.dtype.kind not in "iu"):
         raise TorchknError(f"lengths must be {len(most):,} whole numbers, one for each utterance")
     if (wrong := (lengths < 0) | (lengths > most)).any():
         at = int(wrong.argmax())
         raise TorchknError(f"the length {lengths[at]:,} is outside 0 to {most[at]:,} frames")
-    return [each.part(slice(size)) for each, size in zip(rows, lengths.tolist(), strict=True)]
+    return list(lengths.tolist())

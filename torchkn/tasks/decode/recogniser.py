@@ -1,11 +1,10 @@
-"""What `decode` asks of a recogniser, whether it is a CTC model or Whisper."""
+"""What `decode` asks of a recogniser, whether it is a CTC model, a transducer or Whisper."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
+from torchkn.tasks.decode.accuracy import Accuracy
 from torchkn.tasks.decode.inputs import Utterance
-
-Cost = Callable[[list[str]], float]  # the errors in a text for each utterance
 
 
 class Span(NamedTuple):
@@ -13,6 +12,7 @@ class Span(NamedTuple):
     start: float  # seconds
     end: float
     confidence: float | None = None
+    probability: float | None = None
 
 
 class Result(NamedTuple):
@@ -29,7 +29,7 @@ class Recogniser(Protocol):
     @property
     def weights(self) -> dict[str, float]: ...
 
-    def tune(self, utterances: Sequence[Utterance], cost: Cost) -> None:
+    def tune(self, utterances: Sequence[Utterance], cost: Accuracy) -> None:
         """Set the weights that the user did not give."""
 
     def transcribe(

@@ -51,6 +51,7 @@ LABEL = np.dtype(
         ("column", "i4"), ("next_variant", "i4"),  # its place in the logits; another row, or 0
         ("opens", "?"), ("closes", "?"),  # it starts, or ends, with a space
         ("writes", "?"),  # more than spaces
+        ("alone", "?"),  # it starts with a character of a script that has no spaces
         ("splits", "?"),  # a word may end before it, with no space
     ],
     align=True,
@@ -189,7 +190,10 @@ def _extend(setup: Setup, beam: Beam, frame: Frame, tried: int, best: float) -> 
 def _take_new_weights(beam: Beam, count: int, summed: bool) -> float:
     """Each hypothesis also takes the alignment that has most of its weight. Returns the best."""
     hypotheses, best = beam.hypotheses, 0.0
-    old_count, frame = beam.progress[0].count, beam.progress[0].frame
+    old_count, frame, total = beam.progress[0].count, beam.progress[0].frame, 1e-300
+    for index in range(count):
+        total += hypotheses[u(index)].next_blank + hypotheses[u(index)].next_label
+    scale = 1 / total
     for index in range(count):
         own = hypotheses[u(index)]
         own.blank, own.label = own.next_blank, own.next_label
@@ -197,9 +201,12 @@ def _take_new_weights(beam: Beam, count: int, summed: bool) -> float:
         leads = own.entering > others and (summed or own.entering == own.label)
         if index >= old_count or leads:  # its label starts here
             own.trace, own.own_trace, own.peak = own.entered_from, -1, own.chance
-            own.start, own.end = frame, frame + 1
+            own.start, own.end, own.share = frame, frame + 1, 0.0
         elif own.label > own.blank and own.end == frame:  # its label goes on
             own.own_trace, own.end, own.peak = -1, frame + 1, max(own.peak, own.chance)
+        share = np.float32((own.blank + own.label) * scale)
+        if share > own.share:
+            own.own_trace, own.share = -1, share
         best = max(best, own.blank + own.label)
     return best
 

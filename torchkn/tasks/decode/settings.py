@@ -8,12 +8,17 @@ from torchkn.errors import TorchknError
 _CTC_ONLY = (
     "labels", "blank", "word_boundary", "silent", "oov_penalty", "beam_threshold",
     "label_threshold", "lexicon", "closed_lexicon", "nbest", "save_logits", "chunk_seconds",
-    "frame_seconds", "save_folder",
+    "frame_seconds", "save_folder", "hotword_case", "calibration",
+)  # fmt: skip
+_NOT_FOR_TRANSDUCERS = (
+    "blank", "label_threshold", "lexicon", "closed_lexicon", "save_logits", "frame_seconds",
+    "save_folder", "language",
 )  # fmt: skip
 _NEEDS = {
     "tune": "tune_reference",
     "tune_reference": "tune",
     "hotword_weight": "hotwords",
+    "hotword_case": "hotwords",
     "chunk_seconds": "acoustic",
 }
 _NEED_MODEL = "alpha", "oov_penalty", "closed_lexicon", "save_folder"
@@ -43,6 +48,8 @@ class Settings:
     silent: str | None
     language: str | None
     hotwords: str | None
+    hotword_case: bool
+    calibration: tuple[float, ...] | None
     lexicon: str | None
     closed_lexicon: bool
     alpha: float | None
@@ -94,6 +101,10 @@ class Settings:
             raise TorchknError(f"{_flag(name)} needs --model")
         if self.tune and not self.model:
             raise TorchknError("--tune fits the weights of a language model; give one with -m")
+
+    def check_for_transducer(self) -> None:
+        for name in self.given(*_NOT_FOR_TRANSDUCERS):
+            raise TorchknError(f"{_flag(name)} is for a CTC model, not for a transducer")
 
     def check_for_whisper(self) -> None:
         """Refuse the flags that Whisper would ignore."""

@@ -65,7 +65,7 @@ class SpeechRecogniser:
         audio: hints.Path | hints.Numbers,
         sample_rate: int | None = None,
         *,
-        hotwords: hints.Phrases | None = None,
+        hotwords: hints.Hotwords | None = None,
         nbest: int = 1,
     ) -> Transcript:
         """Transcribe one recording.

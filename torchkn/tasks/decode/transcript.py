@@ -1,14 +1,16 @@
 """What a decoder gives: a text, its scores, and its words with their frames."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchkn.runtime.arrays import Array
+from torchkn.tasks.decode.confidence import CALIBRATION, features_of, probabilities
 from torchkn.tasks.decode.pickles import PlainPickle, labels_from_plain, labels_to_plain
+from torchkn.tasks.decode.rewriting import Rewriter
 from torchkn.tasks.spelling.labels import Labels
 from torchkn.tasks.spelling.spellings import Spellings
 from torchkn.text.normaliser import is_unspaced
@@ -26,12 +28,23 @@ class Word:
         start: Its first frame.
         end: The frame after its last.
         confidence: The acoustic probability of its least certain label, from 0 to 1.
+        probability: The chance that the word is right. It also weighs the search's other
+            hypotheses and the language model, as the decoder's `calibration` says.
     """
 
     text: str
     start: int
     end: int
     confidence: float
+    probability: float | None = field(default=None, compare=False, repr=False)
+
+
+class Writing(NamedTuple):
+    """How a search's labels become words."""
+
+    spellings: Spellings | None = None
+    rewriter: Rewriter | None = None
+    calibration: Sequence[float] = CALIBRATION
 
 
 def joined(words: Sequence[str]) -> str:
@@ -42,7 +55,7 @@ def joined(words: Sequence[str]) -> str:
 
 
 class Transcript(PlainPickle):
-    """A text that `CTCDecoder` found.
+    """A text that a decoder found.
 
     Attributes:
         text: The words as the labels or the lexicon write them, with single spaces between.
@@ -54,6 +67,9 @@ class Transcript(PlainPickle):
 
     _public_name = "torchkn:Transcript"
     _written: list[str] | None = None  # the words, if a lexicon's spellings wrote them
+    _rewritten: tuple[list[str], Array, Array] | None = None  # as a `Rewriter` gives them
+    _calibration: Sequence[float] | None = None
+    _heard: str
 
     def __init__(
         self,
@@ -62,8 +78,9 @@ class Transcript(PlainPickle):
         score: float,
         acoustic_score: float,
         state: Array,
-        spellings: Spellings | None = None,
+        writing: Writing,
     ) -> None:
+        spellings, rewriter, self._calibration = writing
         heard = b"".join(map(labels.texts.__getitem__, path["label"].tolist())).split()
         if spellings is None:
             self.text = b" ".join(heard).decode("utf-8", "replace")
@@ -73,6 +90,10 @@ class Transcript(PlainPickle):
         self.score, self.acoustic_score = score, acoustic_score
         self._others: Sequence[Transcript] = ()
         self._labels, self._path, self._state = labels, path, state
+        if rewriter is not None:
+            texts = _heard_words(self, split_unspaced=True)[0]
+            if (rewritten := rewriter(texts))[0] != texts:
+                self._rewritten, self._heard, self.text = rewritten, self.text, joined(rewritten[0])
 
     def __getstate__(self) -> dict[str, Any]:
         kept = {name: value for name, value in vars(self).items() if name != "words"}
@@ -119,10 +140,8 @@ def alignment(transcript: Transcript) -> Array:
     return transcript._path
 
 
-def word_columns(
-    transcript: Transcript, split_unspaced: bool
-) -> tuple[list[str], Array, Array, Array]:
-    """Each word's text, first frame, end and confidence, with no loop over the labels."""
+def _heard_words(transcript: Transcript, split_unspaced: bool) -> tuple[list[str], Array, Array]:
+    """Each word's text and its first and last label, with no loop over the labels."""
     path, labels = transcript._path, transcript._labels
     data = b"".join(map(labels.texts.__getitem__, path["label"].tolist()))
     owner = np.repeat(np.arange(len(path)), labels.sizes[path["label"]])  # of each byte
@@ -136,14 +155,43 @@ def word_columns(
         gaps = np.cumsum(sizes)[:-1][alone[:-1] | alone[1:]]
         inside[gaps[owner[gaps - 1] != owner[gaps]]] = False
     firsts, stops = np.flatnonzero(solid[1:] & ~inside), np.flatnonzero(solid[:-1] & ~inside)
-    texts = transcript._written or transcript.text.split(" ")
-    if len(texts) != len(firsts) or not transcript.text:
+    heard = transcript.text if transcript._rewritten is None else transcript._heard
+    texts = transcript._written or heard.split(" ")
+    if len(texts) != len(firsts) or not heard:
         spans = zip(firsts.tolist(), stops.tolist(), strict=True)
         texts = [data[first:stop].decode("utf-8", "replace") for first, stop in spans]
-    peaks = np.minimum.reduceat(np.where(solid[1:-1], path["peak"][owner], 1), firsts)
-    return texts, path["start"][owner[firsts]], path["end"][owner[stops - 1]], peaks.clip(0, 1)
+    return texts, owner[firsts], owner[stops - 1]
+
+
+def _columns(path: Array, first: Array, last: Array) -> tuple[Array, Array, Array]:
+    bounds = np.column_stack([first, last + 1]).ravel()
+    peaks = np.minimum.reduceat(np.append(path["peak"], np.float32(1)), bounds)[::2]
+    return path["start"][first], path["end"][last], peaks.clip(0, 1)
+
+
+def word_columns(
+    transcript: Transcript, split_unspaced: bool
+) -> tuple[list[str], Array, Array, Array]:
+    """Each word's text, first frame, end and confidence, as it was heard."""
+    texts, first, last = _heard_words(transcript, split_unspaced)
+    return texts, *_columns(transcript._path, first, last)
+
+
+def _written_words(transcript: Transcript, split_unspaced: bool) -> tuple[list[str], Array, Array]:
+    texts, first, last = _heard_words(transcript, split_unspaced)
+    if (rewritten := transcript._rewritten) is None:
+        return texts, first, last
+    return rewritten[0], first[rewritten[1]], last[rewritten[2]]
+
+
+def word_features(transcript: Transcript) -> Array:
+    return features_of(transcript._path, *_written_words(transcript, True)[1:])
 
 
 def words_of(transcript: Transcript, split_unspaced: bool) -> list[Word]:
-    texts, *numbers = word_columns(transcript, split_unspaced)
+    (texts, first, last), path = _written_words(transcript, split_unspaced), transcript._path
+    numbers = list(_columns(path, first, last))
+    if transcript._calibration is not None and texts:
+        features = features_of(path, first, last)
+        numbers.append(probabilities(features, transcript._calibration))
     return list(map(Word, texts, *(each.tolist() for each in numbers)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import progress
-from torchkn.tasks.decode.decoder import CTCDecoder
+from torchkn.tasks.decode.base import Decoder
 
 # Each weight's first spread around its default, and its least and greatest values.
 WEIGHTS = {"alpha": (0.25, 0, 5), "beta": (1.25, -20, 20), "oov_penalty": (4.0, 0, 50)}
@@ -18,7 +18,7 @@ _ROUNDS, _PAIRS, _KEPT, _NARROWING = 4, 6, 4, 0.8
 
 
 def tune_decoder(
-    decoder: CTCDecoder, cost: Callable[[], float], names: Sequence[str], seed: int
+    decoder: Decoder, cost: Callable[[], float], names: Sequence[str], seed: int
 ) -> None:
     """Set the named weights so that `cost`, which decodes with `decoder`, is low."""
     if not names:

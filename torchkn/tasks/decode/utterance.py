@@ -8,10 +8,18 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.threads import check_wanted
 from torchkn.tasks.decode import search
-from torchkn.tasks.decode.beam import HYPOTHESIS, PROGRESS, TRACE, Beam, collect_traces, follow
+from torchkn.tasks.decode.beam import (
+    HYPOTHESIS,
+    PROGRESS,
+    TRACE,
+    Beam,
+    collect_traces,
+    common_trace,
+    follow,
+)
 from torchkn.tasks.decode.pruning import LOGIT_LIMIT, Frame, Pruning
 from torchkn.tasks.decode.search import Setup
-from torchkn.tasks.decode.transcript import Transcript
+from torchkn.tasks.decode.transcript import Transcript, Writing, word_columns
 from torchkn.tasks.spelling.labels import Labels
 from torchkn.tasks.spelling.reader import Language, new_texts, start_text
 from torchkn.tasks.spelling.speller import Speller
@@ -40,7 +48,8 @@ def label_rows(labels: Labels, splitting: bool) -> Array:
     found["opens"] = [text.startswith(b" ") for text in labels.texts]
     found["closes"] = [text.endswith(b" ") for text in labels.texts]
     found["writes"] = [bool(text.strip(b" ")) for text in labels.texts]
-    found["splits"] = (is_unspaced(columns[:, 2].astype(np.uint32)) | (not spaced)) & splitting
+    found["alone"] = is_unspaced(columns[:, 2].astype(np.uint32))
+    found["splits"] = (found["alone"] | (not spaced)) & splitting
     return found
 
 
@@ -69,6 +78,14 @@ def label_table(speller: Speller) -> LabelTable:
     return LabelTable(spellings.variants, rows, spellings)
 
 
+class Settings(NamedTuple):
+    """What may differ between the utterances of one search."""
+
+    language: Language
+    pruning: Pruning
+    writing: Writing
+
+
 def _not_a_number(frame: int) -> TorchknError:
     return TorchknError(f"the logits of frame {frame:,} are NaN or infinite")
 
@@ -79,8 +96,13 @@ class UtteranceSearch:
     def __init__(
         self, table: LabelTable, language: Language, pruning: Pruning, after: int | None = None
     ) -> None:
-        labels, kinds, self._spellings = table
-        self._labels, self._setup = labels, Setup(language, kinds, pruning)
+        labels, kinds, spellings = table
+        self._labels, self._setup, self._writing = (
+            labels,
+            Setup(language, kinds, pruning),
+            Writing(spellings),
+        )
+        self.writes = kinds["writes"]
         self._beam = self._new_beam(_FIRST_ROOM, _FIRST_TRACES)
         self._frame = Frame(np.empty(len(kinds) + 2, np.int32), np.empty(len(kinds) + 2))
         self._empty = np.zeros(1, HYPOTHESIS)
@@ -92,6 +114,17 @@ class UtteranceSearch:
             self._empty[["blank", "label", "variant", "start"]] = 0, 1, after, -1
             self._empty["last"] = kinds["column"][after]
         self.reset()
+
+    def use(self, settings: Settings) -> None:
+        """Between utterances. The language must be for the same labels and model."""
+        self._setup, self._writing = (
+            Setup(settings.language, self._setup.labels, settings.pruning),
+            settings.writing,
+        )
+
+    @property
+    def frames(self) -> int:
+        return int(self._beam.progress[0]["frame"])
 
     def _new_beam(self, room: int, traces: int) -> Beam:
         return Beam(
@@ -105,7 +138,7 @@ class UtteranceSearch:
 
     def reset(self, state: Array | None = None) -> None:
         """Start an utterance, after `<s>` or in a state that an earlier one ended in."""
-        beam = self._beam
+        beam, self._settled = self._beam, list[Array]()
         beam.progress[0] = 0.0, 1, 0, 0, 0, 0
         beam.hypotheses[:1] = self._empty
         start_text(self._setup.language, beam.texts, 0)
@@ -146,22 +179,59 @@ class UtteranceSearch:
                 self._make_room()
             logits, ids = logits[taken:], None if ids is None else ids[taken:]
 
-    def results(self, count: int, final: bool, margin: float = np.inf) -> list[Transcript]:
-        """The best texts, best first. After `final` results, the search must be reset."""
-        _, alive, used, frames, _, _ = self._beam.progress[0].item()
+    def _path_to(self, trace: int) -> Array:
+        path = np.empty(min(self.frames + 1, len(self._beam.traces)), TRACE)
+        return path[follow(self._beam.traces, trace, path) :].copy()
+
+    def _part(self, path: Array) -> Transcript:
+        return Transcript(
+            self._labels, path, 0.0, 0.0, self._beam.texts.states[0, :0].copy(), self._writing
+        )
+
+    def settle(self) -> tuple[Transcript, bool] | None:
+        """Cut off the whole words that all hypotheses share, so that no later work reads them.
+
+        Returns them, if there are any, and whether a space follows them.
+        """
+        path = self._path_to(last := common_trace(self._beam))
+        kinds = self._setup.labels[path["label"]]
+        spaced = kinds["opens"][1:] | kinds["closes"][:-1]
+        cuts = np.flatnonzero(spaced | (kinds["alone"][1:] & (self._writing.spellings is None))) + 1
+        if len(cuts) and (rewriter := self._writing.rewriter) is not None:
+            texts, starts, _, _ = word_columns(self._part(path[: cuts[-1]]), True)
+            if (safe := rewriter.settled(texts)) < len(texts):
+                cuts = cuts[path["start"][cuts] <= starts[safe]]
+        if not len(cuts):
+            return None
+        cut = int(cuts[-1])
+        self._beam.traces["before"][path["before"][cut + 1] if cut + 1 < len(path) else last] = -1
+        self._settled.append(path[:cut].copy())
+        return self._part(self._settled[-1]), bool(spaced[cut - 1])
+
+    def results(
+        self, count: int, final: bool, margin: float = np.inf, whole: bool = True
+    ) -> list[Transcript]:
+        """The best texts, best first. After `final` results, the search must be reset.
+
+        Unless they are `whole`, they lack what `settle` has cut off.
+        """
+        _, alive, used, _, _, _ = self._beam.progress[0].item()
         if used + alive > len(self._beam.traces):
             self._make_room()
         beam, scores = self._beam, np.empty((alive, 2))
         search.finish(self._setup, beam, final, scores)
-        found, path = list[Transcript](), np.empty(min(frames + 1, len(beam.traces)), TRACE)
+        if whole and len(self._settled) > 1:
+            self._settled = [np.concatenate(self._settled, dtype=TRACE)]
+        found = list[Transcript]()
         totals, texts = scores[:, 0], set[str]()
         for index in [totals.argmax()] if count == 1 else np.argsort(-totals, kind="stable"):
             total, language = scores[index].tolist()
             if found and (total == -np.inf or total < found[0].score - margin):
                 break
-            start = follow(beam.traces, int(beam.hypotheses["own_trace"][index]), path)
-            own, state = path[start:].copy(), beam.texts.states[index].copy()
-            one = Transcript(self._labels, own, total, total - language, state, self._spellings)
+            own = self._path_to(int(beam.hypotheses["own_trace"][index]))
+            own = np.concatenate([*self._settled, own]) if whole and self._settled else own
+            state = beam.texts.states[index].copy()
+            one = Transcript(self._labels, own, total, total - language, state, self._writing)
             if one.text not in texts:  # a text's best spelling stands for its others
                 found.append(one)
                 texts.add(one.text)

@@ -11,9 +11,10 @@ from torchkn.models.module.language_model import open_model
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import progress
 from torchkn.tasks.decode import audio
+from torchkn.tasks.decode.accuracy import Accuracy
 from torchkn.tasks.decode.acoustic import load_network, load_part, quiet
 from torchkn.tasks.decode.inputs import Utterance
-from torchkn.tasks.decode.recogniser import Cost, Result, Span
+from torchkn.tasks.decode.recogniser import Result, Span
 from torchkn.tasks.decode.settings import Settings
 from torchkn.tasks.decode.whisper_text import Hotwords, timed
 from torchkn.tasks.fusion.phrase_boost import PhraseBoost
@@ -139,7 +140,7 @@ class WhisperRecogniser:
                     advance(len(piece.samples) / self._rate)
         return found
 
-    def tune(self, utterances: Sequence[Utterance], cost: Cost) -> None:
+    def tune(self, utterances: Sequence[Utterance], cost: Accuracy) -> None:
         """Each candidate costs a run of Whisper, so only the model's weight is fitted."""
         if self._fusion is None or self._settings.given("alpha"):
             return

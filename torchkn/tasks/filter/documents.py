@@ -1,65 +1,29 @@
-"""The perplexity of whole documents."""
+"""Opening what scores whole documents, and the public functions that do so."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torchkn import _hints as hints
 from torchkn.errors import TorchknError, warn
+from torchkn.estimate.corpus import Source, describe_source, text_blocks
 from torchkn.models.files.model_file import ModelFile
 from torchkn.models.loader import open_engine
 from torchkn.models.running.engine import Engine
-from torchkn.models.running.perplexity import oov_doubt
-from torchkn.runtime.arrays import LN10, Array, offsets_of, segment_sums
+from torchkn.runtime.arrays import Array
 from torchkn.runtime.hub import local_path
 from torchkn.runtime.threads import ordered_map, thread_count
-from torchkn.text.packed import without_blanks
-from torchkn.text.reader import Block
-from torchkn.text.recipes import INNER_BREAK
+from torchkn.tasks.filter import likeness
+from torchkn.tasks.filter.meters import Contrast, Likeness, Meter, Perplexities
+from torchkn.text.documents import DocumentReader
 
 _KEPT_OPEN = 8  # models, for a pipeline that has one for each language
 _ENOUGH_WORDS = 1000  # in one call, to judge its share of OOV words
-
-
-class Measured(NamedTuple):
-    perplexities: Array  # float64; NaN for a document without words
-    oov: int
-    words: int
-
-
-def _by_lines(engine: Engine, documents: list[bytes]) -> Measured:
-    """Each line of a document is a sentence, and blank lines are skipped."""
-    packed = engine.encoder.encode(Block(b"\n".join([*documents, b""]), "a document's line", 1))
-    lengths = np.diff(packed.offsets)
-    lines = offsets_of([document.count(b"\n") + 1 for document in documents])
-    offsets = offsets_of(lengths * (lengths > 1))[lines]
-    scored = engine.score(*without_blanks(packed)[:2])
-    with np.errstate(all="ignore"):
-        found = np.exp(-segment_sums(scored.logprob, offsets) / np.diff(offsets))
-    return Measured(found, int(np.count_nonzero(scored.oov)), len(packed.ids) - len(lengths))
-
-
-def _by_recipe(engine: Engine, documents: list[bytes]) -> Measured:
-    """Each document is one sentence, and its perplexity is rounded to one decimal."""
-    lines = [document.replace(b"\n", INNER_BREAK) for document in documents]
-    ids, offsets, _ = engine.encoder.encode(Block(b"\n".join([*lines, b""]), "document", 1))
-    scored, lengths = engine.score(ids, offsets), np.diff(offsets)
-    # KenLM's module adds up in float32, which shows in the first decimal of a long document.
-    log10 = np.multiply(scored.logprob, 1 / LN10, dtype=np.float64).astype(np.float32)
-    with np.errstate(all="ignore"):
-        found = (10.0 ** (-segment_sums(log10, offsets, np.float32) / lengths)).round(1)
-    if engine.encoder.normaliser.recipe == "ccnet":  # datatrove scores the lone </s>
-        found[lengths == 1] = np.nan
-    return Measured(found, int(np.count_nonzero(scored.oov)), len(ids) - len(lengths))
-
-
-def measure_documents(engine: Engine, documents: list[bytes]) -> Measured:
-    return (_by_recipe if engine.encoder.normaliser.recipe else _by_lines)(engine, documents)
 
 
 def with_recipe(engine: Engine, recipe: str | None) -> Engine:
@@ -73,37 +37,64 @@ def file_stamp(path: Any) -> tuple[str, int, int]:
     return os.fspath(path), found.st_size, found.st_mtime_ns
 
 
+def _stamped(file: ModelFile) -> tuple[ModelFile, list[Any]]:
+    file = file.absolute()
+    stamps: list[Any] = [file_stamp(file.path)]
+    if isinstance(file.tokenizer, str | os.PathLike):
+        if (path := Path(local_path(file.tokenizer))).exists():
+            file = replace(file, tokenizer=os.path.abspath(path))
+            parts = sorted(path.glob("*.json")) if path.is_dir() else [path]
+            stamps += [file_stamp(os.path.abspath(part)) for part in parts]
+        stamps.append(os.fspath(file.tokenizer))
+    return file, stamps
+
+
+def _meter(engines: Sequence[Engine], recipe: str | None) -> Meter:
+    meters = [Perplexities(with_recipe(each, recipe)) for each in engines]
+    return meters[0] if len(meters) == 1 else Contrast(*meters)
+
+
 @dataclass(frozen=True)
 class Scorer:
-    """A model's files as they are now, under names that hold in any working folder."""
+    """The files that give the scores as they are now, under names that hold in any working folder.
 
-    file: ModelFile
+    They are one model, a good and a bad one, or the counts that `--like` made.
+    """
+
+    files: tuple[ModelFile, ...]
     stamps: tuple[Any, ...]
+    like: bool = False
 
     @staticmethod
-    def of(file: ModelFile) -> "Scorer":
-        file = file.absolute()
-        stamps: list[Any] = [file_stamp(file.path)]
-        if isinstance(file.tokenizer, str | os.PathLike):
-            if (path := Path(local_path(file.tokenizer))).exists():
-                file = replace(file, tokenizer=os.path.abspath(path))
-                parts = sorted(path.glob("*.json")) if path.is_dir() else [path]
-                stamps += [file_stamp(os.path.abspath(part)) for part in parts]
-            stamps.append(os.fspath(file.tokenizer))
-        return Scorer(file, tuple(stamps))
+    def of(*files: ModelFile, like: bool = False) -> "Scorer":
+        stamped = list(map(_stamped, files))
+        return Scorer(
+            tuple(f for f, _ in stamped), tuple(s for _, own in stamped for s in own), like
+        )
 
     @property
     def paths(self) -> list[str]:
         return [stamp[0] for stamp in self.stamps if isinstance(stamp, tuple)]
 
-    def open(self, device: Any) -> Engine:
-        return open_engine(self.file, device, running=False)
+    def open(self, device: Any, recipe: str | None) -> Meter:
+        if self.like:
+            return Likeness(likeness.load_counts(self.files[0].path))
+        return _meter([open_engine(file, device, running=False) for file in self.files], recipe)
 
 
 _opened = lru_cache(_KEPT_OPEN)(Scorer.open)
 
 
+def sample_batches(
+    sample: Source, encoding: str | None, text_field: str | None
+) -> Iterator[list[bytes]]:
+    reader = DocumentReader(encoding, text_field)
+    return ([block.data] for block in text_blocks(sample, encoding, reader=reader))
+
+
 def _batches(documents: Iterable[str | None], size: int) -> Iterator[list[bytes]]:
+    if isinstance(documents, str | bytes):
+        raise TorchknError("documents must be a list of strings; put a single one in a list")
     batch, held = [], 0
     for number, text in enumerate(documents, 1):
         if not isinstance(text, str | None):
@@ -116,10 +107,51 @@ def _batches(documents: Iterable[str | None], size: int) -> Iterator[list[bytes]
         yield batch
 
 
+def _measure(meter: Meter, batches: list[list[bytes]]) -> Array:
+    threads = min(max(thread_count(), meter.least_threads), len(batches)) or 1
+    parts = list(ordered_map(meter, batches, threads))
+    oov, words = sum(part.oov for part in parts), sum(part.words for part in parts)
+    if doubt := meter.doubt(oov * (words >= _ENOUGH_WORDS), words):
+        warn(doubt.replace("--tokenizer", "tokenizer="))
+    return np.concatenate([np.empty(0), *(part.perplexities for part in parts)])
+
+
+def document_likeness(sample: Source, documents: Iterable[str | None]) -> Array:
+    """Score each document by how like a sample it is, as `torchkn filter --like` does.
+
+    Args:
+        sample: Text of the kind that you want, as `train` takes it, or a file that
+            `filter --save-like` wrote.
+        documents: The pool of texts. Unless the sample is a saved one, they are also what it is
+            compared with, so give all of them in one call.
+
+    Returns:
+        A float64 NumPy array with a number for each document, which is lower for one that is more
+        like the sample. A document without words gets NaN.
+
+    Raises:
+        TorchknError: The sample has almost no words, or a document is not a string.
+
+    Example:
+        >>> pool = ["call my aunt today", "whereas the parties agree"]
+        >>> like, unlike = torchkn.document_likeness("examples/corpus.txt", pool)
+        >>> bool(like < unlike)
+        True
+    """
+    batches = list(_batches(documents, Meter.block_bytes))
+    if isinstance(sample, str | os.PathLike) and likeness.is_saved(sample):
+        return _measure(_opened(Scorer.of(ModelFile(sample), like=True), "cpu", None), batches)
+    name = describe_source(sample, "the sample")
+    return _measure(
+        Likeness(likeness.count_both(sample_batches(sample, None, None), name, batches)), batches
+    )
+
+
 def document_perplexities(
     model: hints.Model,
     documents: Iterable[str | None],
     *,
+    against: hints.Model | None = None,
     tokenizer: hints.Tokenizer | None = None,
     recipe: str | None = None,
     device: hints.Device = "cpu",
@@ -134,6 +166,8 @@ def document_perplexities(
         model: A `LanguageModel`, or the path of anything that `load` opens.
         documents: The texts. Without a recipe, each line of a document is a sentence. `None` is
             an empty document.
+        against: A model of the text that is not wanted. Each document then gets the ratio of its
+            perplexities under the two models, as with `filter --against`.
         tokenizer: The tokenizer whose pieces are the model's words, as `load` takes it. Give it
             only with a path.
         recipe: `"ccnet"` or `"datatrove"`: prepare and score each document as that filter does,
@@ -156,19 +190,12 @@ def document_perplexities(
         >>> bool(good < bad)
         True
     """
-    if isinstance(documents, str | bytes):
-        raise TorchknError("documents must be a list of strings; put a single one in a list")
-    if isinstance(model, str | os.PathLike):
-        engine = _opened(Scorer.of(ModelFile(model, tokenizer=tokenizer)), device)
+    models: list[Any] = [model] if against is None else [model, against]
+    if all(isinstance(each, str | os.PathLike) for each in models):
+        scorer = Scorer.of(*(ModelFile(each, tokenizer=tokenizer) for each in models))
+        meter = _opened(scorer, device, recipe)
     elif tokenizer is None:
-        engine = open_engine(model, running=False)
+        meter = _meter([open_engine(each, running=False) for each in models], recipe)
     else:
         raise TorchknError("the model is already open; give the tokenizer to torchkn.load")
-    engine = with_recipe(engine, recipe)
-    batches = list(_batches(documents, engine.block_bytes))
-    threads = min(max(thread_count(), engine.least_threads), len(batches)) or 1
-    parts = list(ordered_map(lambda batch: measure_documents(engine, batch), batches, threads))
-    oov, words = sum(part.oov for part in parts), sum(part.words for part in parts)
-    if words >= _ENOUGH_WORDS and (doubt := oov_doubt(engine.encoder, oov, words)):
-        warn(doubt.replace("--tokenizer", "tokenizer="))
-    return np.concatenate([np.empty(0), *(part.perplexities for part in parts)])
+    return _measure(meter, list(_batches(documents, meter.block_bytes)))

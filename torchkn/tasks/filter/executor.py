@@ -22,6 +22,7 @@ from torchkn.runtime.scratch import scratch_folder
 from torchkn.tasks.filter.claims import STATE, claiming
 from torchkn.tasks.filter.job import Job, Settings
 from torchkn.tasks.filter.plan import find_shards, plan_jobs
+from torchkn.tasks.filter.sample import Sample
 from torchkn.tasks.filter.selection import Criteria
 from torchkn.tasks.filter.shards import Parquet, shard_format
 from torchkn.text.reader import Advance
@@ -75,10 +76,10 @@ class _Runner:
                     warn(result["doubt"])
                 yield result
 
-    def run(self, criteria: Criteria, copy: Stage) -> dict[str, Any]:
+    def run(self, criteria: Criteria, copy: Stage, html: str | None) -> dict[str, Any]:
         """A shard is resumed if its output is skipped, or if an unfinished job had scored it."""
         unfinished, scored = not all(job.was_written for job in self.jobs), []
-        if criteria.needs_all_scores:
+        if criteria.needs_all_scores or html:
             scored = list(self.each("scoring", Job.score))
         bounds = criteria.bounds(lambda: (block for job in self.jobs for block in job.scores()))
         totals, what = Counter[str](), "writing" if criteria.needs_all_scores else "filtering"
@@ -87,6 +88,10 @@ class _Runner:
                 warn(f"{fault}; the record is left out")
             reused = unfinished and "reused" in (scored[index] if scored else result)
             totals.update(result["counts"] | {"resumed": int(reused or "skipped" in result)})
+        if html is not None:
+            from torchkn.tasks.filter.explain import write_page
+
+            write_page(html, self.jobs, bounds, self.jobs[0].meter(self.device))
         low, high = bounds.limits or (0.0, math.inf)
         summary = {
             "shards": len(self.jobs),
@@ -117,10 +122,16 @@ def filter_shards(
     out: str,
     settings: Settings,
     criteria: Criteria,
+    *,
     device: str,
     cluster: tuple[int | None, str | None],
+    sample: Sample | None = None,
+    html: str | None = None,
 ) -> dict[str, Any]:
-    """Filter into a folder or a stream. `cluster` is (workers, scheduler). Returns a summary."""
+    """Filter into a folder or a stream. `cluster` is (workers, scheduler). Returns a summary.
+
+    With `sample`, its counts take the place of the settings' scorer.
+    """
     names, local = [name for name in settings.fields if name is not None], cluster == (None, None)
     if len(set(names)) < len(names):
         raise TorchknError("--text-field, --score-field and --bucket-field must all differ")
@@ -134,10 +145,14 @@ def filter_shards(
             folder = stack.enter_context(scratch_folder(Path(tempfile.gettempdir())))
             (folder / STATE).mkdir()
             jobs = [Job(path, os.fspath(folder / "out"), settings) for path in paths]
+            jobs = jobs if sample is None else sample.for_jobs(jobs, folder / STATE)
             copy: Stage = partial(Job.copy_to, out=stack.enter_context(replacing(out)))
-            return _Runner(jobs, device).run(criteria, copy)
-        runner = _Runner(jobs := plan_jobs(shards, out, settings), device)
+            return _Runner(jobs, device).run(criteria, copy, html)
+        jobs = plan_jobs(shards, out, settings)
         check_not_input("-", [job.path for job in jobs])  # the summary goes there
+        if sample is not None:
+            jobs = sample.for_jobs(jobs, Path(os.path.abspath(out), STATE))
+        runner = _Runner(jobs, device)
         sources, written = {j.out: j.path for j in jobs}, {j.out for j in jobs if j.was_written}
         stack.enter_context(claiming(Path(os.path.abspath(out)), sources, written))
         if not local:
@@ -145,6 +160,10 @@ def filter_shards(
                 stack.callback(job.tidy)  # after the workers have stopped
             runner.client = stack.enter_context(connect(*cluster))
             advice = "the model, its tokenizer, the shards and --out must be on shared storage"
-            for path in (*settings.scorer.paths, jobs[0].path, os.path.dirname(jobs[0].out)):
+            for path in (
+                *jobs[0].settings.scorer.paths,
+                jobs[0].path,
+                os.path.dirname(jobs[0].out),
+            ):
                 check_shared(runner.client, path, advice)
-        return runner.run(criteria, Job.copy)
+        return runner.run(criteria, Job.copy, html)

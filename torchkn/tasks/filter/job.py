@@ -16,28 +16,28 @@ import numpy as np
 from zlib_ng.zlib_ng import crc32
 
 from torchkn.errors import TorchknError
-from torchkn.models.running.perplexity import oov_doubt
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.files import remove_partial, replacing, writing
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tasks.filter.claims import STATE, check_claim
-from torchkn.tasks.filter.documents import (
-    Measured,
-    Scorer,
-    file_stamp,
-    measure_documents,
-    with_recipe,
-)
+from torchkn.tasks.filter.documents import Scorer, file_stamp
+from torchkn.tasks.filter.meters import Measured, Meter
 from torchkn.tasks.filter.selection import BAD, BLANK, Bounds, Selection
 from torchkn.tasks.filter.shards import Document, Fields, Plain, shard_format
 from torchkn.tasks.filter.state import file_checksum, read_record, write_record
 from torchkn.text.documents import scaled
-from torchkn.text.reader import Advance
+from torchkn.text.reader import BLOCK_BYTES, Advance
+from torchkn.text.words import split_words
 
 _LISTED = 1000  # bad records of a shard that are named
 _SCORING_SHARE = 0.75  # of a shard's progress, when it is scored and copied in one go
 
 _opened = lru_cache(maxsize=1)(Scorer.open)
+
+
+def _word_counts(documents: list[bytes]) -> Array:
+    ends = np.append(0, split_words(b"\n".join([*documents, b""])).line_ends)
+    return np.diff(ends[offsets_of([each.count(b"\n") + 1 for each in documents])])
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ class Settings:
     encoding: str | None
     fields: Fields  # without a field for the score, the text is written alone
     skip_bad: bool
+    count_words: bool = False  # each score is stored with the number of its document's words
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,13 @@ class Job:
 
     def _state(self, suffix: str) -> Path:
         given = self.settings
-        reading = (given.recipe, given.encoding, given.fields.text, given.skip_bad)
+        reading = (
+            given.recipe,
+            given.encoding,
+            given.fields.text,
+            given.skip_bad,
+            *["words"] * given.count_words,
+        )
         name = hashlib.sha256(repr((file_stamp(self.path), given.scorer.stamps, reading)).encode())
         return Path(self.out).parent / STATE / f"{name.hexdigest()[:32]}.{suffix}"
 
@@ -96,51 +103,63 @@ class Job:
         """Returns the bad records' messages, any doubt, and whether the scores are rounded."""
         return self._stored_notes() or self._score(device, advance)
 
+    def meter(self, device: Any) -> Meter:
+        return _opened(self.settings.scorer, device, self.settings.recipe)
+
+    def documents(self, size: int = BLOCK_BYTES) -> Iterator[list[Document]]:
+        return self._shard(Fields(self.settings.fields.text), lambda _: None).documents(size)
+
     def _score(self, device: Any, advance: Advance) -> dict[str, Any]:
-        given, stored = self.settings, self._state("scores")
-        engine = with_recipe(_opened(given.scorer, device), given.recipe)
-        if engine.encoder.closed:
+        given, meter = self.settings, self.meter(device)
+        if meter.closed:
             raise TorchknError(
-                f"{given.scorer.file.path}: a closed vocabulary cannot score any text; "
+                f"{given.scorer.files[0].path}: a closed vocabulary cannot score any text; "
                 "train an open one"
             )
 
         def work(batch: list[Document]) -> tuple[Array, Measured, list[TorchknError]]:
-            scores = np.array([BLANK if each is None else BAD for each in batch], np.float32)
+            scores = np.zeros((len(batch), 1 + given.count_words), np.float32)
+            scores[:, 0] = [BLANK if each is None else BAD for each in batch]
             good = {row: each for row, each in enumerate(batch) if isinstance(each, bytes)}
-            found = measure_documents(engine, list(good.values()))
+            found = meter(documents := list(good.values()))
             with np.errstate(over="ignore"):
-                scores[list(good)] = found.perplexities
+                scores[list(good), 0] = found.perplexities
+            if given.count_words:
+                scores[list(good), 1] = _word_counts(documents)
             return scores, found, [each for each in batch if isinstance(each, TorchknError)]
 
         # A field that is in the way can stop the run now, but must not decide what is stored.
         shard = self._shard(Fields(given.fields.text) if given.skip_bad else given.fields, advance)
         faults, oov, words, checksum = list[str](), 0, 0, 0
-        with replacing(stored) as file:
-            threads = max(thread_count(), engine.least_threads)
+        with replacing(self._state("scores")) as file:
+            threads = max(thread_count(), meter.least_threads)
             for scores, found, bad in ordered_map(
-                work, shard.documents(engine.block_bytes), threads
+                work, shard.documents(meter.block_bytes), threads
             ):
                 for error in bad:
                     self._report(error, faults)
                 oov, words = oov + found.oov, words + found.words
-                file.write(scores.data)
-                checksum = crc32(scores.data, checksum)
-            doubt = oov_doubt(engine.encoder, oov, words)
+                file.write(data := scores.tobytes())
+                checksum = crc32(data, checksum)
+            doubt = meter.doubt(oov, words)
             notes = {
                 "faults": faults,
                 "doubt": doubt and f"{self.path}: {doubt}",
-                "rounded": engine.encoder.normaliser.recipe is not None,
+                "rounded": meter.rounded,
                 "checksum": checksum,
             }
             write_record(self._state("notes"), notes)
         return notes
 
-    def scores(self) -> Iterator[Array]:
-        """The perplexities that `score` found, in blocks."""
+    def stored(self) -> Iterator[Array]:
+        """What `score` found for each record, in blocks: its score, and maybe its words."""
         with open(self._state("scores"), "rb") as file:
             while len(block := np.frombuffer(file.read(1 << 24), np.float32)):
-                yield block[block > 0]
+                yield block.reshape(-1, 1 + self.settings.count_words)
+
+    def scores(self) -> Iterator[Array]:
+        """The same, for only the documents that have a score."""
+        return (block[block[:, 0] > 0] for block in self.stored())
 
     def copy_to(
         self, out: IO[bytes], bounds: Bounds, device: Any, advance: Advance
@@ -151,7 +170,9 @@ class Job:
         notes = stored or self._score(device, scaled(advance, share))
         shard = self._shard(fields, scaled(advance, 1 - share))
         with open(self._state("scores"), "rb") as file:
-            selection = Selection(self.path, file, bounds, notes["rounded"])
+            selection = Selection(
+                self.path, file, bounds, notes["rounded"], 1 + self.settings.count_words
+            )
             if fields.score is None:
                 shard.copy_text(out, selection)
             else:

@@ -38,8 +38,10 @@ def plan_jobs(given: Sequence[str], out: str, settings: Settings) -> list[Job]:
         raise TorchknError(f"{out}: --out must be a folder")
     if any(Path(target).is_relative_to(os.path.abspath(shard)) for shard in given):
         raise TorchknError(f"{out}: --out lies inside a folder of shards; give another")
+    if len({os.path.splitdrive(path)[0].lower() for path in paths}) > 1:
+        raise TorchknError("the shards lie on several drives; filter those of each drive apart")
     root = os.path.commonpath([os.path.dirname(path) for path in paths])
-    inputs = set(map(os.path.realpath, [settings.scorer.file.path, *paths]))
+    inputs = set(map(os.path.realpath, [*settings.scorer.paths, *paths]))
     jobs: dict[str, Job] = {}
     for path in paths:
         name = os.path.relpath(path, root)

@@ -14,6 +14,7 @@ BUCKETS = ("head", "middle", "tail")
 BAD, BLANK = -1.0, -2.0  # stored in place of a perplexity; a document without words has NaN
 _HALF = 1 << 16
 Pair = tuple[float, float]
+Scores = Callable[[], Iterable[Array]]  # float32 blocks of rows: a score, and maybe its words
 
 
 class Bounds(NamedTuple):
@@ -23,23 +24,38 @@ class Bounds(NamedTuple):
     cutoffs: Pair | None  # where the middle bucket starts, and where the tail does
 
 
-def _at_share(scores: Callable[[], Iterable[Array]], share: float, offset: int) -> float:
-    """The perplexity at a share of all documents, exactly, by two histograms of its bits."""
+def _at_rank(scores: Scores, rank_of: Callable[[int], int], words: bool = False) -> float:
+    """The score at a rank among all documents or words, exactly, by two histograms of its bits."""
 
     def histogram(high: int | None) -> Array:
         counts = np.zeros(_HALF, np.int64)
-        for bits in (block.view(np.int32) for block in scores()):
-            halves = bits >> 16 if high is None else bits[bits >> 16 == high] & 0xFFFF
-            counts += np.bincount(halves, minlength=_HALF)
+        for block in scores():
+            block = block if high is None else block[block[:, 0].view(np.int32) >> 16 == high]
+            bits = block[:, 0].view(np.int32)
+            halves = bits >> 16 if high is None else bits & 0xFFFF
+            counts += np.bincount(halves, block[:, 1] if words else None, _HALF).astype(np.int64)
         return np.append(0, counts.cumsum())
 
     coarse = histogram(None)
-    rank = math.ceil(round(share * int(coarse[-1]), 6)) + offset
-    if not 0 <= rank < coarse[-1]:
+    if not 0 <= (rank := rank_of(int(coarse[-1]))) < coarse[-1]:
         return 0.0 if rank < 0 else math.inf
     high = int(np.searchsorted(coarse, rank, "right")) - 1
     low = int(np.searchsorted(histogram(high), rank - coarse[high], "right")) - 1
     return float(str(np.int32(high << 16 | low).view(np.float32)))  # in its fewest digits
+
+
+def at_share(scores: Scores, share: float, offset: int) -> float:
+    return _at_rank(scores, lambda total: math.ceil(round(share * total, 6)) + offset)
+
+
+def _within(scores: Scores, low: float, budget: int, words: bool) -> float:
+    """The highest score that keeps at most so many documents or words, from `low` up."""
+
+    def above() -> Iterable[Array]:
+        return (block[block[:, 0] >= np.float32(low)] for block in scores())
+
+    first_out = np.float32(_at_rank(above, lambda _: budget, words))
+    return math.inf if first_out == np.inf else float(str(np.nextafter(first_out, np.float32(0))))
 
 
 @dataclass(frozen=True)
@@ -51,6 +67,8 @@ class Criteria:
     percentile: Pair | None = None
     buckets: Pair | None = None
     cutoffs: Pair | None = None
+    keep_documents: int | None = None
+    keep_words: int | None = None
 
     def __post_init__(self) -> None:
         if not self._limits()[0] <= self._limits()[1]:
@@ -69,18 +87,24 @@ class Criteria:
 
     @property
     def needs_all_scores(self) -> bool:
-        return bool(self.percentile or self.buckets)
+        return bool(self.percentile or self.buckets or self.keep_documents or self.keep_words)
 
-    def bounds(self, scores: Callable[[], Iterable[Array]]) -> Bounds:
-        """`scores` gives all the documents' float32 perplexities, in blocks."""
+    def bounds(self, scores: Scores) -> Bounds:
         (low, high), cutoffs = self._limits(), self.cutoffs
         if self.percentile:
-            low = max(low, _at_share(scores, self.percentile[0] / 100, 0))
-            high = min(high, _at_share(scores, self.percentile[1] / 100, -1))
+            low = max(low, at_share(scores, self.percentile[0] / 100, 0))
+            high = min(high, at_share(scores, self.percentile[1] / 100, -1))
+        for budget, words in ((self.keep_documents, False), (self.keep_words, True)):
+            high = high if budget is None else min(high, _within(scores, low, budget, words))
         if self.buckets:
-            middle, tail = (_at_share(scores, each / 100, 0) for each in self.buckets)
+            middle, tail = (at_share(scores, each / 100, 0) for each in self.buckets)
             cutoffs = middle, tail
-        limited = self.percentile or (self.min_perplexity, self.max_perplexity) != (None, None)
+        budgeted = self.keep_documents or self.keep_words
+        limited = (
+            self.percentile
+            or budgeted
+            or (self.min_perplexity, self.max_perplexity) != (None, None)
+        )
         return Bounds((low, high) if limited else None, cutoffs and (cutoffs[0], cutoffs[1]))
 
 
@@ -95,8 +119,10 @@ class Chosen(NamedTuple):
 class Selection:
     """Goes through a shard's stored scores beside its records, and counts what it sees."""
 
-    def __init__(self, path: str, scores: IO[bytes], bounds: Bounds, rounded: bool) -> None:
-        self._path, self._scores, self._bounds = path, scores, bounds
+    def __init__(
+        self, path: str, scores: IO[bytes], bounds: Bounds, rounded: bool, width: int
+    ) -> None:
+        self._path, self._scores, self._bounds, self._width = path, scores, bounds, width
         self.rounded = rounded  # the perplexities have one decimal
         names = ("documents", "kept", "bad", *(BUCKETS if bounds.cutoffs else ()))
         self.counts = dict.fromkeys(names, 0)
@@ -106,7 +132,9 @@ class Selection:
 
     def take(self, size: int, bad: Iterable[int] = ()) -> Chosen:
         """Choose among the next `size` records, of which some more may have proved `bad`."""
-        scores = np.frombuffer(self._scores.read(4 * size), np.float32).copy()
+        scores = np.frombuffer(self._scores.read(4 * size * self._width), np.float32)[
+            :: self._width
+        ].copy()
         if len(scores) != size:
             raise self._changed()
         scores[list(bad)] = BAD

@@ -107,10 +107,10 @@ def fill_vectors(phrases: Phrases, spellings: Spellings, vectors: Array) -> None
 
 @subroutine
 def _read_row(
-    phrases: Phrases, spellings: Spellings, row: Array, ended: Array
+    phrases: Phrases, spellings: Spellings, node: int, row: Array, ended: Array
 ) -> tuple[int, int, bool]:
     """(the node after a row's tokens, the most repeats of a phrase, whether it earned anything)."""
-    node, count, last, repeats, any_earned = i64(ROOT), 0, len(spellings.starts) - 1, 0, False
+    count, last, repeats, any_earned = 0, len(spellings.starts) - 1, 0, False
     for place in range(len(row)):
         token = row[place] if 0 <= row[place] < last else last
         start = spellings.starts[token]
@@ -128,6 +128,14 @@ def _read_row(
     return node, repeats, any_earned
 
 
+@jit
+def move_nodes(phrases: Phrases, spellings: Spellings, rows: Array) -> None:
+    """Each row is a node and then tokens. The node becomes the one that they lead to."""
+    ended = on_stack(_MOST_ENDED)
+    for row in range(len(rows)):
+        rows[row, 0] = _read_row(phrases, spellings, rows[row, 0], rows[row, 1:], ended)[0]
+
+
 def new_stack(spellings: Spellings) -> Array:
     """Scratch for `find_boosts`, which stacks each node of the tokens' tree at most once."""
     return np.empty(len(spellings.tree.letter), _PREFIX)
@@ -138,11 +146,14 @@ def find_boosts(
     phrases: Phrases, spellings: Spellings, rows: Array, width: int, stack: Array, found: Array
 ) -> int:
     """Write each row's weights for the vectors, then (a place in [rows, width], what it gains
-    besides) pairs, to the float64 `found`. Return the size that they need."""
+    besides) pairs, to the float64 `found`. Return the size that they need. Each row is a node
+    and then the tokens that follow it."""
     tree, look_ahead, size = spellings.tree, phrases.look_ahead, len(rows) * WEIGHTS
     ended = on_stack(_MOST_ENDED)
     for row in range(len(rows)):
-        node, repeats, any_earned = _read_row(phrases, spellings, rows[row], ended)
+        node, repeats, any_earned = _read_row(
+            phrases, spellings, rows[row, 0], rows[row, 1:], ended
+        )
         weights, sign = found[row * WEIGHTS :], max(min(_REPEATS - repeats, 1), -1)
         spaced, ending = _read(phrases, node, i64(_SPACE))
         between = node == ROOT or (node > ROOT and phrases.tree.letter[node] == _SPACE)

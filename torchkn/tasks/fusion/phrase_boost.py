@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 
 from torchkn import _hints as hints
+from torchkn.errors import TorchknError
+from torchkn.models.module.blanks import column_of, moving
+from torchkn.models.module.inputs import integers
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.fusion.boosts import (
     EARNED,
@@ -15,12 +18,14 @@ from torchkn.tasks.fusion.boosts import (
     WEIGHTS,
     fill_vectors,
     find_boosts,
+    move_nodes,
     new_stack,
     spellings_of,
 )
 from torchkn.tasks.fusion.processor import Processor, hold_back_end, is_foreign_draft
 from torchkn.tasks.fusion.tokens import token_counts, tokenizer_of, tokens_of
-from torchkn.tasks.spelling.phrases import build_phrases, weighted
+from torchkn.tasks.spelling.phrases import NO_PHRASE, build_phrases, weighted
+from torchkn.tasks.spelling.tree import ROOT
 
 _SHORT_LIST, _STEEPNESS = 100, 3.0  # the first letters of a phrase begin many other words too
 _END_CAUTION = 2.0  # beam search would rather stop early than dilute a boost
@@ -99,13 +104,21 @@ class PhraseBoost(Processor):
         Returns:
             The new scores, of the same type and on the same device.
         """
-        (count, width), size = scores.shape, self._vectors.shape[1] - 1
+        width, size = scores.shape[1], self._vectors.shape[1] - 1
         if is_foreign_draft(range(size), width) or not self._count:
             return scores
+        rows = np.pad(
+            input_ids[:, -self._memory :].cpu().numpy(), [(0, 0), (1, 0)], constant_values=ROOT
+        )
+        boosted, earned = self._boosted(rows.astype(np.int64, order="C"), scores)
+        return hold_back_end(scores, boosted, self._end, 1 + _END_CAUTION * earned).to(scores.dtype)
+
+    def _boosted(self, rows: Array, scores: Tensor) -> tuple[Tensor, Tensor]:
+        """(the float32 scores with the boosts, whether each row has lately earned anything)."""
+        count, width = scores.shape
         if (vectors := self._placed.get((scores.device, width))) is None:
             vectors = torch.from_numpy(self._vectors.take(np.arange(width), 1, mode="clip"))
             vectors = self._placed[scores.device, width] = vectors.to(scores.device)
-        rows = np.ascontiguousarray(input_ids[:, -self._memory :].cpu().numpy(), np.int64)
         found, split = np.empty(count * 1024), count * WEIGHTS
         given = self._phrases, self._spellings, rows, width, new_stack(self._spellings)
         while (need := find_boosts(*given, found)) > len(found):
@@ -123,4 +136,54 @@ class PhraseBoost(Processor):
         boosted.addmm_(weights, vectors)
         if pairs:
             boosted.view(-1).index_add_(0, places.view(torch.int64), gains)
-        return hold_back_end(scores, boosted, self._end, 1 + _END_CAUTION * earned).to(scores.dtype)
+        return boosted, earned
+
+    def start(self, batch_size: int = 1, device: hints.Device = "cpu") -> Tensor:
+        """Make the first states of your own decoding loop, as `LanguageModel.start` does.
+
+        The steps walk the phrases on the CPU, so each waits for a GPU.
+        """
+        return torch.full((batch_size, 1), ROOT, dtype=torch.int64, device=device)
+
+    def _nodes(self, state: Tensor) -> Array:
+        nodes = integers(state, torch.device("cpu"), "a state", "B", "1").numpy().astype(np.int64)
+        if (
+            nodes.shape[1] != 1
+            or ((nodes < NO_PHRASE) | (nodes >= len(self._phrases.tree.letter))).any()
+        ):
+            raise TorchknError("this state is not from this PhraseBoost")
+        return nodes
+
+    def score(self, state: Tensor, width: int | None = None, *, blank: int | None = None) -> Tensor:
+        """Give what each next token adds to a text's boost.
+
+        Args:
+            state: `B` states, from `start` or `advance`.
+            width: The number of columns. By default there is one for each token, and the blank.
+            blank: The column of a speech model's blank, which gets 0.
+
+        Returns:
+            A float32 `[B, width]` tensor on the states' device, to add to the logits.
+        """
+        nodes = self._nodes(state)
+        width = width or max(self._vectors.shape[1] - 1, (blank or 0) + 1)
+        gains = self._boosted(nodes, torch.zeros(len(nodes), width, device=state.device))[0]
+        if blank is not None:
+            gains.select(1, column_of(blank, width)).zero_()
+        return gains
+
+    def advance(
+        self, state: Tensor, ids: Tensor, mask: Tensor | None = None, *, blank: int | None = None
+    ) -> Tensor:
+        """Give the states that follow one more token each, as `LanguageModel.advance` does."""
+        nodes, ids = self._nodes(state), integers(ids, state.device, "ids", "B")
+        if len(ids) != len(nodes):
+            raise TorchknError(f"there are {len(ids)} ids for {len(nodes)} states")
+        move_nodes(
+            self._phrases, self._spellings, rows := np.column_stack([nodes, ids.cpu().numpy()])
+        )
+        moved, moves = (
+            torch.from_numpy(rows[:, :1].copy()).to(state.device),
+            moving(ids, mask, blank),
+        )
+        return moved if moves is None else torch.where(moves.unsqueeze(1), moved, state)

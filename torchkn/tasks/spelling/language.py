@@ -2,13 +2,21 @@
 
 import re
 from collections.abc import Mapping
+from itertools import compress
+
+import numpy as np
 
 from torchkn.errors import TorchknError, warn
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.compiler.intrinsics import i64
+from torchkn.runtime.compiler.jit import jit
 from torchkn.tasks.arguments import number
-from torchkn.tasks.spelling.letters import spelling_cost
+from torchkn.tasks.spelling.letters import END, letter_cost
+from torchkn.tasks.spelling.orthography import as_bytes
 from torchkn.tasks.spelling.phrases import Phrases, build_phrases, fold
-from torchkn.tasks.spelling.reader import Language, WordWeights
+from torchkn.tasks.spelling.reader import UNKNOWN, KnownWords, Language, WordWeights
 from torchkn.tasks.spelling.speller import SOFT_BREAKS, Speller
+from torchkn.tasks.spelling.tree import ROOT, child
 from torchkn.tasks.spelling.vocabulary_tree import knows
 
 WEIGHT_LIMIT = 100  # of alpha and beta
@@ -26,12 +34,39 @@ def word_weights(speller: Speller, alpha: float, beta: float, oov_logprob: float
     return WordWeights(alpha, beta, oov_logprob - speller.unk_logprob, float(oov_logprob))
 
 
-def _letters_cost(speller: Speller, phrase: str) -> float:
-    """What the model charges for the letters of a phrase's unknown words."""
-    words, spelled = speller.words, speller.orthography.spell(phrase.encode("utf-8", "replace"))
-    unknown = [word for word in spelled.split() if not knows(words, word.strip(SOFT_BREAKS))]
-    parts = b" ".join(unknown).translate(_SOFT_AS_SPACE).split()
-    return -sum(spelling_cost(words.letters, part) for part in parts if not knows(words, part))
+@jit
+def _unknown_costs(words: KnownWords, text: Array, costs: Array) -> None:
+    """For each line, what the letters of its unknown words cost. A space ends every word."""
+    line, node, recent, logprob = 0, i64(ROOT), 0, 0.0
+    for letter in text:
+        if letter == 10:
+            line += 1
+        elif letter == 32:
+            if node != ROOT and (node < 0 or words.word[node] == UNKNOWN):
+                costs[line] -= logprob + letter_cost(words.letters, recent, END)
+            node, recent, logprob = i64(ROOT), 0, 0.0
+        else:
+            symbol = i64(words.letters.symbol[letter])
+            logprob += letter_cost(words.letters, recent, symbol)
+            node = child(words.tree, node, letter) if node >= ROOT else node
+            recent = (recent & 255) << 8 | symbol
+
+
+def _letters_costs(speller: Speller, phrases: list[str]) -> Array:
+    """What the model charges for the letters of each phrase's unknown words."""
+    orthography, costs = speller.orthography, np.zeros(len(phrases))
+
+    def unknown_parts(phrase: str) -> bytes:
+        spelled = orthography.spell(phrase.encode("utf-8", "replace")).split()
+        unknown = (word for word in spelled if not knows(speller.words, word.strip(SOFT_BREAKS)))
+        return b" ".join(unknown).translate(_SOFT_AS_SPACE)
+
+    plain = [orthography.keeps_letters and phrase.replace(" ", "").isalpha() for phrase in phrases]
+    lines = as_bytes(orthography.simplify("\n".join(compress(phrases, plain)))).split(b"\n")[::-1]
+    pairs = zip(phrases, plain, strict=True)
+    text = b" \n".join([lines.pop() if own else unknown_parts(phrase) for phrase, own in pairs])
+    _unknown_costs(speller.words, np.frombuffer(text + b" ", np.uint8), costs)
+    return costs
 
 
 def _phrases(speller: Speller, given: Mapping[str, float], weights: WordWeights) -> Phrases:
@@ -44,8 +79,11 @@ def _phrases(speller: Speller, given: Mapping[str, float], weights: WordWeights)
         lost = [p for p, own in forms.items() if not own or set("".join(own).encode()) - letters]
     else:
         share = weights.alpha * weights.letters_kept
-        if speller.over_words and share and not speller.unspaced:  # a hotword's letters are free
-            given = {p: w + share * _letters_cost(speller, p) * (w > 0) for p, w in given.items()}
+        if given and speller.over_words and share and not speller.unspaced:
+            costs = (share * _letters_costs(speller, list(given))).tolist()  # which are given back
+            given = {
+                p: w + cost * (w > 0) for (p, w), cost in zip(given.items(), costs, strict=True)
+            }
         phrases, lost = build_phrases(given, speller.unspaced), []
         if lacking := set(phrases.tree.letter[1:].tobytes()) - letters:
             lost = [p for p in given if lacking & set(fold(p.encode("utf-8", "replace")))]

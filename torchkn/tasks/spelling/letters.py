@@ -44,8 +44,3 @@ def no_letters() -> Letters:
 def letter_cost(letters: Letters, recent: int, symbol: int) -> float:
     """`recent` has the last symbol in its low byte, and the one before above it."""
     return float(letters.logprob[u(recent >> 8), u(recent & 255), u(symbol)])
-
-
-def spelling_cost(letters: Letters, word: bytes) -> float:
-    symbols = np.pad(letters.symbol[np.frombuffer(word, np.uint8)], (2, 1))
-    return float(letters.logprob[symbols[:-2], symbols[1:-1], symbols[2:]].sum())

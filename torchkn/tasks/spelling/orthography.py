@@ -84,6 +84,7 @@ class Orthography:
         decomposed = any(map(unicodedata.combining, self._alphabet)) or _JAMO.search(own)
         self._form: Any = "NFD" if decomposed and not prose else "NFC"
         self.words = as_bytes(self.simplify(as_text(words)))
+        self.keeps_letters = not (normaliser.recipe or normaliser.characters)
         self._mark = cache(self._spell_mark)
         self._soft: dict[str, str] = {}  # the marks that may be inside a word, or may end one
 
@@ -124,7 +125,7 @@ class Orthography:
 
     def spell(self, text: bytes) -> bytes:
         """A label or a phrase, as the vocabulary's tree would have it."""
-        if self._normaliser.recipe or self._normaliser.characters:
+        if not self.keeps_letters:
             own = replace(self._normaliser, strip_punctuation=False)
             whole = as_text(text) == text.decode(errors="replace")
             text = own(b"x%sx\n" % text)[1:-2] if whole else text

@@ -20,11 +20,26 @@ _PHRASE_KEYS, _WEIGHT_KEYS = (
     ("phrase", "text", "word", "hotword", "keyword", "value"),
     ("weight", "boost", "score"),
 )
+_SPOKEN_KEYS = ("spoken", "sounds_like")
 _LIST_KEYS = ("hotwords", "phrases", "keywords", "words")
 _KEYWORD_FIELDS = re.compile(r"(?: +(?:#[01]?\.\d+|@\S+))+(?= :|$)")  # sherpa-onnx's
 _AFTER_COLON = re.compile(rf"(.*\S) +: ?({_NUMBER})|(.*[^\d\s]): ?({_NUMBER})")
 _AFTER_SPACE = re.compile(rf"(.*\S)\s+({_NUMBER})")
 _COMMA = re.compile(r"(?<!\d),|,(?!\d{3}\b)|[;，、；]")
+
+
+class Spoken(str):
+    """A phrase as it is written, with the forms in which it is said."""
+
+    forms: list[str]
+
+
+def _spoken(written: str, forms: Any) -> str:
+    forms = [forms] if isinstance(forms, str) else forms or []
+    if not (forms := [own.strip() for own in forms if isinstance(own, str) and own.strip()]):
+        return written
+    (phrase := Spoken(written)).forms = forms
+    return phrase
 
 
 class Entry(NamedTuple):
@@ -35,7 +50,7 @@ class Entry(NamedTuple):
 
 def as_weight(value: Any, where: str) -> float:
     try:
-        weight = float(value)
+        weight = -WEIGHT_LIMIT if float(value) == -math.inf else float(value)
     except (TypeError, ValueError, OverflowError):
         weight = math.nan
     if not abs(weight) <= WEIGHT_LIMIT:
@@ -84,12 +99,15 @@ def _from_json(name: str, lines: list[tuple[int, str]]) -> list[Entry]:
         found = [found] if isinstance(_first(found, _PHRASE_KEYS), str) else list(found.items())
     entries = []
     for number, item in enumerate(found if isinstance(found, list) else [None], 1):
+        forms = _first(item, _SPOKEN_KEYS) if isinstance(item, dict) else None
         if isinstance(item, dict):
             item = _first(item, _PHRASE_KEYS), _first(item, _WEIGHT_KEYS)
         phrase, own = item if isinstance(item, tuple | list) and len(item) == 2 else (item, None)
         if not isinstance(phrase, str):
             raise TorchknError(f"{name}: item {number} is not a phrase, or a phrase and a weight")
-        entries.append(Entry(f": item {number}", phrase, usual if own is None else own))
+        entries.append(
+            Entry(f": item {number}", _spoken(phrase, forms), usual if own is None else own)
+        )
     return entries
 
 
@@ -184,19 +202,22 @@ def _from_lines(name: str, lines: list[tuple[int, str]]) -> list[Entry]:
     if 2 * sum("\t" not in text and bool(_COMMA.search(text)) for _, text in texts) > len(texts):
         texts = _listed(name, texts)
     entries = [_marked_weight(place, text) for place, text in texts if text]
-    return _without_spellings(name, _spaced_weights(name, entries))
+    return _with_spellings(_spaced_weights(name, entries))
 
 
-def _without_spellings(name: str, entries: list[Entry]) -> list[Entry]:
+def _with_spellings(entries: list[Entry]) -> list[Entry]:
     """NeMo's lines of `word_spelling_spelling`, where the first spelling is often the word."""
     if not all("_" in each.phrase for each in entries):
         return entries
     rows = [each.phrase.lower().split("_") for each in entries]
     if not any(row[0] == row[1] for row in rows):
         return entries
-    if any(len(set(row)) > 1 for row in rows):
-        warn(f"{name}: only the word that starts each line is boosted, and not its other spellings")
-    return [each._replace(phrase=each.phrase.partition("_")[0]) for each in entries]
+    return [
+        each._replace(
+            phrase=_spoken(each.phrase.partition("_")[0], [x for x in row if x != row[0]])
+        )
+        for each, row in zip(entries, rows, strict=True)
+    ]
 
 
 def _joined(phrase: str) -> str:
@@ -218,5 +239,8 @@ def read_phrases(path: Any, encoding: str | None = None) -> list[tuple[str, floa
             raise TorchknError(
                 f"{name}{place}: the phrase is longer than the limit of {LENGTH_LIMIT:,} characters"
             )
-        found.append((_joined(phrase), None if own is None else as_weight(own, name + place)))
+        if not isinstance(phrase, Spoken):
+            written, *forms = phrase.split(" = ") if not is_json else [phrase]
+            phrase = _spoken(_joined(written), forms)
+        found.append((phrase, None if own is None else as_weight(own, name + place)))
     return found

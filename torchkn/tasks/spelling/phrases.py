@@ -107,9 +107,11 @@ def build_phrases(
     """
     breaks, weights = _breaks(given, unspaced), {}
     breaking = re.compile(b"(?=[%s])" % re.escape(bytes(np.flatnonzero(breaks).tolist())))
-    for phrase, own in given.items():
-        text = phrase.encode("utf-8", "replace")
-        if words := breaking.sub(b" ", text if exact else fold(text)).split():
+    text = "\n".join([phrase.replace("\n", " ") for phrase in given]).encode("utf-8", "replace")
+    text = text if exact else fold(text)
+    text = breaking.sub(b" ", text) if breaks[np.frombuffer(text, np.uint8)].any() else text
+    for line, own in zip(text.split(b"\n"), given.values(), strict=False):
+        if words := line.split():
             weights[b" ".join(words)] = own
     lines = Lines.of(b"".join(phrase + b" \n" for phrase in weights))
     tree, paths = build_tree(lines, np.ones(len(weights), np.bool_))
@@ -132,6 +134,13 @@ def weighted(given: Any, weight: float | None) -> dict[str, float]:
     """
     if isinstance(given, os.PathLike):
         given = read_phrases(given)
+    plain = (
+        isinstance(given, list) and len(given) <= PHRASE_LIMIT and set(map(type, given)) == {str}
+    )
+    if plain and max(map(len, given)) <= LENGTH_LIMIT:  # the usual case, without a loop
+        return dict.fromkeys(
+            given, math.nan if weight is None else as_weight(weight, "the phrases")
+        )
     items: Iterable[Any] = [given] if isinstance(given, str) else () if given is None else given
     found = dict[str, float]()
     weight = math.nan if weight is None else as_weight(weight, "the phrases")

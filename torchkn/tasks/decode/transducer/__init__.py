@@ -1,0 +1,1 @@
+"""Decoding transducers: RNN-T and TDT."""

@@ -1,0 +1,104 @@
+"""The page that shows a filter's scores, and the documents on both sides of its thresholds."""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.files import write_lines
+from torchkn.tasks.filter.job import Job
+from torchkn.tasks.filter.meters import Meter
+from torchkn.tasks.filter.selection import Bounds, at_share
+from torchkn.tasks.page import Shown, histogram, page, section
+
+_NEAR, _BINS = 4, 60  # documents on each side of a threshold
+
+
+class _Place(NamedTuple):
+    score: float
+    job: int
+    row: int
+
+
+def _blocks(jobs: Sequence[Job]) -> Iterator[tuple[int, int, Array]]:
+    for index, job in enumerate(jobs):
+        first = 0
+        for block in job.stored():
+            yield index, first, block[:, 0]
+            first += len(block)
+
+
+def _nearest(jobs: Sequence[Job], edge: float, inclusive: bool) -> list[_Place]:
+    """The documents just below a score, and then those just above it."""
+    sides: tuple[list[_Place], list[_Place]] = [], []
+    for index, first, block in _blocks(jobs):
+        below = block <= np.float32(edge) if inclusive else block < np.float32(edge)
+        for side, mask, sign in ((sides[0], below, -1), (sides[1], ~below, 1)):
+            rows = np.flatnonzero(mask & (block > 0))
+            rows = rows[np.argsort(sign * block[rows], kind="stable")[:_NEAR]]
+            side += [_Place(float(block[row]), index, first + row) for row in rows.tolist()]
+    return [*sorted(sides[0])[-_NEAR:], *sorted(sides[1])[:_NEAR]]
+
+
+def _texts(jobs: Sequence[Job], places: Sequence[_Place]) -> dict[tuple[int, int], str]:
+    wanted, found = defaultdict[int, set[int]](set), dict[tuple[int, int], str]()
+    for place in places:
+        wanted[place.job].add(place.row)
+    for index, rows in wanted.items():
+        first = 0
+        for batch in jobs[index].documents():
+            own = {row: batch[row - first] for row in rows if 0 <= row - first < len(batch)}
+            found |= {
+                (index, row): text.decode() for row, text in own.items() if isinstance(text, bytes)
+            }
+            if (first := first + len(batch)) > max(rows):
+                break
+    return found
+
+
+def write_page(path: str, jobs: Sequence[Job], bounds: Bounds, meter: Meter) -> None:
+    def scores() -> Iterator[Array]:
+        return (block for job in jobs for block in job.scores())
+
+    low, high = bounds.limits or (0.0, math.inf)
+    edges = [(low, False), (high, True), *((each, False) for each in bounds.cutoffs or ())]
+    edges = sorted(each for each in edges if 0 < each[0] < math.inf)
+    least, middle, most = (
+        at_share(scores, share, offset) for share, offset in ((0.005, 0), (0.5, -1), (0.995, -1))
+    )
+    parts = []
+    if most > 0:
+        ends = [min(least, most), most, *(edge for edge, _ in edges)]
+        bins = np.geomspace(min(ends) / 1.02, min(max(ends), 1e30) * 1.02, _BINS + 1)
+        counts = sum(
+            np.histogram(block[:, 0].astype(np.float64).clip(bins[0], bins[-1]), bins)[0]
+            for block in scores()
+        )
+        parts.append(
+            histogram(
+                bins, np.asarray(counts), (low, high), [edge for edge, _ in edges], meter.what
+            )
+        )
+    groups = {
+        edge: _nearest(jobs, edge, inclusive) for edge, inclusive in edges or [(middle, True)]
+    }
+    texts = _texts(jobs, [place for group in groups.values() for place in group])
+    for edge, group in groups.items():
+        shown = [
+            Shown(
+                f"{os.path.basename(jobs[index].path)}:{row + 1}, {meter.what} {score:.5g}, "
+                + ("kept" if np.float32(low) <= score <= np.float32(high) else "dropped"),
+                texts[index, row],
+            )
+            for score, index, row in group
+        ]
+        parts.append(
+            section(f"Around {edge:.5g}" + ", the median" * (not edges), shown, meter.explain)
+        )
+    write_lines(
+        path, [page("Why these documents were kept", parts, signed=meter.what != "perplexity")]
+    )

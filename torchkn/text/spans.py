@@ -1,0 +1,125 @@
+"""Finding a model's tokens again in the text as it was written, before any normalising."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from torchkn.runtime.arrays import Array
+from torchkn.text.encoder import Encoder
+from torchkn.text.reader import Block
+from torchkn.text.strings import join_sentences
+
+_SKIPPED = re.compile(r"[\W_0]{0,200}")  # what normalising may have dropped before a token
+
+
+class Shaded(NamedTuple):
+    """A token's characters, and what is shown of it."""
+
+    start: int
+    end: int
+    value: float
+    order: int
+    oov: bool
+    ends: bool  # it is the end of a sentence
+
+
+@lru_cache(4096)
+def _plain(character: str) -> str:
+    """What no normalising changes of a character: no case, accents, spaces or kinds of digit."""
+    letters = unicodedata.normalize("NFKD", character.casefold().replace("\u2019", "'"))
+    return "".join(
+        "0" if each.isdigit() else each
+        for each in letters
+        if not (each.isspace() or unicodedata.category(each) in ("Mn", "Cc", "Cf"))
+    )
+
+
+def token_texts(encoder: Encoder, block: Block, bos: bool, eos: bool) -> list[str]:
+    """What each of `encode`'s tokens writes. The end of a sentence writes nothing."""
+    vocab, ids = encoder.as_written(block, bos, eos)
+    different, index = np.unique(ids, return_inverse=True)
+    texts = [vocab[each] for each in different.tolist()]
+    if encoder.subwords is not None:
+        pieces = (
+            each or " " for each in map(str.strip, encoder.decode_rows("", different[:, None]))
+        )
+        texts = [text.removeprefix("##") or text for text in pieces]
+    texts = [
+        "" if each == vocab.eos_id else text for each, text in zip(different, texts, strict=True)
+    ]
+    return list(np.array(texts, object)[index])
+
+
+def find_spans(text: str, tokens: Sequence[str]) -> Array:
+    """int64 [tokens, 2]: the characters of each, in order.
+
+    A token that cannot be found, such as a tokenizer's unknown one, gets what lies before the next.
+    """
+    parts = list(map(_plain, text))
+    plain, owners = "".join(parts), np.repeat(np.arange(len(text)), list(map(len, parts))).tolist()
+    spans, at, end, lost = list[list[int]](), 0, 0, list[int]()
+    waiting = list[int]()
+
+    def close(stop: int) -> None:
+        gap = text[end:stop]
+        start = end + len(gap) - len(gap.lstrip()) if gap.strip() else end
+        for row in lost:
+            spans[row] = [start, start := max(start, end + len(gap.rstrip()))]
+        for row in waiting:  # tokens without letters that came after a lost one
+            spans[row] = [spans[row - 1][1]] * 2
+        del lost[:], waiting[:]
+
+    for token in tokens:
+        key = "".join(map(_plain, token))
+        reach = len(plain) if lost else _SKIPPED.match(plain, at).end()  # type: ignore[union-attr]
+        found = plain.find(key, at, min(reach, at + 200) + len(key)) if key else -1
+        if found < 0:
+            if key:
+                lost.append(len(spans))
+            spans.append([end, end])
+            waiting += [] if key or not lost else [len(spans) - 1]
+            continue
+        start = max(owners[found], end)
+        close(start)
+        at, end = found + len(key), owners[found + len(key) - 1] + 1
+        while (
+            end < len(text)
+            and not parts[end]
+            and text[end].isprintable()
+            and not text[end].isspace()
+        ):
+            end += 1  # its accents
+        spans.append([start, end])
+    close(len(text))
+    return np.array(spans, np.int64).reshape(-1, 2)
+
+
+def sentence_spans(
+    encoder: Encoder, sentences: list[str], offsets: list[int], markers: tuple[bool, bool]
+) -> tuple[list[str], Array]:
+    """(each token as it was written, its span in its sentence). `markers` is (bos, eos)."""
+    tokens = token_texts(encoder, join_sentences(sentences), *markers)
+    spans = [
+        find_spans(text, tokens[a:b])
+        for text, a, b in zip(sentences, offsets, offsets[1:], strict=False)
+    ]
+    written = [
+        text[a:b] for text, own in zip(sentences, spans, strict=True) for a, b in own.tolist()
+    ]
+    return written, np.concatenate([np.zeros((0, 2), np.int64), *spans])
+
+
+def shaded(
+    text: str,
+    tokens: Sequence[str],
+    values: Array,
+    order: Array | None = None,
+    oov: Array | None = None,
+) -> list[Shaded]:
+    starts, ends = find_spans(text, tokens).T.tolist()
+    marks = [[0] * len(tokens) if each is None else each.tolist() for each in (order, oov)]
+    return list(map(Shaded, starts, ends, values.tolist(), *marks, (not each for each in tokens)))
