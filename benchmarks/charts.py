@@ -49,3 +49,23 @@ def draw_decoding(sets: Mapping[str, Curves], path: Path) -> None:
         *axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
     )
     _save(figure, path)
+
+
+def draw_sizes(panels: Mapping[str, Curves], path: Path) -> None:
+    """Each panel is named by its measure of size."""
+    figure = Figure((8, 3.4), layout="constrained")
+    for axes, (size, curves) in zip(figure.subplots(1, len(panels)), panels.items(), strict=True):
+        for (name, points), colour, mark in zip(
+            curves.items(), [_OURS, *_PEERS], "os^D", strict=False
+        ):
+            axes.plot(
+                *zip(*sorted(points), strict=True),
+                f"{mark}-",
+                color=colour,
+                label=name,
+                markersize=4,
+            )
+        _log_scale(axes, f"{size} (log scale)")
+        axes.set(ylabel="perplexity")
+        axes.legend(frameon=False)
+    _save(figure, path)

@@ -27,6 +27,8 @@ OURS, _PIECES, _TURN = "torchkn", 1000, 25
 class Speech:
     """A set's clips and log-probabilities. Its labels are in lowercase, as the peers need."""
 
+    split: Any  # from a text to the ids of its pieces, for a set that has those
+
     def __init__(self, bench: Bench, name: str) -> None:
         self.name, folder = name, bench.data / "speech" / name
         self.clips, ids = clips_of(folder, ALL), json.loads((folder / "vocab.json").read_text())
@@ -56,6 +58,7 @@ def in_pieces(bench: Bench, speech: Speech) -> Speech:
     pieces = sentencepiece.SentencePieceProcessor(model_proto=model.getvalue())
     speech.name, speech.logits = f"{_PIECES:,} subword labels", []
     speech.labels = [*pieces.id_to_piece(list(range(_PIECES))), ""]
+    speech.split = pieces.encode
     alphabetical = np.argsort(speech.labels[:-1])
     place = np.argsort(alphabetical)
     for clip in speech.clips:

@@ -168,6 +168,7 @@ class Bench:
         self.work, self.device = work.resolve(), choose_device(arguments.device)
         self.cores = torch.get_num_threads()
         self.headlines: dict[str, float] = {}  # speed ratios, for the README's chart
+        self.kenlm_training: list[Usage] = []  # of lmplz and build_binary, once they have run
         self.work.mkdir(parents=True, exist_ok=True)
         self.train, self.test = self.plain(arguments.train), self.plain(arguments.test)
 

@@ -24,6 +24,12 @@ TOPICS = {
     "boosting": "phrase boosting and a model over words in Whisper (needs --data)",
     "boosting-time": "what those two add to Whisper's decoding time (needs --data)",
     "arpa": "converting, quantising and one-at-a-time calls",
+    "updating": "counts, updates and KenLM's binaries, beside lmplz (needs --data)",
+    "small": "the best model for a size, and approximate tables (needs --data)",
+    "small-large": "the same for the whole corpus, and its WER (needs --data)",
+    "serving": "live streams, hotwords and confidences (needs --data)",
+    "serving-transducers": "their accuracy on onsets, and the cost of fusion (needs --data)",
+    "selection": "choosing data by a sample, and completing words (needs --data)",
     "fusion": "next-token distributions, and distilgpt2 with an n-gram model",
     "memory": "training within 1G",
     "scale": "time, memory and disk as the corpus grows",
@@ -36,7 +42,7 @@ TOPICS = {
 
 
 def main() -> int:
-    listed = "\n".join(f"  {name:<18}{summary}" for name, summary in TOPICS.items())
+    listed = "\n".join(f"  {name:<21}{summary}" for name, summary in TOPICS.items())
     parser = argparse.ArgumentParser(
         description="Measure torchkn beside KenLM.",
         epilog=f"topics:\n{listed}",

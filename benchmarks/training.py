@@ -8,6 +8,7 @@ def run(bench: Bench) -> None:
     process([*TORCHKN, "train", bench.small, "--out", bench.work / "x"], TORCHKN_COMPILE="always")
     before = bench.train_ours(bench.train)
     estimating, building = bench.lmplz(bench.train), bench.build_binary(bench.train)
+    bench.kenlm_training = [estimating, building]
     ours = sorted([before, bench.train_ours(bench.train), bench.train_ours(bench.train)])[1]
     theirs, sizes = (
         estimating.seconds + building.seconds,

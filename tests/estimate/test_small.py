@@ -1,5 +1,6 @@
 """Models within a budget, learned discounts, and approximate tables."""
 
+import json
 import math
 from collections import Counter, defaultdict
 
@@ -7,7 +8,7 @@ import numpy as np
 import pytest
 import textbook
 import torch
-from support import assert_close, assert_coherent, make_text, saved, walk, write
+from support import ROOT, assert_close, assert_coherent, make_text, python, saved, walk, write
 
 import torchkn
 from torchkn import TorchknError
@@ -178,3 +179,33 @@ def test_fingerprints_fool_as_often_as_stated(whole, tmp_path, monkeypatch, bits
     ):
         with pytest.raises(TorchknError, match="only fingerprints"):
             refused()
+
+
+def test_an_exported_model_becomes_a_decoding_graph(tmp_path):
+    pytest.importorskip("kaldilm")
+    lm = torchkn.train(TEXT, 3, ngrams=3000, out=tmp_path / "few.arpa")
+    symbols = ["<eps>", *lm.vocab, "#0"]
+    write(tmp_path / "words.txt", [f"{word} {k}" for k, word in enumerate(symbols)])
+    flags = "--read-symbol-table=words.txt", "--disambig-symbol=#0"
+    made = python("-m", "kaldilm", *flags, "few.arpa", cwd=tmp_path)
+    assert made.returncode == 0 and "skipp" not in made.stderr.lower(), made.stderr
+    rows, arcs = [line.split() for line in made.stdout.splitlines() if line], {}
+    for row in rows:  # an arc, or the cost of ending in a state
+        word, after, cost = (
+            (symbols[int(row[2])], row[1], row[4:]) if row[2:] else ("</s>", None, row[1:])
+        )
+        arcs[row[0], word] = after, float([*cost, 0][0])
+    for line in TEXT[:50]:
+        state, total = rows[0][0], 0.0
+        for word in [*line.split(), "</s>"]:
+            while (state, word) not in arcs:
+                state, total = arcs[state, "#0"][0], total + arcs[state, "#0"][1]
+            state, total = arcs[state, word][0], total + arcs[state, word][1]
+        assert_close(-total, lm.score(line), 1e-3)
+
+
+def test_the_sample_of_format_version_3_opens():
+    expected = json.loads((ROOT / "tests/data/v3/scores.json").read_text("utf-8"))
+    lm = torchkn.load(ROOT / "tests/data/v3/approximate.safetensors", verify=True)
+    assert core_of(lm).checkpoint.kind == "approximate"
+    assert_close(lm.score(list(expected)), list(expected.values()))
