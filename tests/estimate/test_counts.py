@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 
 import pytest
 import textbook
-from support import TEST, TRAIN, VALID, assert_close, assert_coherent, make_text, saved, write
+from support import ROOT, TEST, TRAIN, VALID, assert_close, assert_coherent, make_text, saved, write
 
 import torchkn
 from torchkn import TorchknError, TorchknWarning
@@ -282,6 +282,14 @@ def test_tiny_and_repeated_texts_come_back_exactly(cli, tmp_path, text):
     for name in ("m.safetensors", "m.arpa"):
         torchkn.train(text, 3, out=tmp_path / name)
         assert read_counts(cli("count", "-m", tmp_path / name).out) == all_counts(text, 3)
+
+
+@pytest.mark.parametrize("order", [2, 3, 4, 5])
+def test_counts_come_back_when_a_larger_one_has_the_smaller_share(cli, tmp_path, order):
+    text = (ROOT / "examples/corpus.txt").read_text("utf-8").splitlines()
+    for name in ("m.safetensors", "m.arpa"):
+        torchkn.train(text, order, out=tmp_path / name)
+        assert read_counts(cli("count", "-m", tmp_path / name).out) == all_counts(text, order)
 
 
 def test_an_update_takes_weights_and_counts(tmp_path):

@@ -9,8 +9,9 @@ count is a number of different words before. Each context is then estimated agai
 and must give the model's own values.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ from torchkn.text.vocabulary import Vocabulary
 _TOLERANCE = 1e-4  # of a probability, relative; ARPA files have about seven digits
 _ROUNDS = 1000  # each carries what is known of ambiguous counts one word further along
 _CANDIDATES = 8  # of the commonest backoffs, which are tried as discounts
+_TELLING = 60  # successors: enough to have the counts 1 to 4, and few enough to be exact
 _FALLBACK = (0.5, 1.0, 1.5)
 
 
@@ -71,7 +73,10 @@ def _misfit(block: _Block, discounts: Array, context: int, counts: Array) -> tup
 
 @inline
 def _guess(block: _Block, discounts: Array, context: int, smallest: int, counts: Array) -> None:
-    """Fill in the context's counts, supposing that the smallest is this, or the last discount's."""
+    """Fill in the context's counts, supposing that this one has the smallest share.
+
+    With 0, all are supposed to have the last discount.
+    """
     rows, gamma = range(block.starts[context], block.starts[context + 1]), block.gamma[context]
     total, most, least = 0.0, len(discounts), 1.0
     for row in rows:
@@ -79,7 +84,7 @@ def _guess(block: _Block, discounts: Array, context: int, smallest: int, counts:
             total + discounts[most - 1] / gamma,
             min(least, block.p[row] - gamma * block.lower[row]),
         )
-    total = (smallest - discounts[smallest - 1]) / least if smallest < most else total
+    total = (smallest - discounts[min(smallest, most) - 1]) / least if smallest else total
     for _ in range(4):
         freed, before = 0.0, total
         for row in rows:
@@ -111,7 +116,7 @@ def _solve(block: _Block, discounts: Array, trial: Array, counts: Array) -> tupl
         if block.known[first]:
             failed += not _misfit(block, discounts, context, block.known)[0] < _TOLERANCE
             continue
-        for smallest in range(1, len(discounts) + 1):
+        for smallest in range(len(discounts) + 2):
             _guess(block, discounts, context, smallest, trial)
             error, total = _misfit(block, discounts, context, trial)
             if not error < _TOLERANCE:
@@ -161,29 +166,34 @@ def _solve_block(
     return store(counts), failed, ambiguous
 
 
+def _from_steps(block: _Block) -> Iterator[list[Array]]:
+    """Possible discounts from each of a few contexts, for a model with few lone successors.
+
+    The shares of two large counts that follow each other differ by 1 / T. The three smallest shares
+    are then likely those of the counts 1, 2 and 3, in some order.
+    """
+    sizes = np.diff(block.starts)
+    for context in np.argsort(abs(sizes - _TELLING), kind="stable")[:_CANDIDATES]:
+        rows = slice(*block.starts[context : context + 2])
+        shares = np.sort(block.p[rows] - block.gamma[context] * block.lower[rows])
+        shares = shares[np.diff(shares, prepend=-1) > 1e-3 * shares]
+        totals = np.unique(np.rint(1 / np.diff(shares)[2:6]))
+        found = (
+            np.arange(1, 4) - t * np.array(own) for t in totals for own in permutations(shares[:3])
+        )
+        yield [each for each in found if each.min() >= 0]
+
+
 def _infer_discounts(block: _Block) -> Array:
     """The three discounts that fit most contexts.
 
     Known counts give them by least squares. Otherwise a context with one successor has
-    gamma = D(c) / c, so they are small multiples of the commonest such backoffs. And in a large
-    context, the four smallest shares are usually those of the counts 1 to 4.
+    gamma = D(c) / c, so they are small multiples of the commonest such backoffs.
     """
     alone = np.sort(block.gamma[np.diff(block.starts) == 1])
     groups = np.split(alone, np.flatnonzero(np.diff(alone) > 1e-5 * alone[1:]) + 1)
     common = [g.mean() for g in sorted(groups, key=len, reverse=True)[:_CANDIDATES] if len(g)]
     tried = [_FALLBACK, *([each] * 3 for each in common[:1])]
-    for context in np.argsort(-np.diff(block.starts), kind="stable")[:_CANDIDATES]:
-        rows = slice(*block.starts[context : context + 2])
-        shares = np.sort(block.p[rows] - block.gamma[context] * block.lower[rows])
-        if (
-            len(runs := np.split(shares, np.flatnonzero(np.diff(shares) > 1e-2 * shares[1:]) + 1))
-            > 3
-        ):
-            least = np.array([np.median(run) for run in runs[:4]])
-            larger = shares[len(runs[0]) + len(runs[1]) :]
-            counts = np.rint((larger - least[2]) / (least[3] - least[2])) + 3
-            total = counts.sum() + len(runs[0]) + 2 * len(runs[1])
-            tried.append(np.arange(1, 4) - least[:3] * total)
     if block.known.any():
         sizes = np.add.reduceat(
             block.known.clip(0, 3)[:, None] == [1, 2, 3], block.starts[:-1], dtype=np.int64
@@ -195,6 +205,9 @@ def _infer_discounts(block: _Block) -> Array:
         return _solved(block, discounts)[1]
 
     best = np.array(min(tried, key=misfits))
+    for others in _from_steps(block) if misfits(best) else ():
+        if not misfits(best := min([best, *others], key=misfits)):
+            break
     for k, counts in ((0, [1]), (1, [2]), (2, range(3, 9))):
         if not misfits(best):
             break
