@@ -40,7 +40,10 @@ def test_final_words_come_once_and_are_those_of_the_whole(decoder, names, size):
         if at % 10 == 0:
             assert stream.text == stream.partial().text
             assert taken + stream.pending == stream.partial().words
-    assert taken + stream.take_final(end=True) == whole.words
+    taken += stream.take_final(end=True)
+    assert taken == whole.words
+    given, wanted = ([w.probability for w in words[:-1]] for words in (taken, whole.words))
+    assert given == pytest.approx(wanted)
     assert stream.feed(logits).text and stream.finish() == whole
 
 
@@ -123,6 +126,22 @@ def test_a_blocked_word_gives_way_to_a_rival_or_is_left_out(decoder):
     said = [misheard("on the ", "l", "d", "og"), "a dog sat dog", "on the the mat mat", "dogs"]
     found = decoder([spoken(LETTERS, each) for each in said], hotwords=blocked)
     assert [each.text for each in found] == ["on the log", "a sat", "on", "dogs"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("keep_case", [False, True])
+@pytest.mark.parametrize(
+    ("said", "given", "expected"),
+    [
+        ("c plus plus or c", {"spoken": {"C++": "c plus plus"}}, "C++ or c"),
+        ("cat uh cat", {"spoken": {"Cat 5": "cat"}, "blocked": ["uh"]}, "Cat 5 Cat 5"),
+        ("new york - a city", {"spoken": {"NYC": "new york"}}, "NYC - a city"),
+        ("oh damn it", {"phrases": ["damn it"], "blocked": ["damn"]}, "oh it"),
+    ],
+)
+def test_only_what_was_heard_is_rewritten_and_only_once(said, given, expected, keep_case):
+    labels, names = [*LETTERS, "-"], Hotwords(**given, keep_case=keep_case)
+    assert CTCDecoder(labels)(spoken(labels, said), hotwords=names)[0].text == expected
 
 
 def test_calibrated_probabilities_tell_right_words_from_wrong(decoder):

@@ -182,6 +182,7 @@ def test_bad_networks_end_in_an_error_or_a_bounded_result(beam):
     mistakes = [
         (net.predict, lambda *x: net.join(*x) * math.nan, "NaN"),
         (net.predict, lambda *x: net.join(*x)[:, :3], "3 columns"),
+        (net.predict, Tiny(0, 7).join, "7 columns.*needs durations="),
         (net.predict, lambda *x: net.join(*x)[:, None], "joiner returned"),
         (lambda *x: net.predict(*x)[0], net.join, "must return"),
         (lambda ids, _: (net.embed[ids], torch.zeros(2, len(ids), 5)), net.join, "batch first"),
@@ -195,6 +196,8 @@ def test_bad_networks_end_in_an_error_or_a_bounded_result(beam):
     net.frames[0, 5:] = math.nan  # padding may hold anything
     assert decoder(net.frames, [5, 9, 9], net.predict, net.join)[0].score > -math.inf
     assert decoder([], None, net.predict, net.join) == []
+    with pytest.raises(TorchknError, match="leaves out the joiner's last 2"):
+        TransducerDecoder(LABELS, durations=np.arange(2))(net.frames, None, net.predict, net.join)
 
 
 @pytest.mark.parametrize("beam", [1, 4])

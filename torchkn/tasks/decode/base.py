@@ -19,7 +19,7 @@ from torchkn.tasks.decode.pickles import (
     labels_from_plain,
     labels_to_plain,
 )
-from torchkn.tasks.decode.transcript import Transcript, word_features
+from torchkn.tasks.decode.transcript import Transcript, heard_text, word_features
 from torchkn.tasks.decode.utterance import label_table
 from torchkn.tasks.spelling.labels import Labels
 from torchkn.tasks.spelling.language import word_weights
@@ -109,7 +109,7 @@ class Decoder(PlainPickle):
         speller = self._speller
         vocab = speller.model.vocab if speller.over_words and not speller.closed else None
         if speller.spellings is None:  # otherwise the lexicon wrote the text, not the labels
-            self._outcome.check((each.text for each in found), self._labels, vocab)
+            self._outcome.check(map(heard_text, found), self._labels, vocab)
 
     def _listed(self, hotwords: Any) -> Hotwords:
         if hotwords is None or isinstance(hotwords, Hotwords):

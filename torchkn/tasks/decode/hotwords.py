@@ -111,7 +111,12 @@ def _heard(
     for phrase in [p for p in weights if p in given["spoken"] or not p.isascii()]:
         own, forms = weights.pop(phrase), given["spoken"].get(phrase, [])
         text = phrase if forms or given["keep_case"] else case(phrase)
-        for form in [phrase] * (not forms or spellable(without_accents(phrase))) + forms:
+        bare = without_accents(phrase)
+        # Marks are not heard, so "C++" and "20%" would also take the place of "c" and "20".
+        heard = not forms or ((bare[:1] + bare[-1:]).isalnum() and spellable(bare))
+        if not heard:
+            written.pop(phrase, None)
+        for form in [phrase] * heard + forms:
             said = (
                 form
                 if spellable(form) or not spellable(without_accents(form))

@@ -36,6 +36,9 @@ class Rewriter:
     def __init__(self, written: Mapping[str, str]) -> None:
         self._written = dict(zip(_keys(list(written)), written.values(), strict=True))
         self._starts = {key[:size] for key in self._written for size in range(1, len(key) + 1)}
+        self._blocker: Rewriter | None = None
+        if blocked := {phrase: "" for phrase, text in written.items() if not text}:
+            self._blocker = self if len(blocked) == len(written) else Rewriter(blocked)
 
     def _matches(self, texts: Sequence[str]) -> tuple[list[tuple[int, int, str]], int]:
         """((first word, end, what to write) of each match; the first word of an unfinished one)."""
@@ -43,7 +46,8 @@ class Rewriter:
         while at < len(keys):
             key, end, match = keys[at], at + 1, None
             while key in self._starts:
-                match = (at, end, self._written[key]) if key in self._written else match
+                if key in self._written and keys[end - 1]:  # a lone mark after it is no part of it
+                    match = at, end, self._written[key]
                 if end == len(keys):
                     unfinished = min(unfinished, at)
                     break
@@ -56,26 +60,29 @@ class Rewriter:
         """How many of these words are written the same, whatever follows them."""
         return self._matches(texts)[1]
 
+    def _replace(self, rows: list[tuple[str, int, int]]) -> bool:
+        """Rewrite (word, first heard word, last) in place. Returns whether anything matched."""
+        matches = self._matches([row[0] for row in rows])[0]
+        for first, end, text in reversed(matches):
+            words, old = text.split(), rows[first:end]
+            if words:  # the punctuation round the phrase stays
+                before, after = (_EDGES.fullmatch(old[k][0]) for k in (0, -1))
+                assert before and after
+                words[0] = before[1] * (not text.startswith(before[1])) + words[0]
+                words[-1] += after[2] * (not text.endswith(after[2]))
+            spans = (
+                [row[1:] for row in old]
+                if len(words) == len(old)
+                else [(old[0][1], old[-1][2])] * len(words)
+            )
+            rows[first:end] = [(word, *span) for word, span in zip(words, spans, strict=True)]
+        return bool(matches)
+
     def __call__(self, texts: list[str]) -> tuple[list[str], Array, Array]:
         """(the words to write, the first and the last heard word of each)."""
         rows = [(text, at, at) for at, text in enumerate(texts)]
-        while True:
-            size = len(rows)
-            matches = self._matches([row[0] for row in rows])[0]
-            for first, end, text in reversed(matches):
-                words, old = text.split(), rows[first:end]
-                if words:  # the punctuation round the phrase stays
-                    before, after = (_EDGES.fullmatch(old[k][0]) for k in (0, -1))
-                    assert before and after
-                    words[0] = before[1] * (not text.startswith(before[1])) + words[0]
-                    words[-1] += after[2] * (not text.endswith(after[2]))
-                spans = (
-                    [row[1:] for row in old]
-                    if len(words) == len(old)
-                    else [(old[0][1], old[-1][2])] * len(words)
-                )
-                rows[first:end] = [(word, *span) for word, span in zip(words, spans, strict=True)]
-            if len(rows) == size or all(text for _, _, text in matches):
-                break  # otherwise a gap may have joined the halves of another blocked phrase
-        spans_of = np.array([row[1:] for row in rows], np.int64).reshape(-1, 2)
-        return [row[0] for row in rows], spans_of[:, 0], spans_of[:, 1]
+        changed = self._replace(rows)
+        while changed:  # a gap may have joined the halves of a blocked phrase
+            changed = self._blocker is not None and self._blocker._replace(rows)
+        spans = np.array([row[1:] for row in rows], np.int64).reshape(-1, 2)
+        return [row[0] for row in rows], spans[:, 0], spans[:, 1]

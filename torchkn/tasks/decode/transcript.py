@@ -135,6 +135,11 @@ def final_state(transcript: Transcript) -> Array:
     return transcript._state
 
 
+def heard_text(transcript: Transcript) -> str:
+    """The text before any hotword was rewritten."""
+    return transcript.text if transcript._rewritten is None else transcript._heard
+
+
 def alignment(transcript: Transcript) -> Array:
     """A `TRACE` for each label that was written."""
     return transcript._path
@@ -155,7 +160,7 @@ def _heard_words(transcript: Transcript, split_unspaced: bool) -> tuple[list[str
         gaps = np.cumsum(sizes)[:-1][alone[:-1] | alone[1:]]
         inside[gaps[owner[gaps - 1] != owner[gaps]]] = False
     firsts, stops = np.flatnonzero(solid[1:] & ~inside), np.flatnonzero(solid[:-1] & ~inside)
-    heard = transcript.text if transcript._rewritten is None else transcript._heard
+    heard = heard_text(transcript)
     texts = transcript._written or heard.split(" ")
     if len(texts) != len(firsts) or not heard:
         spans = zip(firsts.tolist(), stops.tolist(), strict=True)

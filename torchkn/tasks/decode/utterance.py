@@ -183,6 +183,13 @@ class UtteranceSearch:
         path = np.empty(min(self.frames + 1, len(self._beam.traces)), TRACE)
         return path[follow(self._beam.traces, trace, path) :].copy()
 
+    def _in_context(self, path: Array, after: Array | None = None) -> Array:
+        """With the labels on either side as blanks, as a word's probability depends on them."""
+        sides = [each[-1:].copy() for each in self._settled[-1:]], [] if after is None else [after]
+        for each in (*sides[0], *sides[1]):
+            each["label"] = self._setup.pruning.blank
+        return np.concatenate([*sides[0], path, *sides[1]], dtype=TRACE)
+
     def _part(self, path: Array) -> Transcript:
         return Transcript(
             self._labels, path, 0.0, 0.0, self._beam.texts.states[0, :0].copy(), self._writing
@@ -205,8 +212,9 @@ class UtteranceSearch:
             return None
         cut = int(cuts[-1])
         self._beam.traces["before"][path["before"][cut + 1] if cut + 1 < len(path) else last] = -1
+        part = self._part(self._in_context(path[:cut], path[cut : cut + 1].copy()))
         self._settled.append(path[:cut].copy())
-        return self._part(self._settled[-1]), bool(spaced[cut - 1])
+        return part, bool(spaced[cut - 1])
 
     def results(
         self, count: int, final: bool, margin: float = np.inf, whole: bool = True
@@ -229,7 +237,8 @@ class UtteranceSearch:
             if found and (total == -np.inf or total < found[0].score - margin):
                 break
             own = self._path_to(int(beam.hypotheses["own_trace"][index]))
-            own = np.concatenate([*self._settled, own]) if whole and self._settled else own
+            if self._settled:
+                own = np.concatenate([*self._settled, own]) if whole else self._in_context(own)
             state = beam.texts.states[index].copy()
             one = Transcript(self._labels, own, total, total - language, state, self._writing)
             if one.text not in texts:  # a text's best spelling stands for its others

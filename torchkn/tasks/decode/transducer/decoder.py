@@ -112,7 +112,8 @@ class TransducerDecoder(Decoder):
             whole_number("the beam", self.beam),
             whole_number("max_symbols", self.max_symbols),
         )
-        durations = tuple(whole_number("a duration", each) for each in self.durations or ())
+        given = () if self.durations is None else self.durations
+        durations = tuple(whole_number("a duration", each) for each in given)
         if not (1 <= beam <= _BEAM_LIMIT and 1 <= symbols <= _SYMBOL_LIMIT):
             raise TorchknError(
                 f"the beam must be from 1 to {_BEAM_LIMIT:,}, and max_symbols from 1 to "

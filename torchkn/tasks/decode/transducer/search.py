@@ -113,13 +113,25 @@ class Search:
         frame = torch.where(self.beam.scores.select(2, _TOTAL) > -math.inf, frame, self._lengths)
         return (frame == frame.amin(1, True)) & (frame < self._lengths)
 
+    def _check_width(self, width: int) -> None:
+        try:
+            check_width(self._limits.labels, max(width, 0))
+        except TorchknError as error:
+            count = len(self._limits.durations)
+            note = (
+                f"this leaves out the joiner's last {count}, which are for the durations"
+                if count
+                else "a TDT model also needs durations="
+            )
+            raise TorchknError(f"{error} ({note})") from None
+
     def _listen(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """The log-probabilities of the labels, and of the durations."""
         at = (self._starts + self.beam.frame).clamp_(max=len(self._frames) - 1)
         logits = self._networks.logits(self._frames, at.flatten(), wanted.flatten())
         width = logits.shape[1] - len(self._limits.durations)
         if not self._history:
-            check_width(self._limits.labels, width)
+            self._check_width(width)
             self._width = width
         if width != self._width:
             raise TorchknError("the joiner's logits must keep their width between calls")
