@@ -12,6 +12,7 @@ from support import TEST, TRAIN, assert_close, make_text, write
 
 import torchkn
 from torchkn import TorchknError, TorchknWarning
+from torchkn.tasks.page import figure
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkn.TorchknWarning")
 
@@ -160,6 +161,7 @@ def test_score_and_perplexity_read_records_as_filter_does(cli, tmp_path, model_p
             "\u201cIsn\u2019t it\u2014İt?\u201d 3.14",
             ["Isn\u2019t", "it", "İt", "3.14"],
         ),
+        ({}, "<s> a b </s>", ["a", "b"]),
         ({"characters": True}, "你用GPU吗", ["你", "用", "GPU", "吗"]),
         ({"recipe": "ccnet"}, "Él 1984 x", ["Él", "1984", "x"]),
     ],
@@ -179,6 +181,18 @@ def test_spans_of_a_tokenizers_pieces(tmp_path):
     found = lm.score_tokens(text, spans=True)
     assert "".join(found.text) == text.replace(" ", "") and len(found.text) == len(found.logprob)
     assert [t for t, oov in zip(found.text, found.oov, strict=True) if oov] == ["zzz"]
+
+
+def test_a_character_belongs_to_the_token_with_its_last_byte(tmp_path):
+    tokenizer = pytest.importorskip("tokenizers").ByteLevelBPETokenizer()
+    tokenizer.train_from_iterator(TRAIN, 256, show_progress=False)
+    tokenizer.save(str(path := tmp_path / "tokenizer.json"))
+    found = torchkn.train(TRAIN, 2, tokenizer=path).score_tokens("да 我😀w", spans=True)
+    assert "|".join(found.text) == "|д||а||||我||||😀|w|"
+
+
+def test_a_pages_figures_have_no_exponent():
+    assert list(map(figure, (0.123456, 79146.2, 189980.4))) == ["0.12346", "79146", "189,980"]
 
 
 class Page(HTMLParser):

@@ -7,7 +7,7 @@ from torchkn.models.running.engine import Engine
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.files import check_not_input, check_writable, write_lines
 from torchkn.tasks.filter.meters import Perplexities
-from torchkn.tasks.page import Shown, page, section
+from torchkn.tasks.page import Shown, figure, page, section
 from torchkn.text.reader import Block
 from torchkn.text.recipes import INNER_BREAK
 
@@ -45,7 +45,7 @@ class Documents:
     def write_page(self) -> None:
         scores = self._meter([text for _, text in self._shown]).perplexities
         shown = [
-            Shown(f"{name}, perplexity {score:.5g}", text.decode())
+            Shown(f"{name}, perplexity {figure(score)}", text.decode())
             for (name, text), score in zip(self._shown, scores.tolist(), strict=True)
             if text.strip()
         ]

@@ -24,6 +24,7 @@ h3 { font-size: .85rem; font-weight: 600; color: #555; margin: 1.2rem 0 .2rem;
 .text span { border-radius: 3px; padding: 2px 0 }
 .text span[data-n]::after { content: attr(data-n); font-size: .6em; vertical-align: sub;
                             color: #444 }
+.text .end { unicode-bidi: isolate }
 .text .end::before { content: "\\b6"; color: #666; margin-left: .2em }
 .oov { text-decoration: underline wavy #000 }
 svg { width: 100%; height: auto; font-size: 12px }
@@ -41,6 +42,11 @@ _MARKS = (
 class Shown(NamedTuple):
     title: str
     text: str
+
+
+def figure(value: float, digits: int = 5) -> str:
+    """Without an exponent, unless it is huge."""
+    return f"{value:,.0f}" if 10**digits - 1 <= value < 1e9 else f"{value:.{digits}g}"
 
 
 def _word(text: str, token: Shaded, darkest: float) -> str:
@@ -90,15 +96,15 @@ def histogram(
         parts.append(
             f'<rect x="{place(low):.1f}" y="{180 - height:.1f}" height="{height:.1f}" '
             f'width="{740 / len(counts) - 1:.1f}" fill="{"#0072b2" if inside else "#bbb"}">'
-            f"<title>{count:,} from {low:.4g} to {high:.4g}</title></rect>"
+            f"<title>{count:,} from {figure(low, 4)} to {figure(high, 4)}</title></rect>"
         )
     label = '<text x="{:.1f}" y="{}" text-anchor="middle">{}</text>'.format
     for edge in edges:
         parts += [
             f'<path d="M{place(edge):.1f} 16V180" stroke="#000"/>',
-            label(place(edge), 12, f"{edge:.5g}"),
+            label(place(edge), 12, figure(edge)),
         ]
-    parts += [label(place(value), 196, f"{value:.4g}") for value in bins[::10]]
+    parts += [label(place(value), 196, figure(value, 4)) for value in bins[::10]]
     caption = f"The {what} of {counts.sum():,} documents, on a log scale. The blue ones were kept."
     return lambda _: "".join([*parts, label(400, 216, escape(caption)), "</svg>"])
 

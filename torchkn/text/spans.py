@@ -13,7 +13,8 @@ from torchkn.text.encoder import Encoder
 from torchkn.text.reader import Block
 from torchkn.text.strings import join_sentences
 
-_SKIPPED = re.compile(r"[\W_0]{0,200}")  # what normalising may have dropped before a token
+_SKIPPED = re.compile(r"(?:</?s>|[\W_0]){0,200}")  # what may have been dropped before a token
+_BROKEN = "\N{REPLACEMENT CHARACTER}"
 
 
 class Shaded(NamedTuple):
@@ -38,6 +39,20 @@ def _plain(character: str) -> str:
     )
 
 
+def _completed(encoder: Encoder, ids: Array, places: Array) -> list[str]:
+    """The characters that these tokens finish, each of which holds only some bytes of one."""
+    padded = np.append(np.full(3, encoder.vocab.eos_id), ids)  # a character has up to four bytes
+    rows, index = np.unique(padded[places[:, None] + np.arange(4)], return_inverse=True, axis=0)
+    found = np.full(len(rows), " ", object)
+    for first in range(4):  # the shortest run that starts with a whole character wins
+        texts = (encoder.decode_rows("", rows[:, first:stop]) for stop in (3, 4))
+        for row, (before, after) in enumerate(zip(*texts, strict=True)):
+            if not (first and after.lstrip().startswith(_BROKEN)):
+                old, new = ("".join(each.replace(_BROKEN, "").split()) for each in (before, after))
+                found[row] = new[len(old) :] or " "
+    return list(found[index.ravel()])
+
+
 def token_texts(encoder: Encoder, block: Block, bos: bool, eos: bool) -> list[str]:
     """What each of `encode`'s tokens writes. The end of a sentence writes nothing."""
     vocab, ids = encoder.as_written(block, bos, eos)
@@ -51,7 +66,11 @@ def token_texts(encoder: Encoder, block: Block, bos: bool, eos: bool) -> list[st
     texts = [
         "" if each == vocab.eos_id else text for each, text in zip(different, texts, strict=True)
     ]
-    return list(np.array(texts, object)[index])
+    found = np.array(texts, object)[index]
+    if encoder.subwords is not None:
+        places = np.flatnonzero(np.array([_BROKEN in text for text in texts], np.bool_)[index])
+        found[places] = _completed(encoder, ids, places) if len(places) else []
+    return list(found)
 
 
 def find_spans(text: str, tokens: Sequence[str]) -> Array:

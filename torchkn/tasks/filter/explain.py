@@ -13,9 +13,10 @@ from torchkn.runtime.files import write_lines
 from torchkn.tasks.filter.job import Job
 from torchkn.tasks.filter.meters import Meter
 from torchkn.tasks.filter.selection import Bounds, at_share
-from torchkn.tasks.page import Shown, histogram, page, section
+from torchkn.tasks.page import Shown, figure, histogram, page, section
 
 _NEAR, _BINS = 4, 60  # documents on each side of a threshold
+_LARGEST = float(np.finfo(np.float32).max)
 
 
 class _Place(NamedTuple):
@@ -65,6 +66,7 @@ def write_page(path: str, jobs: Sequence[Job], bounds: Bounds, meter: Meter) -> 
         return (block for job in jobs for block in job.scores())
 
     low, high = bounds.limits or (0.0, math.inf)
+    high = math.inf if high > _LARGEST else high
     edges = [(low, False), (high, True), *((each, False) for each in bounds.cutoffs or ())]
     edges = sorted(each for each in edges if 0 < each[0] < math.inf)
     least, middle, most = (
@@ -90,14 +92,14 @@ def write_page(path: str, jobs: Sequence[Job], bounds: Bounds, meter: Meter) -> 
     for edge, group in groups.items():
         shown = [
             Shown(
-                f"{os.path.basename(jobs[index].path)}:{row + 1}, {meter.what} {score:.5g}, "
+                f"{os.path.basename(jobs[index].path)}:{row + 1}, {meter.what} {figure(score)}, "
                 + ("kept" if np.float32(low) <= score <= np.float32(high) else "dropped"),
                 texts[index, row],
             )
             for score, index, row in group
         ]
         parts.append(
-            section(f"Around {edge:.5g}" + ", the median" * (not edges), shown, meter.explain)
+            section(f"Around {figure(edge)}" + ", the median" * (not edges), shown, meter.explain)
         )
     write_lines(
         path, [page("Why these documents were kept", parts, signed=meter.what != "perplexity")]
