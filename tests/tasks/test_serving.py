@@ -146,7 +146,7 @@ def test_only_what_was_heard_is_rewritten_and_only_once(said, given, expected, k
 
 def test_calibrated_probabilities_tell_right_words_from_wrong(decoder):
     decoder, texts = pickle.loads(pickle.dumps(decoder)), [talk(k, 4) for k in range(80)]
-    logits = [noisy(text, k, clarity=5.2) for k, text in enumerate(texts)]
+    logits = [noisy(text, k, clarity=4.5) for k, text in enumerate(texts)]
     decoder.calibrate(decoder(logits[:40]), texts[:40])
     words = [each.words for each in decoder(logits[40:])]
     right = right_words([[word.text for word in own] for own in words], texts[40:])
