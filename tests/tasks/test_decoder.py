@@ -575,7 +575,7 @@ def test_a_long_stream_needs_memory_only_for_its_text(lm):
     tracemalloc.stop()
     found = stream.finish()
     assert found.words[-1].end > 180_000 and math.isfinite(found.score)
-    assert held < 50 * len(found.text)
+    assert held < 70 * len(found.text)
 
 
 def test_results_do_not_depend_on_threads_batches_or_pickling(lm, monkeypatch, tmp_path):

@@ -269,3 +269,8 @@ def test_completion_is_the_best_of_the_words_with_that_start(cli, model, model_p
     assert [word for word, _ in lowered.complete("He, WON'")[0]] == ["won't"]
     with pytest.raises(TorchknError, match="over words"):
         torchkn.train([[1]], 2, vocab_size=3).complete("1")
+
+
+def test_json_lines_that_are_read_as_plain_text_say_so(cli, tmp_path, model_path):
+    path = write(tmp_path / "a.jsonl", ["# a remark", json.dumps({"text": "w0"})])
+    assert "read as plain text" in cli("score", "-m", model_path, path).err

@@ -251,6 +251,8 @@ class DocumentReader:
                     f"{name}: plain text has no fields; for a weight before each line, give "
                     "--weighted"
                 )
+            if plain_suffix(path) in JSON_SUFFIXES:
+                self.doubt(name, ["it does not start with a record, so it is read as plain text"])
             if not self.weighted:
                 self.doubt(name, format_doubts(first.data))
             yield from blocks

@@ -271,6 +271,7 @@ def finish(setup: Setup, beam: Beam, final: bool, scores: Array) -> None:
             score = finish_text(language, beam.texts, index, spare)
             # Its state stays before `</s>`, so that another search can go on from it.
             extend_text(language, beam.texts, index, index, len(language.labels.tokens) - 1, False)
+            own.own_trace = -1  # it is written again, with the last word's score
         own_trace(beam, index)
         total = math.log(_either(summed, own.blank, own.label)) + progress.scale - so_far + score
         scores[index, 0], scores[index, 1] = total if score > FORBIDDEN / 2 else -np.inf, score

@@ -78,9 +78,9 @@ class Transcript(PlainPickle):
         score: float,
         acoustic_score: float,
         state: Array,
-        writing: Writing,
+        writing: Writing | None = None,
     ) -> None:
-        spellings, rewriter, self._calibration = writing
+        spellings, rewriter, self._calibration = writing or (None, None, None)
         heard = b"".join(map(labels.texts.__getitem__, path["label"].tolist())).split()
         if spellings is None:
             self.text = b" ".join(heard).decode("utf-8", "replace")
