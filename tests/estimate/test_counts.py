@@ -263,6 +263,7 @@ def test_an_update_is_training_on_both_texts(cli, tmp_path, form, order):
     [
         {"lowercase": True, "strip_punctuation": True},
         {"smoothing": "kn"},
+        {"smoothing": "kn", "discount": 0.7},
         {"backoff": True},
         {"discounts": 5},
         {"vocab": [f"w{k}" for k in range(700)]},
@@ -290,6 +291,29 @@ def test_counts_come_back_when_a_larger_one_has_the_smaller_share(cli, tmp_path,
     for name in ("m.safetensors", "m.arpa"):
         torchkn.train(text, order, out=tmp_path / name)
         assert read_counts(cli("count", "-m", tmp_path / name).out) == all_counts(text, order)
+
+
+@pytest.mark.parametrize(("size", "words", "order"), [(60, 25, 2), (30, 100, 3), (150, 400, 4)])
+def test_small_texts_come_back_whatever_their_discounts(cli, tmp_path, size, words, order):
+    """Among them, a count of 3 keeps less than a count of 2, or nothing."""
+    for seed in range(5):
+        text = make_text(seed, size, words)
+        for name in ("m.safetensors", "m.arpa"):
+            torchkn.train(text, order, out=tmp_path / name)
+            assert read_counts(cli("count", "-m", tmp_path / name).out) == all_counts(text, order)
+
+
+def test_an_update_says_what_it_cannot_keep(cli, tmp_path):
+    with pytest.warns(TorchknWarning, match="give --valid"):
+        torchkn.train(NEW, update=torchkn.train(OLD, 3, valid=VALID))
+    torchkn.train(NEW, 3, min_count=2, out=(old := tmp_path / "old.safetensors"))
+    assert "told apart" in cli("count", write(tmp_path / "new", TRAIN), "-m", old).err
+    assert "told apart" not in cli("count", "-m", old).err
+
+
+def test_a_model_without_tables_is_not_told_to_merge():
+    with pytest.raises(TorchknError, match=r"0\.9 0\.1 --out"):
+        torchkn.train(NEW, update=torchkn.train(TRAIN, math.inf))
 
 
 def test_an_update_takes_weights_and_counts(tmp_path):

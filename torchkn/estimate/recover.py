@@ -30,9 +30,11 @@ from torchkn.tables.table import Tables
 from torchkn.text.vocabulary import Vocabulary
 
 _TOLERANCE = 1e-4  # of a probability, relative; ARPA files have about seven digits
+_NO_SHARE = 1e-5  # of a probability; where no count is 4, the discount takes all of a count of 3
 _ROUNDS = 1000  # each carries what is known of ambiguous counts one word further along
 _CANDIDATES = 8  # of the commonest backoffs, which are tried as discounts
 _TELLING = 60  # successors: enough to have the counts 1 to 4, and few enough to be exact
+_FEW_ROWS = 100_000  # so few n-grams may lack the usual signs of their discounts
 _FALLBACK = (0.5, 1.0, 1.5)
 
 
@@ -80,10 +82,9 @@ def _guess(block: _Block, discounts: Array, context: int, smallest: int, counts:
     rows, gamma = range(block.starts[context], block.starts[context + 1]), block.gamma[context]
     total, most, least = 0.0, len(discounts), 1.0
     for row in rows:
-        total, least = (
-            total + discounts[most - 1] / gamma,
-            min(least, block.p[row] - gamma * block.lower[row]),
-        )
+        total, share = total + discounts[most - 1] / gamma, block.p[row] - gamma * block.lower[row]
+        if share > _NO_SHARE * block.p[row]:
+            least = min(least, share)
     total = (smallest - discounts[min(smallest, most) - 1]) / least if smallest else total
     for _ in range(4):
         freed, before = 0.0, total
@@ -184,6 +185,26 @@ def _from_steps(block: _Block) -> Iterator[list[Array]]:
         yield [each for each in found if each.min() >= 0]
 
 
+def _runs(block: _Block, context: int) -> list[Array]:
+    """The context's shares, in ascending groups of equal ones."""
+    rows = slice(*block.starts[context : context + 2])
+    shares = np.sort(block.p[rows] - block.gamma[context] * block.lower[rows])
+    return np.split(shares, np.flatnonzero(np.diff(shares) > 1e-2 * shares[1:]) + 1)
+
+
+def _implied(block: _Block, discounts: Array) -> Iterator[Array]:
+    """Other discounts, from contexts that fit none: the share of a count of 1 gives the total."""
+    failed = np.flatnonzero(_solved(block, discounts)[0][block.starts[:-1]] == 0)
+    failed = failed[np.argsort(-np.diff(block.starts)[failed], kind="stable")]
+    for context in failed[:_CANDIDATES]:
+        shares = np.array([run.mean() for run in _runs(block, context)[:4]])
+        for once in shares[shares > 0]:
+            kept = shares[shares != once] * (1 - discounts[0]) / once
+            for second in (discounts[1], *(2 - kept[kept < 2])):
+                for third in (discounts[2], 3, *np.add.outer(-kept[-1:] % 1, range(3)).ravel()):
+                    yield np.array([discounts[0], second, third])
+
+
 def _infer_discounts(block: _Block) -> Array:
     """The three discounts that fit most contexts.
 
@@ -211,8 +232,11 @@ def _infer_discounts(block: _Block) -> Array:
     for k, counts in ((0, [1]), (1, [2]), (2, range(3, 9))):
         if not misfits(best):
             break
-        values = (count * each for count in counts for each in common if count * each < k + 1)
+        values = [count * each for count in counts for each in common if count * each < k + 1]
+        values += [3.0] * (k == 2)
         best = min([best, *(np.where(np.arange(3) == k, v, best) for v in values)], key=misfits)
+    if len(block.p) < _FEW_ROWS:
+        best = min([best, *_implied(block, best)], key=misfits)
     return best
 
 

@@ -101,7 +101,8 @@ class Read(NamedTuple):
 def read_inputs(space: Workspace, source: Source, options: Options) -> Read:
     earlier = start = valid = None
     if options.update is not None:
-        options, earlier, start = open_earlier(options)
+        adds = bool(options.counts) or not isinstance(source, list | tuple) or bool(source)
+        options, earlier, start = open_earlier(options, adds)
     elif options.out_format != "safetensors":  # matched byte for byte, so words stay as written
         options = replace(options, nfc=bool(options.nfc))
     order = options.finite_order or ORDER_LIMIT

@@ -139,6 +139,8 @@ def _plan(space: Workspace, corpus: Corpus, options: Options, valid: Packed | No
     shrinks = shrinks and not expected.is_expected(levels[0].count)
     if options.learn_discounts and not shrinks:
         raise TorchknError("--learn-discounts needs Kneser-Ney on whole counts, without cut-offs")
+    if corpus.earlier and corpus.earlier.about.get("tuned") and valid is None and not fits:
+        warn("the model's discounts were tuned, and these are not; give --valid to tune them again")
     tuning = None if shrinks or not is_tunable(recipe) else valid
     smoothing = smoothing._replace(parameters=_tuned(space, corpus, smoothing, tuning))
     if recipe.method.fixed_backoff is not None:

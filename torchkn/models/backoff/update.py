@@ -19,6 +19,10 @@ from torchkn.text.vocabulary import need_spellings
 _VOCABULARY = ("vocab", "vocab_size", "min_count", "bos_id", "eos_id")
 
 
+class _NoTables(NoCounts):
+    """A model that can be mixed, but not merged."""
+
+
 @contextmanager
 def advising(options: Options) -> Iterator[None]:
     """Turn the reason why a model does not hold its counts into a whole message."""
@@ -27,10 +31,11 @@ def advising(options: Options) -> Iterator[None]:
     except NoCounts as reason:
         model = options.update.path if isinstance(options.update, ModelFile) else options.update
         name = "" if isinstance(model, Checkpoint) else str(model)
+        merge = "" if isinstance(reason, _NoTables) else "--merge "
         raise NoCounts(
             f"{name + ': ' * bool(name)}the model does not hold its counts: {reason}. To add text, "
             f"train NEW on that, and run: torchkn mix {quote(name or 'MODEL')} NEW --weights 0.9 "
-            "0.1 --merge --out OUT"
+            f"0.1 {merge}--out OUT"
         ) from None
 
 
@@ -53,7 +58,7 @@ def _text_settings(options: Options, model: Checkpoint) -> Options:
     return replace(options, closed_vocab=False, **own)
 
 
-def _grows(encoder: Encoder, unigrams: np.ndarray) -> bool:
+def _grows(encoder: Encoder, unigrams: np.ndarray, adds: bool) -> bool:
     """Whether the model's words were those of its text, and not a list that was fixed before."""
     vocab, unseen = encoder.vocab, unigrams[1::2].view(np.int32) == 0
     if not encoder.over_words:
@@ -61,20 +66,23 @@ def _grows(encoder: Encoder, unigrams: np.ndarray) -> bool:
     unseen[vocab.eos_id], counted = False, not unseen[vocab.unk_id or 0]
     if unseen.sum() > (not counted):
         return False
-    if counted:
+    if counted and adds:
         warn("the model's text had <unk>; the words that it stood for cannot be told apart again")
     return True
 
 
-def open_earlier(options: Options) -> tuple[Options, Earlier, tuple[Encoder, bool]]:
-    """(the options with the model's settings, the model, its encoder and whether that may grow)."""
+def open_earlier(options: Options, adds: bool) -> tuple[Options, Earlier, tuple[Encoder, bool]]:
+    """(the options with the model's settings, the model, its encoder and whether that may grow).
+
+    `adds` is whether there is any text or counts to add.
+    """
     model = options.update
     if not isinstance(model, Checkpoint):
         model = replace(ModelFile.of(model), tokenizer=options.tokenizer, verify=True).read()
     elif options.tokenizer is not None:
         model = replace(model, encoder=model.encoder.with_tokenizer(options.tokenizer))
     if why := kind_named(model.kind).why_no_tables:
-        raise NoCounts(why.partition(";")[0])
+        raise (NoCounts if "--merge" in why else _NoTables)(why.partition(";")[0])
     options = _text_settings(options, model)
     model = portable(model)
     check_recoverable(earlier := Earlier(tables_for(model, "cannot update"), model.about))
@@ -85,7 +93,11 @@ def open_earlier(options: Options) -> tuple[Options, Earlier, tuple[Encoder, boo
         own = len(about["discounts"][0]) if about["smoothing"] == "mkn" else None
         backoff = about.get("form") == "backoff" and not (options.budget or options.learns)
         options = replace(options, smoothing=about["smoothing"], backoff=backoff, discounts=own)
+        first, *others = about["discounts"]  # all the same only if given, or all fell back to 0.5
+        fixed = first != [0.5] and others == [first] * len(others) and not about.get("tuned")
+        if fixed and own is None and options.valid is None:
+            options = replace(options, discount=first[0])
     if options.budget is None:
         need_spellings(encoder.vocab, "cannot get the counts")
-    grows = _grows(encoder, earlier.tables.unigrams)
+    grows = _grows(encoder, earlier.tables.unigrams, adds)
     return replace(options, closed_vocab=encoder.closed), earlier, (encoder, grows)
