@@ -9,7 +9,8 @@ import torch
 import torchkn
 from benchmarks.harness import Bench, change, lines, megabytes, race, seconds, setting, table, times
 from benchmarks.rescoring import summary, tuned
-from torchkn.estimate.corpus import TextOptions, read_corpus, read_held_out
+from torchkn.estimate.batches import read_held_out
+from torchkn.estimate.corpus import TextOptions, read_corpus
 from torchkn.models.module.generate import states_at
 from torchkn.models.module.language_model import core_of, from_checkpoint
 from torchkn.models.skip.train import SkipOptions, train_skip_model

@@ -8,7 +8,7 @@ import torch
 
 from torchkn import _hints as hints
 from torchkn.errors import TorchknError
-from torchkn.estimate.corpus import Source
+from torchkn.estimate.batches import Source
 from torchkn.estimate.options import USUAL_ORDER, Options
 from torchkn.formats.arpa.write import COMPOSED
 from torchkn.formats.checkpoint import Checkpoint

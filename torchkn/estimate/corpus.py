@@ -1,20 +1,20 @@
 """Reading a training corpus into one stream of ids, and choosing its vocabulary."""
 
-import os
 import re
 import unicodedata
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, nullcontext
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import chain, groupby, islice, repeat
+from itertools import chain, islice, repeat
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
+from torchkn.estimate.batches import Source, batches_of, describe_source, encode_batch, text_blocks
 from torchkn.estimate.count_files import count_files, read_count_files
 from torchkn.estimate.recover import Earlier
 from torchkn.estimate.sources import Listed
@@ -29,17 +29,13 @@ from torchkn.tables.table import ORDER_LIMIT
 from torchkn.text.documents import DocumentReader
 from torchkn.text.encoder import Encoder, collect, fresh_lexicon
 from torchkn.text.lexicon import WORD_LIMIT, Lexicon
-from torchkn.text.lookalikes import format_doubts, read_sentences, script_doubts
+from torchkn.text.lookalikes import script_doubts
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.numbers import split_weights
-from torchkn.text.packed import Packed, join, without_blanks
+from torchkn.text.packed import Packed, without_blanks
 from torchkn.text.reader import (
-    BLOCK_BYTES,
     Block,
-    display_name,
-    read_progress,
 )
-from torchkn.text.strings import join_sentences
 from torchkn.text.subwords import Subwords, open_tokenizer
 from torchkn.text.vocabulary import (
     EOS,
@@ -53,9 +49,7 @@ from torchkn.text.vocabulary import (
 )
 from torchkn.text.words import Words, split_words
 
-Source = PathLike | Iterable[Any]  # a path, or sentences, Path objects, records or id sequences
 _LINE_BYTES = 32  # of memory for each byte of a line, with several lines in flight
-_BATCH = 8192  # sentences
 _TOKENIZER_BYTES = 100 << 20  # what a tokenizer allocates to encode one block
 _NUMBERED = re.compile(rb"(?:[ \t]*+(?>\S+[ \t]+\d+(?!\S)|\d+[ \t]+\S+)[ \t]*\n++){2,}+")
 
@@ -115,107 +109,6 @@ class Corpus(NamedTuple):
     def is_text(self) -> bool:
         """Whether the stream is all that there is."""
         return self.weights is None and not self.listed and self.earlier is None
-
-
-def _batches(
-    source: Source,
-    encoding: str | None,
-    size: int = BLOCK_BYTES,
-    reader: DocumentReader | None = None,
-) -> Generator[Block | list[Any], None, None]:
-    """Blocks of text, or lists of id sequences. Only a `reader` takes the text out of records."""
-
-    def file(path: PathLike, advance: Any = None) -> Iterator[Block]:
-        if reader is None:
-            return read_sentences(path, encoding, size, advance)
-        return reader.file(path, advance)
-
-    if isinstance(source, str | os.PathLike):
-        with read_progress([source], pipes=reader is not None) as advance:
-            yield from file(source, advance)
-        return
-    if isinstance(source, Mapping):
-        raise TorchknError("a corpus is a path or an iterable of sentences, not a dictionary")
-    number, watching = 1, reader is None or not reader.whole
-    for kind, items in groupby(source, type):
-        if issubclass(kind, os.PathLike):
-            paths: Any = ("-" if os.fspath(path) == "-" else path for path in items)
-            listed = isinstance(source, list | tuple)  # a generator may fetch its files late
-            with read_progress(paths := list(paths)) if listed else nullcontext() as shared:
-                for path in paths:
-                    yield from file(path, shared)
-        elif issubclass(kind, Mapping) and reader is not None:
-            yield from reader.records(cast(Any, items))
-        elif issubclass(kind, bytes | Mapping) or not hasattr(kind, "__len__"):
-            raise TorchknError(
-                f"a corpus holds strings, Path objects or id sequences, not {kind.__name__}"
-            )
-        else:
-            while batch := list(islice(items, _BATCH)):
-                made = join_sentences(batch, number) if issubclass(kind, str) else batch
-                if number == 1 and reader and not reader.weighted and isinstance(made, Block):
-                    reader.doubt("the corpus", format_doubts(made.data))
-                if watching and isinstance(made, Block) and "\n" in "".join(map(str.strip, batch)):
-                    watching, at = False, next(k for k, s in enumerate(batch) if "\n" in s.strip())
-                    warn(
-                        f"sentence {number + at:,} has a line break, which counts as a space; to "
-                        "make a sentence of each line, split the text with splitlines()"
-                    )
-                yield made
-                number += len(batch)
-
-
-def text_blocks(
-    source: Source,
-    encoding: str | None,
-    size: int = BLOCK_BYTES,
-    reader: DocumentReader | None = None,
-) -> Iterator[Block]:
-    for batch in _batches(source, encoding, size, reader):
-        if not isinstance(batch, Block):
-            raise TorchknError("this needs text, as files or strings, not id sequences")
-        yield batch
-
-
-def _pack_ids(sequences: list[Any], vocab: Vocabulary) -> Packed:
-    """Id sequences, whose own leading `<s>` and closing `</s>` are not added twice."""
-    arrays = [np.asarray(each.cpu() if hasattr(each, "cpu") else each) for each in sequences]
-    if any(each.ndim != 1 or (each.size and each.dtype.kind not in "iu") for each in arrays):
-        raise TorchknError("a sentence must be a string or a flat sequence of integer ids")
-    closing = np.array([vocab.eos_id])
-    closed = chain.from_iterable((each, closing) for each in arrays)
-    ids = np.concatenate(list(closed), dtype=np.int64, casting="unsafe")
-    if (outside := ids[(ids < 0) | (ids >= len(vocab))]).size:
-        raise TorchknError(f"id {outside[0]} is outside the vocabulary of {len(vocab):,}")
-    ids[ids == vocab.bos_id] = vocab.eos_id  # either marker ends a sentence; blanks then go
-    ends = np.flatnonzero(ids == vocab.eos_id) + 1
-    return Packed(ids.astype(np.int32), np.append(0, ends))
-
-
-def _encode_batch(encoder: Encoder, batch: Block | list[Any]) -> Packed:
-    if isinstance(batch, Block):
-        return encoder.encode(batch)
-    return _pack_ids(batch, encoder.vocab)
-
-
-def read_held_out(
-    encoder: Encoder,
-    source: Source,
-    encoding: str | None = None,
-    reader: DocumentReader | None = None,
-) -> Packed:
-    """A validation or test text, whole, as a model's ids and without blank sentences."""
-    with closing(_batches(source, encoding, reader=reader)) as batches:
-        parts = [without_blanks(_encode_batch(encoder, batch)) for batch in batches]
-    if not any(len(part.ids) for part in parts):
-        raise TorchknError(f"{describe_source(source, 'the held-out text')}: there are no words")
-    return join(parts)
-
-
-def describe_source(source: Source, otherwise: str) -> str:
-    if isinstance(source, list) and len(source) == 1 and isinstance(source[0], os.PathLike):
-        source = os.fspath(source[0])
-    return display_name(source) if isinstance(source, str | os.PathLike) else otherwise
 
 
 def _listed_words(options: TextOptions, normaliser: Normaliser) -> Vocabulary:
@@ -416,7 +309,7 @@ class _Reading:
             for batch in batches:
                 if self.normaliser.nfc and encoder.over_words and isinstance(batch, Block):
                     self.watch.see(batch.data)
-                yield _encode_batch(encoder, batch)
+                yield encode_batch(encoder, batch)
 
         listed = self._listed(to_ids)
         corpus = Corpus(encoder, *self._store(parts(), encoder.vocab.eos_id), listed)
@@ -481,7 +374,7 @@ def read_corpus(
             reader.doubt(name, script_doubts(batch.data))
         return reading.without_weights(batch)
 
-    with closing(_batches(source, options.encoding, reader=reader)) as batches:
+    with closing(batches_of(source, options.encoding, reader=reader)) as batches:
         corpus = reading.read(map(checked, batches), *start or (None, True))
     if len(corpus.stream) == 1 and not corpus.listed and start is None:
         name = describe_source(list(map(Path, options.counts)) or source, "the corpus")

@@ -27,7 +27,7 @@ _NOT_COUNTS = re.compile(r"vocab_cs\b.*|total|.*\.idx|.*total_?counts.*|readme.*
 # Google Books' lines: a year and its counts, or a field of "year,count,books" for each year.
 _ONE_YEAR = re.compile(rb"[^\t\n]+\t\d{1,4}(\t\d+){2,3} *\n")
 _ALL_YEARS = re.compile(rb"[^\t\n]+\t\d{1,4},\d+,\d+[\t\n]")
-_TAG = re.compile(rb"_(?:NOUN|VERB|ADJ|ADV|PRON|DET|ADP|NUM|CONJ|PRT|X|ROOT|\.)_?[ \n]")
+_TAG = re.compile(rb"_(?:NOUN|VERB|ADJ|ADV|PRON|DET|ADP|NUM|CONJ|PRT|X|ROOT|\.)_?[ \n]|=>")
 _MARKERS = {
     b"<S>": b"<s>",
     b"</S>": b"</s>",
@@ -102,7 +102,7 @@ def _google_books(block: Block, all_years: bool) -> _Counted:
     own = _checked(block, text, owners[years], marks[after + 1] + 1, marks[after + 2])
     np.add.at(counts, owners[years], own)
     words = without_spans(block.data, tabs[first], feeds[lines])
-    # The n-grams with tags count the same occurrences again.
+    # The n-grams with tags or dependencies count the same occurrences again.
     tagged = np.fromiter(map(re.Match.start, _TAG.finditer(words)), np.int64)
     counts[np.searchsorted(np.flatnonzero(np.frombuffer(words, np.uint8) == 10), tagged)] = 0
     return _Counted(words, counts)

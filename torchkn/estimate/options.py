@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchkn.errors import TorchknError
-from torchkn.estimate.corpus import Source, TextOptions
+from torchkn.estimate.batches import Source
+from torchkn.estimate.corpus import TextOptions
 from torchkn.estimate.smoothing.recipe import Recipe, make_recipe
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.memory import parse_size

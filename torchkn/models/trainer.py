@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from torchkn.errors import TorchknError
-from torchkn.estimate.corpus import Corpus, NfcWatch, Source, read_corpus, read_held_out
+from torchkn.estimate.batches import Source, read_held_out
+from torchkn.estimate.corpus import Corpus, NfcWatch, read_corpus
 from torchkn.estimate.options import Options
 from torchkn.estimate.recover import NoCounts
 from torchkn.formats.arpa.spelling import nemo_spelling, plain_spelling

@@ -106,7 +106,8 @@ def _print_table(results: list[Any]) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from torchkn.estimate.corpus import TextOptions, read_corpus, read_held_out
+    from torchkn.estimate.batches import read_held_out
+    from torchkn.estimate.corpus import TextOptions, read_corpus
     from torchkn.runtime.columns.workspace import Workspace
     from torchkn.runtime.files import plain_suffix, write_lines
     from torchkn.runtime.progress import progress_line

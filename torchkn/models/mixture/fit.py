@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchkn.errors import TorchknError, warn
-from torchkn.estimate.corpus import Source, read_held_out
+from torchkn.estimate.batches import Source, read_held_out
 from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
 from torchkn.models.contract.core import Core
 from torchkn.models.contract.kinds import portable, tables_for

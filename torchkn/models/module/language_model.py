@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from torchkn import _restore_model
 from torchkn.errors import TorchknError
-from torchkn.estimate.corpus import Source, describe_source, text_blocks
+from torchkn.estimate.batches import Source, describe_source, text_blocks
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.dispatch import uses_numba
 from torchkn.kernels.torch_kernel import readable

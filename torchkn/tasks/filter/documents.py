@@ -11,7 +11,7 @@ import numpy as np
 
 from torchkn import _hints as hints
 from torchkn.errors import TorchknError, warn
-from torchkn.estimate.corpus import Source, describe_source, text_blocks
+from torchkn.estimate.batches import Source, describe_source, text_blocks
 from torchkn.models.files.model_file import ModelFile
 from torchkn.models.loader import open_engine
 from torchkn.models.running.engine import Engine

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchkn import _hints as hints
 from torchkn.errors import TorchknError
-from torchkn.estimate.corpus import Source, read_held_out
+from torchkn.estimate.batches import Source, read_held_out
 from torchkn.models.module.generate import states_at
 from torchkn.models.module.language_model import LanguageModel, core_of
 from torchkn.models.running.batch import sentence_sums
