@@ -18,7 +18,13 @@ _MEMORY = "4G"
 def _text(bench: Bench) -> Iterator[bytes]:
     yield from (block.data for block in read_blocks(bench.train, size=1 << 16))
     for sentences in sample_batches(
-        core_of(torchkn.load(bench.ours())), 2**62, "", 200, 1.0, None, 0
+        core_of(torchkn.load(bench.ours())),
+        2**62,
+        "",
+        max_tokens=200,
+        temperature=1.0,
+        top_k=None,
+        seed=0,
     ):
         yield "\n".join([*sentences, ""]).encode()
 

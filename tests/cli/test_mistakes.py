@@ -93,13 +93,13 @@ def test_errors_name_their_cause(model, model_path):
 
 
 def test_json_where_plain_text_belongs_is_reported(cli, model_path, tmp_path):
-    path, out = write(tmp_path / "a.jsonl", ['{"text": "w0 w1"}']), tmp_path / "mixed.safetensors"
+    path, out = write(tmp_path / "a.txt", ['{"text": "w0 w1"}']), tmp_path / "mixed.safetensors"
     for command in (
         ["score", "-m", model_path, path],
         ["perplexity", "-m", model_path, path],
         ["mix", model_path, model_path, "--valid", path, "--out", out],
     ):
-        assert "a.jsonl: this looks like JSON" in cli(*command).err
+        assert "a.txt: this looks like JSON" in cli(*command).err
 
 
 @pytest.mark.parametrize("command", ["train", "score -m M", "filter -m M --out -"])

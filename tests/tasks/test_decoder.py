@@ -463,7 +463,10 @@ def test_any_space_separates_the_words_of_a_hotword(space):
 
 @pytest.mark.parametrize(
     ("hotwords", "message"),
-    [(["cat", "café", "東京"], "'café', or 1 more$"), (["the cat 10"], "a tab goes before")],
+    [
+        (["cat", "café", "r2d2", "東京"], "'r2d2', or 1 more$"),
+        (["the cat 10"], "a tab goes before"),
+    ],
 )
 def test_hotwords_that_cannot_be_spelled_get_a_warning(hotwords, message):
     with pytest.warns(TorchknWarning, match=message):

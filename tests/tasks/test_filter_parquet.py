@@ -8,7 +8,7 @@ import struct
 import pytest
 from support import TEST, needs_views
 
-from torchkn.text.documents import parquet_texts
+from torchkn.text.documents import parquet_records
 
 arrow, parquet = pytest.importorskip("pyarrow"), pytest.importorskip("pyarrow.parquet")
 TEXTS = TEST[:20]
@@ -84,8 +84,9 @@ def test_any_type_of_text_is_read(kind, run):
         needs_views()
     texts = arrow.array(TEXTS, arrow.dictionary("int8", "string") if kind == "dictionary" else kind)
     source, out, rows = run(arrow.table({"text": texts}))
-    assert list(parquet_texts(source, "text")) == [text.encode() for text in TEXTS]
-    assert list(parquet_texts(out, "text")) == [TEXTS[k].encode() for k in rows]
+    for path, kept in ((source, range(len(TEXTS))), (out, rows)):
+        records = parquet_records(path, {"text": "--text-field"}, None)
+        assert [record["text"] for record, _ in records] == [TEXTS[k].encode() for k in kept]
 
 
 @pytest.mark.parametrize("options", [{}, {"use_dictionary": False, "store_schema": False}])

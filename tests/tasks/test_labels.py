@@ -176,7 +176,7 @@ def test_an_interrupt_while_the_blank_moves_leaves_a_whole_decoder(monkeypatch):
 
     decoder, logits = CTCDecoder([*ABC, "|"]), heard([1, 2, 4, 3], 5, 0)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("torchkn.tasks.decode.decoder.Speller", interrupt)
+        patch.setattr("torchkn.tasks.decode.base.Speller", interrupt)
         decoder(logits)
     assert decoder(logits)[0].text == "ab c"
 
