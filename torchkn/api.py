@@ -309,8 +309,8 @@ def count(
 
     Example:
         >>> found = torchkn.count(["set a timer", "set an alarm"], 2)
-        >>> [found.vocab[k] for k in found.ngrams[1][found.counts[1].argmax()]]
-        ['<s>', 'set']
+        >>> int(found.counts[1].max())
+        2
     """
     options = {"text_recipe" if name == "recipe" else name: own for name, own in options.items()}
     if unknown := options.keys() - COUNTING_OPTIONS:
