@@ -33,7 +33,9 @@ def _methods(bench: Bench) -> Iterator[tuple[str, Callable[[list[str], list[str]
     def moore_lewis(sample: list[str], pool: list[str]) -> Any:
         good, text = torchkn.train(sample, 3, min_count=2), "\n".join(pool).split("\n")
         bad = torchkn.train(
-            random.Random(0).sample(text, len(sample)), 3, vocab=list(good.vocab)[3:]
+            random.Random(0).sample(text, min(len(sample), len(text))),
+            3,
+            vocab=list(good.vocab)[3:],
         )
         return torchkn.document_perplexities(good, pool) / torchkn.document_perplexities(bad, pool)
 

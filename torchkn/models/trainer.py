@@ -26,7 +26,7 @@ from torchkn.models.files.model_file import check_destination, write_model
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.files import PathLike, check_not_input, is_stream
-from torchkn.runtime.memory import format_size, parse_size
+from torchkn.runtime.memory import format_size, parse_size, release_freed_memory
 from torchkn.runtime.progress import progress_line
 from torchkn.runtime.scratch import spill_folder
 from torchkn.tables.build import in_memory
@@ -144,7 +144,9 @@ def _estimate_arpa(
 def _in_memory(checkpoint: Checkpoint) -> Checkpoint:
     tensors = checkpoint.tensors
     for name, tensor in tensors.items():  # one at a time, so that each column is then freed
+        release_freed_memory()
         tensors[name] = in_memory(tensor) if isinstance(tensor, Column) else tensor
+    release_freed_memory()
     return replace(checkpoint, tensors=tensors)
 
 

@@ -1,5 +1,6 @@
 """Sizes of memory: reading them, printing them, and finding how much there is."""
 
+import ctypes
 import re
 from contextlib import suppress
 from functools import cache
@@ -45,6 +46,12 @@ def resident_memory() -> int:
     import psutil
 
     return int(psutil.Process().memory_info().rss)
+
+
+def release_freed_memory() -> None:
+    """glibc keeps what threads have freed for their own later use, unless it is asked for it."""
+    with suppress(OSError, AttributeError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _container_limits() -> list[int]:

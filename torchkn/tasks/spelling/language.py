@@ -61,7 +61,10 @@ def _letters_costs(speller: Speller, phrases: list[str]) -> Array:
         unknown = (word for word in spelled if not knows(speller.words, word.strip(SOFT_BREAKS)))
         return b" ".join(unknown).translate(_SOFT_AS_SPACE)
 
-    plain = [orthography.keeps_letters and phrase.replace(" ", "").isalpha() for phrase in phrases]
+    plain = [
+        orthography.keeps_letters and phrase.replace(" ", "").replace("'", "").isalpha()
+        for phrase in phrases
+    ]
     lines = as_bytes(orthography.simplify("\n".join(compress(phrases, plain)))).split(b"\n")[::-1]
     pairs = zip(phrases, plain, strict=True)
     text = b" \n".join([lines.pop() if own else unknown_parts(phrase) for phrase, own in pairs])
