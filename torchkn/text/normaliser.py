@@ -58,6 +58,8 @@ def is_unspaced(codes: Array) -> Array:
 
 def _split_characters(data: bytes) -> bytes:
     """Each character of an unspaced script becomes a word. Other words stay whole."""
+    if np.frombuffer(data, np.uint8).max() < 0xE0:  # all of those take three bytes or more
+        return data
     text = data.decode("utf-8", "surrogateescape").replace("\u3000", " ")
     codes = np.frombuffer(text.encode("utf-32-le", "surrogatepass"), "<u4")
     alone, solid = is_unspaced(codes), codes > 0x20

@@ -70,9 +70,9 @@ def _hash(text: Array, ends: Array, roles: Array, found: Features) -> None:
 
 
 def features_of(documents: list[bytes]) -> Features:
-    text = np.frombuffer(_PREPARE(b"\n".join([*documents, b""])), np.uint8)
-    lines = np.cumsum([each.count(b"\n") + 1 for each in documents], dtype=np.int64)
-    ends = np.flatnonzero(text == 10)[lines - 1] + 1
+    prepared = [each.lower() if each.isascii() else _PREPARE(each) for each in documents]
+    text = np.frombuffer(b"\n".join([*prepared, b""]), np.uint8)
+    ends = np.cumsum([len(each) + 1 for each in prepared], dtype=np.int64)
     found = Features(
         np.empty(2 * len(text) + 2, np.int64), *(np.zeros(len(ends) + k, np.int64) for k in (1, 0))
     )

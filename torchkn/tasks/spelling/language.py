@@ -89,7 +89,9 @@ def _phrases(speller: Speller, given: Mapping[str, float], weights: WordWeights)
             }
         phrases, lost = build_phrases(given, speller.unspaced), []
         if lacking := set(phrases.tree.letter[1:].tobytes()) - letters:
-            lost = [p for p in given if lacking & set(fold(p.encode("utf-8", "replace")))]
+            joined = "\n".join([p.replace("\n", " ") for p in given]).encode("utf-8", "replace")
+            lines = zip(given, fold(joined).split(b"\n"), strict=True)
+            lost = [p for p, line in lines if not lacking.isdisjoint(line)]
     if lost:
         weighed = bool(re.search(r"\W-?[\d.]+$", lost[0]))
         warn(
