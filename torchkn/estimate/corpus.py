@@ -105,11 +105,6 @@ class Corpus(NamedTuple):
     listed: Listed = MappingProxyType({})  # n-grams from files of counts
     earlier: Earlier | None = None  # a model whose counts are added
 
-    @property
-    def is_text(self) -> bool:
-        """Whether the stream is all that there is."""
-        return self.weights is None and not self.listed and self.earlier is None
-
 
 def _listed_words(options: TextOptions, normaliser: Normaliser) -> Vocabulary:
     assert options.vocab is not None

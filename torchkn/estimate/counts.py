@@ -103,15 +103,20 @@ def _pick(_: Store, column: Column, rows: Array) -> Array:
     return column.read().take(rows)
 
 
-def pick(space: Workspace, column: Column, rows: Array) -> Array:
-    """int64: a few of a column's values. A row of -1 gives -1."""
-    order = np.argsort(rows, kind="stable")
-    starts, found = range(0, len(column), space.block), np.full(len(rows), -1)
-    before, *parts = np.split(rows[order], np.searchsorted(rows[order], starts))
-    tasks = (
+def by_block(space: Workspace, column: Column, rows: Array) -> Iterator[tuple[Column, Array]]:
+    """Each block of a column, with the places in it of some ascending rows. -1 is in none."""
+    starts = range(0, len(column), space.block)
+    parts = np.split(rows, np.searchsorted(rows, starts))[1:]
+    return (
         (column[at : at + space.block], own - at) for at, own in zip(starts, parts, strict=True)
     )
-    found[order[len(before) :]] = np.concatenate([rows[:0], *space.map(_pick, tasks)])
+
+
+def pick(space: Workspace, column: Column, rows: Array) -> Array:
+    """int64: a few of a column's values. A row of -1 gives -1."""
+    order, found = np.argsort(rows, kind="stable"), np.full(len(rows), -1)
+    values = np.concatenate([rows[:0], *space.map(_pick, by_block(space, column, rows[order]))])
+    found[order[len(rows) - len(values) :]] = values
     return found
 
 

@@ -11,7 +11,7 @@ from itertools import pairwise, repeat
 import numpy as np
 
 from torchkn.estimate.balance import sums_by
-from torchkn.estimate.counts import Level, each_row, pick
+from torchkn.estimate.counts import Level, by_block, each_row, pick
 from torchkn.estimate.events import Events
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.columns.column import Column, Piece
@@ -23,10 +23,6 @@ def _repeats(count: Array, keep: Array) -> Array:
     return (count - 1) * keep
 
 
-def _present(count: Array, keep: Array) -> Array:
-    return np.logical_and(count, keep)
-
-
 def revised(space: Workspace, levels: Sequence[Level]) -> list[Level]:
     """With the counts of Siivola, Hirsimäki and Virpioja (2007).
 
@@ -34,7 +30,7 @@ def revised(space: Workspace, levels: Sequence[Level]) -> list[Level]:
     count.
     """
     found = [
-        replace(each, keep=each_row(space, _present, each.count, each.keep or each.count))
+        replace(each, keep=each_row(space, np.logical_and, each.count, each.keep or each.count))
         for each in levels
     ]
     for n, (level, above) in enumerate(pairwise(list(found))):
@@ -54,12 +50,7 @@ def _add_at(store: Store, column: Column, rows: Array, amount: int) -> tuple[Pie
 
 
 def _added(space: Workspace, column: Column, rows: Array, amount: int) -> Column:
-    rows, starts = np.sort(rows), range(0, len(column), space.block)
-    parts = np.split(rows, np.searchsorted(rows, starts))[1:]
-    tasks = (
-        (column[at : at + space.block], own - at, amount)
-        for at, own in zip(starts, parts, strict=True)
-    )
+    tasks = ((*each, amount) for each in by_block(space, column, np.sort(rows)))
     return space.columns(_add_at, tasks, column.dtype)[0]
 
 
