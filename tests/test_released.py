@@ -7,6 +7,7 @@ from importlib import import_module
 import pytest
 import surface
 import torch
+from speech import LETTERS, misheard, spoken
 from support import ROOT, assert_close
 
 import torchkn
@@ -15,7 +16,7 @@ from torchkn.cli.main import build_parser
 RELEASED = ROOT / "tests/data/v1"
 SURFACES = {
     version: json.loads((ROOT / f"tests/data/{version}/surface.json").read_text("utf-8"))
-    for version in ("v1", "v2")
+    for version in ("v1", "v2", "v3")
 }
 EXPECTED = json.loads((RELEASED / "scores.json").read_text("utf-8"))
 SENTENCES = EXPECTED["sentences"]
@@ -97,3 +98,53 @@ def test_pickled_fusions_open_whole():
     old = unpickle("fused")  # its neural model was taken out, to keep the file small
     assert (old["fused"].mode, old["fused"].weight) == ("linear", 1.0)
     assert_close(old["fused"]._lm.score(SENTENCES), old["expected"])
+
+
+def third(name):
+    return pickle.loads((ROOT / f"tests/data/v3/pickles/{name}.pickle").read_bytes())
+
+
+def with_a_new_pickle(old):
+    return old, pickle.loads(pickle.dumps(old))
+
+
+def test_the_third_releases_models_open_whole():
+    pytest.importorskip("tokenizers")
+    old = third("models")
+    saved = torchkn.load(ROOT / "tests/data/v3/imported-tokens.safetensors", verify=True)
+    for name, lm in [*old["models"].items(), ("imported-tokens", saved)]:
+        assert_close(lm.score(old["sentences"]), old["scores"][name], 1e-4)
+
+
+@pytest.mark.parametrize("name", ["boost", "word-fusion", "token-fusion"])
+def test_the_third_releases_logits_processors_open_whole(name):
+    pytest.importorskip("tokenizers")
+    old = third(name)
+    for processor in with_a_new_pickle(old["processor"]):
+        assert_close(processor(old["ids"], old["scores"]), old["expected"])
+
+
+def test_the_third_releases_decoders_open_whole():
+    logits = spoken(LETTERS, misheard("the c", "a", "u", "t sat"))
+    for old in with_a_new_pickle(third("speech")):
+        again = old["decoder"](logits, hotwords=old["hotwords"], nbest=2)[0]
+        for found in (old["transcript"], again):
+            assert (found.text, found.score) == ("the cut SAT-1", pytest.approx(8.37098, abs=1e-4))
+            assert [word.end for word in found.words] == [5, 13, 21] and len(found.nbest) == 2
+        assert (old["word"].text, old["word"].start) == ("cut", 8)
+        networks = (lambda ids, _: (ids[:, None], None)), (lambda frames, _: frames)
+        found = old["transducer"](torch.from_numpy(logits)[None], None, *networks)[0]
+        assert (found.text, found.score) == ("the cat sat", pytest.approx(-3.74104, abs=1e-4))
+
+
+def test_the_third_releases_results_open_whole(tmp_path):
+    old, weights = third("results"), torchkn.Weights((0.7,), 0.0, 0.5, 1.0)
+    assert old["weights"] == torchkn.Weights.load(ROOT / "tests/data/v3/weights.json") == weights
+    texts, totals = zip(*old["rescored"].ranked()["u"], strict=True)
+    assert texts == ("the cat sat", "the cut sat") and "WER" in str(old["rescored"])
+    assert_close(totals, [-4.64331, -8.22122])
+    old["rescored"].write(tmp_path / "best")
+    assert (tmp_path / "best").read_text() == "u the cat sat\nv a dog\n"
+    assert old["counts"].counts[0].sum() == 8 and old["counts"].vocab[3] == "the"
+    assert old["tokens"].text[1] == "cat" and len(old["batch"]) == 2
+    assert old["perplexity"].tokens == len(old["tokens"].logprob)
