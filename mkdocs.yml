@@ -26,6 +26,7 @@ plugins:
         python:
           paths: [.]
           options:
+            extensions: [scripts/site_docstrings.py]
             docstring_style: google
             docstring_section_style: list
             docstring_options:

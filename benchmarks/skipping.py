@@ -10,7 +10,8 @@ import torchkn
 from benchmarks.harness import Bench, change, lines, megabytes, race, seconds, setting, table, times
 from benchmarks.rescoring import summary, tuned
 from torchkn.estimate.batches import read_held_out
-from torchkn.estimate.corpus import TextOptions, read_corpus
+from torchkn.estimate.corpus import read_corpus
+from torchkn.estimate.options import Options
 from torchkn.models.module.generate import states_at
 from torchkn.models.module.language_model import core_of, from_checkpoint
 from torchkn.models.skip.train import SkipOptions, train_skip_model
@@ -62,7 +63,7 @@ def run(bench: Bench) -> None:
         if weights == "mkn":
             return torchkn.train(train, order)
         with Workspace() as space:
-            counted = read_corpus(space, train, TextOptions())
+            counted = read_corpus(space, train, Options())
             held_out = None if weights == "uniform" else read_held_out(counted.encoder, valid)
             options = (
                 SkipOptions(order, weights)

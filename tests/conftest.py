@@ -13,9 +13,8 @@ import torchkn
 from torchkn.cli.main import main
 from torchkn.runtime import threads
 from torchkn.runtime.columns import workspace
-from torchkn.runtime.compiler import jit
 
-os.environ.setdefault("TORCHKN_COMPILE", "always")  # or small inputs would test only NumPy
+os.environ["TORCHKN_STRICT"] = "1"  # a call that its kernel does not declare is an error
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, take a core each
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
@@ -23,14 +22,6 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, tak
 
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.get_closest_marker("slow") is not None)
-
-
-@pytest.fixture(autouse=True)
-def no_silent_fallback():
-    """A function that `build.py` cannot compile still works, through plain numba, but slowly."""
-    yield
-    failed, jit.uncacheable[:] = jit.uncacheable[:], []
-    assert not failed
 
 
 @pytest.fixture(scope="session")

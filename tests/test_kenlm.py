@@ -13,11 +13,10 @@ from torchkn import kenlm
 ODD = ["", "  w0\tw1\n", "<s> w0 </s> w1", "w0 <unk> é", b"w0 \xff w1", " ".join(TRAIN[:400])]
 
 
-@pytest.fixture(params=[(2, "always"), (4, "always"), (4, "never")], ids=str)
-def pair(request, tmp_path, monkeypatch):
-    real, (order, compiled) = pytest.importorskip("kenlm"), request.param
+@pytest.fixture(params=[2, 4])
+def pair(request, tmp_path):
+    real, order = pytest.importorskip("kenlm"), request.param
     torchkn.train(TRAIN, order, prune=[0, 0, 1][:order], out=(path := tmp_path / "m.arpa"))
-    monkeypatch.setenv("TORCHKN_COMPILE", compiled)
     return (kenlm, kenlm.Model(path, kenlm.Config())), (real, real.Model(str(path), real.Config()))
 
 

@@ -1,19 +1,19 @@
 """The public surface, the wheel, and what happens without extras."""
 
 import inspect
+import os
 import re
 import shutil
 import sys
 import zipfile
-from dataclasses import fields
 
 import pytest
 from public import docstring, public_members
 from support import ROOT, TEST, TRAIN, python, write
 
 import torchkn
-from torchkn.cli.main import build_parser
-from torchkn.estimate.options import Options
+from torchkn.runtime.compiler import targets
+from torchkn.runtime.compiler.package import every_kernel
 
 # What the extras and the peers bring, by the names under which it is imported.
 OPTIONAL = """
@@ -45,18 +45,11 @@ for module in (torchkn, torchkn.ctc, torchkn.kenlm):
     assert sorted(set(torchkn.__all__) - set(described)) == []
 
 
-def test_trains_flags_are_its_arguments():
-    flags = set(vars(build_parser().parse_args(["train", "text", "--out", "m"]))) - {
-        "command",
-        "run",
-        "no_progress",
-    }
-    flags -= {"arpa", "text", "sort_memory", "temp_prefix"}  # lmplz's names
-    arguments = inspect.signature(torchkn.train).parameters
-    assert {flag.replace("text_recipe", "recipe") for flag in flags} <= set(arguments)
-    assert {
-        each.name.replace("text_recipe", "recipe"): each.default for each in fields(Options)
-    }.items() <= {k: v.default for k, v in arguments.items()}.items()
+def test_trains_help_lists_its_options():
+    assert "- `min_count`: keep only" in torchkn.train.__doc__
+    assert inspect.signature(torchkn.train).parameters["smoothing"].default == "mkn"
+    with pytest.raises(TypeError, match="unexpected keyword argument 'smothing'"):
+        torchkn.train(TRAIN, smothing="kn")
 
 
 @pytest.mark.parametrize(
@@ -86,25 +79,67 @@ def test_a_missing_extra_names_its_install_command(
     cli(*command.split(), fails=f'pip install ".[{extra}]"')
 
 
-def test_the_wheel_holds_the_whole_package(tmp_path):
+def built_wheel(folder, **variables):
+    """(what building a copy of the package printed, its wheel)."""
     pytest.importorskip("setuptools", "77")
-    for name in ("pyproject.toml", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, tmp_path)
-    shutil.copytree(
-        ROOT / "torchkn", tmp_path / "torchkn", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    done = python(
-        "-c", "import setuptools.build_meta as backend; backend.build_wheel('dist')", cwd=tmp_path
-    )
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder)
+    left_out = shutil.ignore_patterns("__pycache__", "_compiled")
+    shutil.copytree(ROOT / "torchkn", folder / "torchkn", ignore=left_out)
+    program = "import setuptools.build_meta as backend; backend.build_wheel('dist')"
+    done = python("-c", program, cwd=folder, env=os.environ | variables, timeout=1800)
     assert done.returncode == 0, done.stderr
-    with zipfile.ZipFile(next(tmp_path.glob("dist/*.whl"))) as wheel:
-        packed = {name for name in wheel.namelist() if ".dist-info" not in name}
-    assert packed == {
-        path.relative_to(tmp_path).as_posix()
-        for path in (tmp_path / "torchkn").rglob("*")
-        if path.is_file() and "__pycache__" not in path.parts
-    }
-    assert "torchkn/py.typed" in packed
+    return done.stdout + done.stderr, next(folder.glob("dist/*.whl"))
+
+
+def unpacked(wheel, folder):
+    with zipfile.ZipFile(wheel) as files:
+        files.extractall(folder)
+        return {name for name in files.namelist() if ".dist-info" not in name}
+
+
+def test_a_build_that_cannot_compile_warns_and_holds_the_whole_package(tmp_path):
+    (broken := tmp_path / "broken").mkdir()
+    write(broken / "numba.py", ["raise ImportError('not today')"])
+    printed, wheel = built_wheel(tmp_path, PYTHONPATH=str(broken))
+    assert "could not be compiled" in printed and "not today" in printed
+    assert (
+        unpacked(wheel, tmp_path / "site")
+        == {
+            path.relative_to(tmp_path).as_posix()
+            for path in (tmp_path / "torchkn").rglob("*")
+            if path.is_file() and "__pycache__" not in path.parts
+        }
+        >= {"torchkn/py.typed"}
+    )
+    program = "import torchkn.runtime.arrays as a; print(a.segment_sums(a.np.ones(2), [0, 2]))"
+    cache = {"TORCHKN_CACHE": str(tmp_path / "cache")}
+    done = python("-c", program, cwd=tmp_path / "site", env=os.environ | cache)
+    assert done.stdout == "[2.]\n" and "not compiled when it was installed" in done.stderr
+
+
+@pytest.mark.slow
+def test_a_portable_wheel_gives_the_same_results_at_each_level(cli, tmp_path):
+    _, wheel = built_wheel(tmp_path, TORCHKN_BUILD="portable")
+    assert re.fullmatch(r"torchkn-[\d.]+-py3-none-(?!any)\w+\.whl", wheel.name)
+    names = unpacked(wheel, site := tmp_path / "site")
+    for target in targets.portable():
+        assert {f"torchkn/_compiled/{target.folder}/{name}" for name in every_kernel()} < names
+    examples, model = ROOT / "examples", tmp_path / "model"
+    logits = examples / "speech/test.safetensors", "--labels", examples / "speech/vocab.json"
+    commands = [
+        ["train", examples / "corpus.txt", "--lowercase", "--quantize", 8, "--out", model],
+        ["score", "-m", model, examples / "test.txt", "--per-token"],
+        ["decode", "-m", model, *logits],
+    ]
+    expected = [(cli(*each).out, model.read_bytes()) for each in commands]
+    for target in (each for each in targets.runnable() if each in targets.portable()):
+        for command, (out, stored) in zip(commands, expected, strict=True):
+            cache = {"TORCHKN_CACHE": str(tmp_path / "cache")}
+            done = python("-m", "torchkn", *command, cwd=site, env=os.environ | cache)
+            assert (done.stdout, model.read_bytes()) == (out, stored), done.stderr
+            assert "compiling" not in done.stderr
+        shutil.rmtree(site / "torchkn/_compiled" / target.folder)  # which leaves the next level
 
 
 @pytest.mark.slow

@@ -1,17 +1,20 @@
 """The functions that give a model."""
 
+import inspect
 import os
-from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+import textwrap
+from collections.abc import Callable, Container, Iterable, Sequence
+from dataclasses import fields
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
 from torchkn import _hints as hints
+from torchkn._options import USUAL_ORDER, TrainingOptions, public_name
 from torchkn.errors import TorchknError
 from torchkn.estimate.batches import Source
-from torchkn.estimate.options import USUAL_ORDER, Options
+from torchkn.estimate.options import Options
 from torchkn.formats.arpa.write import COMPOSED
-from torchkn.formats.checkpoint import Checkpoint
 from torchkn.models.backoff.shrink import quantised
 from torchkn.models.counter import COUNTING_OPTIONS, counting
 from torchkn.models.files.model_file import ModelFile
@@ -82,64 +85,49 @@ def _whole(model: LanguageModel | PathLike) -> LanguageModel:
     return model if isinstance(model, LanguageModel) else load(model, verify=True)
 
 
-def _paths(given: PathLike | Sequence[PathLike]) -> tuple[PathLike, ...]:
-    if isinstance(given, bool):
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_OPTIONS = {public_name(each): each for each in fields(TrainingOptions) if each.name != "order"}
+
+
+def _with_options(function: _Function) -> _Function:
+    """Spell out `**options` in a function's signature and in its docstring."""
+    *own, _ = (signature := inspect.signature(function)).parameters.values()
+    listed = ""
+    for name, each in _OPTIONS.items():
+        kind = inspect.Parameter.KEYWORD_ONLY
+        own.append(inspect.Parameter(name, kind, default=each.default, annotation=each.type))
+        line = f"- `{name}`: {each.metadata['help']}."
+        listed += "\n" + textwrap.fill(
+            line, 100, initial_indent=" " * 12, subsequent_indent=" " * 14
+        )
+    vars(function)["__signature__"] = signature.replace(parameters=own)
+    function.__doc__ = (function.__doc__ or "").replace("as follows.", f"as follows.\n{listed}")
+    return function
+
+
+def _options(caller: str, known: Container[str], given: dict[str, Any], **others: Any) -> Options:
+    """From a function's keyword arguments. `others` are not checked against the `known` names."""
+    for name in given:
+        if name not in _OPTIONS or _OPTIONS[name].name not in known:
+            raise TypeError(f"{caller}() got an unexpected keyword argument {name!r}")
+    found = {_OPTIONS[name].name: value for name, value in given.items()} | others
+    if isinstance(counts := found.get("counts", ()), bool):
         raise TorchknError("counts= takes the files of counts themselves")
-    return (given,) if isinstance(given, str | os.PathLike) else tuple(given)
+    found["counts"] = (counts,) if isinstance(counts, str | os.PathLike) else tuple(counts)
+    if isinstance(model := found.get("update"), LanguageModel):
+        found["update"] = core_of(model).checkpoint
+    return Options(**found)
 
 
-def _source_model(model: LanguageModel | PathLike | None) -> Checkpoint | PathLike | None:
-    return core_of(model).checkpoint if isinstance(model, LanguageModel) else model
-
-
+@_with_options
 def train(
     corpus: Source = (),
     order: int | float | str = USUAL_ORDER,
     *,
-    counts: PathLike | Sequence[PathLike] = (),
-    weighted: bool = False,
-    weight_field: str | None = None,
-    update: LanguageModel | PathLike | None = None,
-    ngrams: int | None = None,
-    size: int | str | None = None,
-    learn_discounts: bool | None = None,
-    smoothing: str = "mkn",
-    backoff: bool = False,
-    discount: float | None = None,
-    discounts: int | None = None,
-    discount_fallback: Sequence[float] | None = None,
-    buckets: int | None = None,
-    prune: Sequence[int] | None = None,
-    valid: Source | None = None,
-    skip_weights: str | None = None,
-    skip_patterns: int | None = None,
-    seed: int = 0,
-    lowercase: bool = False,
-    strip_punctuation: bool = False,
-    characters: bool = False,
-    nfc: bool | None = None,
-    recipe: str | None = None,
-    text_field: str | None = None,
-    encoding: str | None = None,
-    vocab: PathLike | Iterable[str] | None = None,
-    vocab_size: int | None = None,
-    min_count: int | None = None,
-    closed_vocab: bool = False,
-    tokenizer: hints.Tokenizer | None = None,
-    bos_id: int | None = None,
-    eos_id: int | None = None,
-    memory: int | str | None = None,
-    temp_dir: PathLike | None = None,
-    threads: int | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    out: PathLike | None = None,
-    format: str | None = None,
-    quantize: int | None = None,
-    nemo: bool = False,
     device: hints.Device = "cpu",
+    **options: Any,
 ) -> LanguageModel:
-    """Estimate a model from text. The arguments are the flags of `torchkn train`.
+    """Estimate a model from text.
 
     The same text and options give the same model, whatever the threads, memory or cluster.
 
@@ -148,64 +136,10 @@ def train(
             sequences. A file is plain text, JSON Lines or Parquet, and a folder stands for its
             files.
         order: The length of the longest n-grams: 1 to 20, or `"inf"` for no limit.
-        counts: Files or folders of n-gram counts, which are added to those of any text.
-        weighted: Each sentence starts with a number, which says how often it counts.
-        weight_field: The field of JSON Lines, Parquet or dictionaries that holds that number.
-        update: A Kneser-Ney model, whose text is added to this one. Its text settings are kept, and
-            so are its order and smoothing unless you give others.
-        ngrams: Make the best model that has at most this many n-grams.
-        size: Make the best model whose file fits in this size, in bytes or as a size such as
-            `"50M"`. This also chooses the bits of each value.
-        learn_discounts: Adjust each n-gram's discount by what held-out text shows. By default
-            this is on only with `ngrams` or `size`.
-        smoothing: The method: `mkn` (modified Kneser-Ney), `kn`, `absolute`, `witten-bell`, `katz`,
-            `natural`, `additive`, `jelinek-mercer`, `stupid`, or `glm` for skip n-grams.
-        backoff: Use the method's backoff form, not its interpolated one.
-        discount: The constant of `absolute`, `kn` and `additive`, in place of the method's own.
-        discounts: How many discounts `mkn` has for each order, from 1 to 30. The default is 3.
-        discount_fallback: The discounts of `mkn` for counts of 1, 2, and 3 or more, in an order
-            where they cannot be estimated. The default is 0.5, 1 and 1.5.
-        buckets: How many weights `jelinek-mercer` has for each order. The default is 1.
-        prune: For each order, drop the n-grams that occur this often or less. The last threshold
-            also holds for all higher orders.
-        valid: Held-out text, given as `corpus` is, on which to tune the method's parameters.
-        skip_weights: How `glm` weighs its patterns: `uniform`, `learned` or `gated` (the default).
-        skip_patterns: Keep only this many of the nearest patterns of `glm`.
-        seed: The random seed for fitting `glm`.
-        lowercase: Lowercase the text. The model remembers this, and does it when it scores, as it
-            does the next four settings.
-        strip_punctuation: Turn punctuation into spaces.
-        characters: Make a word of each character of the scripts that have no spaces, such as
-            Chinese, Japanese and Thai.
-        nfc: Compose accents, so that both spellings of a letter match. By default this is on,
-            unless `out` is an ARPA file, whose words are matched byte for byte.
-        recipe: `"ccnet"` or `"datatrove"`: prepare each document as that corpus filter does, and
-            count it as one sentence. Give the filter's SentencePiece file as `tokenizer`.
-        text_field: The field of JSON Lines, Parquet or dictionaries that holds the text. Each of
-            its lines is a sentence. Without this, `"text"` is read, with a warning.
-        encoding: The files' encoding, such as `"cp1252"`, if it is not UTF-8 or UTF-16.
-        vocab: Keep only these words, given as a file or as strings, and count the rest as `<unk>`.
-        vocab_size: Keep only this many of the most frequent words. For id sequences without a
-            tokenizer, this is the number of ids.
-        min_count: Keep only the words that occur at least this often.
-        closed_vocab: Make a model in which an unknown word is an error.
-        tokenizer: Count this tokenizer's tokens in place of words. It is a tokenizer object, a
-            file, or a Hugging Face name or folder.
-        bos_id: The id that opens a sentence, for id sequences without a tokenizer. By default it
-            is a new id after the others.
-        eos_id: Likewise, the id that ends a sentence.
-        memory: The most memory for the whole process, in bytes or as a size such as `"4G"`. The
-            default is three quarters of what is free.
-        temp_dir: Where to put what does not fit in memory, in place of the system's folder.
-        threads: How many threads to use. The default is `torch.get_num_threads()`.
-        workers: Run on a local Dask cluster of this many processes.
-        scheduler: Run on the Dask cluster at this address.
-        out: Stream the model to this checkpoint or ARPA file, so that it need not fit in memory.
-        format: The format of `out`, if its name should not decide: `"safetensors"`, `"arpa"`, or
-            KenLM's `"probing"` or `"trie"`.
-        quantize: Store each value in 4 to 8, or 16, bits.
-        nemo: Write `out` as the ARPA that NeMo's decoders read. This needs a model over tokens.
         device: Where the returned model computes. Counting always runs on the CPU.
+        **options: The flags of `torchkn train`. A model or a tokenizer may be an object, a text or
+            a list of words may be strings, and a size may be a number of bytes. They are
+            as follows.
 
     Returns:
         The model, on `device`.
@@ -220,55 +154,12 @@ def train(
         >>> list(lm.vocab)
         ['<unk>', '<s>', '</s>', 'set', 'a', 'timer', 'an', 'alarm']
     """
-    options = Options(
-        order=order,
-        smoothing=smoothing,
-        backoff=backoff,
-        discount=discount,
-        discounts=discounts,
-        discount_fallback=discount_fallback,
-        buckets=buckets,
-        prune=prune,
-        valid=valid,
-        skip_weights=skip_weights,
-        skip_patterns=skip_patterns,
-        seed=seed,
-        lowercase=lowercase,
-        strip_punctuation=strip_punctuation,
-        characters=characters,
-        nfc=nfc,
-        text_field=text_field,
-        encoding=encoding,
-        vocab=vocab,
-        vocab_size=vocab_size,
-        min_count=min_count,
-        closed_vocab=closed_vocab,
-        tokenizer=tokenizer,
-        bos_id=bos_id,
-        eos_id=eos_id,
-        memory=memory,
-        temp_dir=temp_dir,
-        threads=threads,
-        workers=workers,
-        scheduler=scheduler,
-        nemo=nemo,
-        text_recipe=recipe,
-        counts=_paths(counts),
-        weighted=weighted,
-        weight_field=weight_field,
-        update=_source_model(update),
-        ngrams=ngrams,
-        size=size,
-        learn_discounts=learn_discounts,
-        out=out,
-        format=format,
-        quantize=quantize,
-    )
+    chosen = _options("train", {each.name for each in _OPTIONS.values()}, options, order=order)
     device = choose_device(device)
-    checkpoint = train_checkpoint(corpus, options)
-    if out is None:
+    checkpoint = train_checkpoint(corpus, chosen)
+    if chosen.out is None:
         return from_checkpoint(checkpoint, device)
-    return from_file(ModelFile(out), checkpoint, device)
+    return from_file(ModelFile(chosen.out), checkpoint, device)
 
 
 class Counts(NamedTuple):
@@ -312,11 +203,8 @@ def count(
         >>> int(found.counts[1].max())
         2
     """
-    options = {"text_recipe" if name == "recipe" else name: own for name, own in options.items()}
-    if unknown := options.keys() - COUNTING_OPTIONS:
-        raise TypeError(f"count() got an unexpected keyword argument {unknown.pop()!r}")
-    options["counts"] = _paths(options.get("counts", ()))
-    with counting(corpus, Options(order=order, update=_source_model(model), **options)) as found:
+    chosen = _options("count", COUNTING_OPTIONS, options, order=order, update=model)
+    with counting(corpus, chosen) as found:
         orders = [found.rows(n, slice(None)) for n in range(1, len(found.levels) + 1)]
     ngrams, counts = ([torch.from_numpy(each) for each in own] for own in zip(*orders, strict=True))
     return Counts(found.encoder.vocab, ngrams, counts)

@@ -184,7 +184,7 @@ class Model:
     def _rows(self, sentence: str | bytes, bos: bool, eos: bool) -> Array:
         """A `ROW` for each token."""
         data = self._encoder.normaliser(_utf8(sentence))
-        if text := self._scalar.text or self._scalar.compile():
+        if text := self._scalar.text:
             rows = np.empty(len(data) // 2 + 2, ROW)
             flags = (OPENED if bos else 0) | (CLOSED if eos else 0) | TOKEN_ROWS
             if (count := text(data + CLOSING, flags, NO_SUMS, rows)[1]) >= 0:

@@ -30,11 +30,6 @@ ngram 2=3
 SENTENCES, SCORES = ["thé 7", "7 thé", "new"], [-0.5625, -3.0, -3.25]
 
 
-@pytest.fixture(params=["always", "never"])
-def compiled_or_not(request, monkeypatch):
-    monkeypatch.setenv("TORCHKN_COMPILE", request.param)
-
-
 def scores(tmp_path, data, **options):
     (tmp_path / "m.arpa").write_bytes(data.encode() if isinstance(data, str) else data)
     return torchkn.load(tmp_path / "m.arpa", **options).score(SENTENCES) / math.log(10)
@@ -65,7 +60,7 @@ def scores(tmp_path, data, **options):
     ],
     ids=range(14),
 )
-def test_forms_that_toolkits_write(tmp_path, data, compiled_or_not):
+def test_forms_that_toolkits_write(tmp_path, data):
     assert_close(scores(tmp_path, data), SCORES)
 
 
@@ -87,7 +82,7 @@ def test_forms_that_toolkits_write(tmp_path, data, compiled_or_not):
         ("\\data\\", "", ": not a torchkn model"),
     ],
 )
-def test_faults_name_their_line(tmp_path, old, new, cause, compiled_or_not):
+def test_faults_name_their_line(tmp_path, old, new, cause):
     with pytest.raises(torchkn.TorchknError, match=re.escape(f"m.arpa{cause}")):
         scores(tmp_path, ARPA.replace(old, new))
 

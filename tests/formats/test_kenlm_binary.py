@@ -25,20 +25,19 @@ from torch._subclasses import FakeTensorMode
 
 import torchkn
 from torchkn.formats.kenlm import recover
-from torchkn.kernels import block, numpy_kernel
+from torchkn.kernels import block, torch_kernel
 from torchkn.runtime import devices
 
 ODD = ["", "<unk> a table", "é Book  a\ttable", " ".join(SENTENCES * 40)]
 pytestmark = pytest.mark.filterwarnings("ignore::torchkn.TorchknWarning")
 
 
-@pytest.fixture(params=["numba", "numpy", "torch"])
+@pytest.fixture(params=["numba", "torch"])
 def every_kernel(request, monkeypatch):
     """The kernel that was not asked for fails if it is used."""
-    unwanted = (block, "scratch") if request.param == "numpy" else (numpy_kernel, "score")
+    unwanted = (block, "scratch") if request.param == "torch" else (torch_kernel, "score")
     monkeypatch.setattr(*unwanted, lambda *_: pytest.fail(f"not the {request.param} kernel"))
-    monkeypatch.setenv("TORCHKN_KERNEL", "torch" if request.param == "torch" else "numba")
-    monkeypatch.setenv("TORCHKN_COMPILE", "never" if request.param == "numpy" else "always")
+    monkeypatch.setenv("TORCHKN_KERNEL", request.param)
 
 
 def assert_like_the_module(lm, path, sentences):

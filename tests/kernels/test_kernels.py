@@ -11,7 +11,7 @@ from torch._subclasses import FakeTensorMode
 
 import torchkn
 from benchmarks.launches import calls
-from torchkn.kernels import numba_kernel, numpy_kernel, torch_kernel, triton_guard
+from torchkn.kernels import numba_kernel, torch_kernel, triton_guard
 from torchkn.models.running import streams
 from torchkn.runtime import devices
 
@@ -32,13 +32,8 @@ def test_long_batches_agree_across_blocks_threads_and_kernels(model, monkeypatch
         0,
     )
     tables = model._core.tables.map(torch.from_numpy)
-    monkeypatch.setattr(numpy_kernel, "_TOKENS", 997)  # which cuts sentences in two
-    arrays = model._core.tables, batch.ids.numpy(), batch.offsets.numpy()
-    for logprob, order in (
-        torch_kernel.score(tables, batch.ids, batch.offsets, model.vocab.bos_id),
-        map(torch.from_numpy, numpy_kernel.score(*arrays, model.vocab.bos_id)),
-    ):
-        assert logprob.equal(found.logprob) and order.equal(found.order)
+    logprob, order = torch_kernel.score(tables, batch.ids, batch.offsets, model.vocab.bos_id)
+    assert logprob.equal(found.logprob) and order.equal(found.order)
 
 
 def test_fixed_shapes_fill_the_same_rows(model, monkeypatch):

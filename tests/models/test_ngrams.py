@@ -73,10 +73,8 @@ def test_bad_ngrams_are_refused(model, given, cause):
         model.score_ngrams(*given)
 
 
-@pytest.mark.parametrize("choice", ["always", "never"])
 @pytest.mark.parametrize("odd", [[], ["two\nlines"], ["\udcff"]])
-def test_a_batch_of_words_has_the_ids_of_each(choice, odd, monkeypatch):
-    monkeypatch.setenv("TORCHKN_COMPILE", choice)
+def test_a_batch_of_words_has_the_ids_of_each(odd):
     vocab = torchkn.train([*TRAIN, "é " + "long" * 99], 1).vocab
     known = {word: index for index, word in enumerate(vocab)}
     words = [*list(vocab) * 3, "", "w0 w1", " w0", "unheard", "long" * 98 + "lung", *odd]

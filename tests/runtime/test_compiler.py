@@ -1,23 +1,20 @@
-"""Compiled code: how it is called, when it is chosen, and the child process that makes it.
-
-`conftest.py` makes other tests always compile. The processes here make their own choice.
-"""
+"""Compiled code: how it is called, where it comes from, and when it is compiled after all."""
 
 import os
+import platform
 import shutil
-import signal
-import subprocess
 import sys
-import time
 from typing import NamedTuple
 
 import numpy as np
-import psutil
 import pytest
-from binaries import binary
 from support import ROOT, TRAIN, python, write
 
-from torchkn.runtime.compiler import jit
+from torchkn.runtime.arrays import _add_segments
+from torchkn.runtime.compiler import jit, loader, package, store, targets
+from torchkn.runtime.compiler.signature import declared
+
+EXAMPLES = ROOT / "examples"
 
 
 class Pair(NamedTuple):
@@ -33,7 +30,9 @@ def weighted(pair, data, start, negative):
     return -total if negative else total, len(data), total > 0
 
 
-def test_arguments_of_every_type_reach_compiled_code():
+def test_arguments_of_every_type_reach_compiled_code(monkeypatch, tmp_path):
+    monkeypatch.delenv("TORCHKN_STRICT")
+    monkeypatch.setenv("TORCHKN_CACHE", str(tmp_path))
     whole = np.arange(10)
     for values in (whole, whole[::-3], whole.astype(np.float32), np.frombuffer(b"ab", np.uint8)):
         for start, negative in ((1, False), (np.int32(1), np.True_)):
@@ -46,151 +45,98 @@ def test_arguments_of_every_type_reach_compiled_code():
         weighted(Pair([1], 0.5), b"", 0, False)
 
 
-def settings(cache, choice=""):
-    return os.environ | {"TORCHKN_CACHE": str(cache), "TORCHKN_COMPILE": choice}
+def test_a_call_that_was_not_declared_fails_the_tests():
+    with pytest.raises(TypeError, match="_add_segments does not declare"):
+        _add_segments(np.ones(2, np.int16), np.array([0, 2]), np.zeros(1))
 
 
-def run(cache, *arguments, choice=""):
-    done = python(*arguments, env=settings(cache, choice))
+def test_the_install_has_every_kernel():
+    """After editing a kernel, `pip install -e .` or `torchkn warm` compiles it again."""
+    kernels = package.every_kernel()
+    assert len(kernels) > 100 and [name for name in kernels if not store.find(name)] == []
+    own = {each for each in jit.KERNELS if each.py_func.__module__.startswith("torchkn.")}
+    assert own == {kernel for kernel, _ in kernels.values()}
+
+
+@pytest.mark.skipif(
+    (sys.platform, platform.machine()) != ("linux", "x86_64"), reason="others link with LLVM"
+)
+def test_every_kernel_links_without_llvm_and_llvm_gives_the_same(monkeypatch):
+    assert all(loader._link_directly(store.find(name)) for name in package.every_kernel())
+    monkeypatch.setattr(loader, "_link_directly", lambda _: None)
+    signature, sums = declared(_add_segments.py_func)[0], np.zeros(1)
+    kernel = loader.load(store.find(_add_segments.file_name(signature)), signature)
+    assert kernel(np.ones(3, np.bool_), np.array([0, 3]), sums) is None and sums == 3
+
+
+def run(*arguments, cwd=ROOT, **variables):
+    done = python(*arguments, cwd=cwd, env=os.environ | {k: str(v) for k, v in variables.items()})
     assert done.returncode == 0, done.stderr
-    return done.stdout
+    return done
 
 
-def children(cache):
-    def is_ours(process):
-        try:
-            named = process.cmdline()[-1:] == ["torchkn.runtime.compiler.child"]
-            return named and process.environ().get("TORCHKN_CACHE") == str(cache)
-        except psutil.Error:
-            return False
-
-    return list(filter(is_ours, psutil.process_iter()))
-
-
-def wait_for(condition):
-    for _ in range(6000):
-        if condition():
-            return
-        time.sleep(0.1)
-    pytest.fail("it never happened")
-
-
-SMALL_JOBS = """
+JOBS = """
 import sys
 from torchkn import kenlm
 from torchkn.cli.main import main
-text, model = sys.argv[1:]
-assert main(["train", text, "--out", model]) == 0
-assert main(["score", "-m", model, text]) == main(["perplexity", "-m", model, text]) == 0
+examples, model, out = sys.argv[1:]
+arpa, speech = f"{out}.arpa", f"{examples}/speech"
+for command in (
+    ["train", f"{examples}/corpus.txt", "--lowercase", "--out", model],
+    ["convert", model, arpa],
+    ["score", "-m", arpa, f"{examples}/test.txt"],
+    ["perplexity", "-m", model, f"{examples}/test.txt"],
+    ["filter", "-m", model, f"{examples}/documents.jsonl", "--out", out],
+    ["decode", "-m", model, f"{speech}/test.safetensors", "--labels", f"{speech}/vocab.json"],
+    ["rescore", "-m", model, f"{examples}/nbest/test.jsonl"],
+    ["mix", arpa, arpa, "--weights", "1", "2", "--out", f"{out}-mixed.arpa"],
+    ["prune", arpa, f"{out}-pruned.arpa", "--entropy", "1e-5"],
+):
+    assert main(command) == 0
 lm = kenlm.Model(model)
 assert lm.score("w0 w1") < 0 and lm.BaseScore(kenlm.State(), "w0", kenlm.State()) < 0
-assert not {"numba", "llvmlite", "torch"} & set(sys.modules)
+assert not {"numba", "torch"} & set(sys.modules)
 """
 
 
-def test_small_jobs_compile_nothing_and_import_neither_numba_nor_pytorch(tmp_path):
-    run(tmp_path / "cache", "-c", SMALL_JOBS, write(tmp_path / "text", TRAIN), tmp_path / "m")
-    assert not (tmp_path / "cache").exists()
+@pytest.mark.parametrize("choice", ["never", "foreground"])
+def test_jobs_import_neither_numba_nor_pytorch(choice, tmp_path):
+    done = run("-c", JOBS, EXAMPLES, tmp_path / "m", tmp_path / "out", TORCHKN_COMPILE=choice)
+    assert "compiling" not in done.stderr
 
 
-JOB = """
+def test_finding_the_kernels_needs_only_numpy():
+    program = """
 import sys
-from torchkn.cli.main import main
-from torchkn.runtime.compiler import jit
-assert main(["perplexity", "-m", *sys.argv[1:]]) == 0
-print("twins" if jit._missed else "compiled", "numba" in sys.modules)
+from torchkn.runtime.compiler.package import every_kernel
+before = set(sys.modules)
+every_kernel()
+print(*{name.partition(".")[0] for name in set(sys.modules) - before} - sys.stdlib_module_names)
+assert not {"torch", "safetensors", "zlib_ng", "psutil", "tqdm"} & set(sys.modules)
 """
+    assert set(run("-c", program).stdout.split()) <= {"torchkn", "numpy"}
 
 
-@pytest.fixture(scope="module")
-def long_text(tmp_path_factory):
-    """About 1.3 million words: too few to wait for compiled code, but enough to want it."""
-    return write(tmp_path_factory.mktemp("long") / "text", TRAIN * 700)
+def test_the_files_names_do_not_depend_on_the_processor():
+    program = "from torchkn.runtime.compiler import package; print(*package.every_kernel())"
+    features = np.__config__.CONFIG["SIMD Extensions"].get("found", [])
+    found = run("-c", program, NPY_DISABLE_CPU_FEATURES=" ".join(features)).stdout.split()
+    assert set(found) == set(package.every_kernel())
 
 
-@pytest.mark.slow
-def test_a_repeated_job_reaches_compiled_code_without_waiting(model_path, long_text, tmp_path):
-    cache = tmp_path / "cache"
-    first = run(cache, "-c", JOB, model_path, long_text, choice="foreground")
-    assert first.endswith("twins False\n") and not cache.exists()
-    assert run(cache, "-c", JOB, model_path, long_text) == first
-    wait_for(lambda: not children(cache))
-    assert run(cache, "-c", JOB, model_path, long_text) == first.replace("twins", "compiled")
-
-
-EVERY_TWIN = """
-import sys
-from torchkn import kenlm
-from torchkn.cli.main import main
-from torchkn.runtime.compiler import jit
-jit._LOAD_SECONDS = jit._BACKGROUND_SECONDS = 0
-text, documents, model, out, *others = sys.argv[1:]
-commands = [["train", text, "--out", model, "-o", "4", "--prune", "0", "0", "1"]]
-commands += [["score", "-m", each, text, "--per-token"] for each in (model, *others)]
-commands += [["filter", "-m", model, documents, "--recipe", "ccnet", "--out", out]]
-assert not any(map(main, commands))
-lm = kenlm.Model(model)
-assert lm.score("w0 w1") < 0 and lm.BaseScore(kenlm.State(), "w0", kenlm.State()) < 0
-print([each.name for each in jit._missed], "numba" in sys.modules)
-"""
-
-
-@pytest.mark.slow
-def test_the_child_compiles_the_very_signatures_that_jobs_use(tmp_path):
-    cache, text = tmp_path / "cache", write(tmp_path / "text", TRAIN)
-    models = binary("probing"), binary("quantised"), ROOT / "tests/data/kenlm/model.arpa"
-    given = text, ROOT / "examples/documents.jsonl", tmp_path / "model"
-    first = run(cache, "-c", EVERY_TWIN, *given, tmp_path / "one", *models).splitlines()
-    wait_for(lambda: not children(cache))
-    second = run(cache, "-c", EVERY_TWIN, *given, tmp_path / "two", *models).splitlines()
-    assert "score_tokens" in first[-1] and second == [*first[:-1], "[] False"]
-
-
-WARM_UP = """
-import sys, torchkn
-from torchkn.runtime.compiler import jit
-lines = open(sys.argv[1]).read().splitlines()
-for path in sys.argv[2:]:
-    lm = torchkn.load(path)
-    lm.score(lines * 20)
-    jit._missed.clear()
-    lm.score(lines), lm.score_tokens(lm.encode(lines)), lm.score_ngrams(lines)
-    assert not jit._missed
-"""
-
-
-@pytest.mark.slow
-def test_one_large_batch_warms_up_the_next_calls(model_path, tmp_path):
-    text = write(tmp_path / "text", TRAIN)
-    run(tmp_path / "cache", "-c", WARM_UP, text, model_path, binary("probing"))
-
-
-WAITING = """
-import sys, torchkn.kenlm
-lm = torchkn.kenlm.Model(sys.argv[1])
-assert sum(lm.score("w0 w1") for _ in range(200)) < 0
-sys.stdin.read()
-"""
-
-
-@pytest.mark.skipif(sys.platform == "win32", reason="these signals need POSIX")
-@pytest.mark.parametrize("job", ["command", "program"])
-def test_an_interrupted_job_leaves_nothing_behind(job, model_path, long_text, tmp_path):
-    given = ["-m", "torchkn", "perplexity", "-m"] if job == "command" else ["-c", WAITING]
-    with subprocess.Popen(
-        [sys.executable, *given, model_path],
-        stdin=subprocess.PIPE,
-        stderr=subprocess.DEVNULL,
-        cwd=ROOT,
-        env=settings(cache := tmp_path / "cache"),
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-    ) as process:
-        process.stdin.write(long_text.read_bytes() * (job == "command"))
-        process.stdin.flush()
-        wait_for(lambda: children(cache))
-        process.send_signal(signal.SIGINT)  # to it alone, where a terminal would tell the child too
-        assert process.wait(600) != 0
-    assert not children(cache) and not list(cache.glob(".*"))
+@pytest.mark.parametrize(
+    ("lacking", "levels"), [("", 4), ("AVX512VL", 3), ("FMA3", 2), ("POPCNT", 1), ("SSE2", 0)]
+)
+def test_code_is_chosen_by_what_the_processor_has(lacking, levels, monkeypatch, tmp_path):
+    names = list(targets._X86_LEVELS)
+    features = {name: name != lacking for name in " ".join(targets._X86_LEVELS.values()).split()}
+    monkeypatch.setattr(targets, "_FEATURES", features)
+    monkeypatch.setattr(store, "runnable", targets.runnable.__wrapped__)
+    monkeypatch.setattr(store, "BUILT", tmp_path)
+    for level in names[1:]:
+        assert store.write(tmp_path, targets.Target(level), "kernel", level.encode())
+    assert store.find("kernel") == (names[levels - 1].encode() if levels > 1 else None)
+    assert levels > 1 or "another kind of processor" in store.why_missing()
 
 
 FORK = """
@@ -211,48 +157,65 @@ assert os.wait()[1] == 0
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows cannot fork")
-def test_a_process_that_is_forked_while_a_thread_compiles_can_compile(tmp_path):
-    run(tmp_path, "-c", FORK)
+def test_a_process_that_is_forked_while_a_thread_compiles_can_compile():
+    run("-c", FORK)
+
+
+@pytest.fixture
+def edited(tmp_path):
+    """A copy of the installed package, in which the kernel that adds now subtracts."""
+    shutil.copytree(ROOT / "torchkn", tmp_path / "torchkn")
+    for name in package.every_kernel():
+        store.write(tmp_path / "torchkn/_compiled", targets.host(), name, store.find(name))
+    path = tmp_path / "torchkn/runtime/arrays.py"
+    path.write_text(path.read_text("utf-8").replace("total += values", "total -= values"), "utf-8")
+    return tmp_path
 
 
 ONE_KERNEL = """
-import sys
 import numpy as np
 from torchkn.runtime.arrays import segment_sums
-assert segment_sums(np.ones(5), np.array([0, 2, 5])).tolist() == [2, 3]
-print("compiled" if "numba" in sys.modules else "loaded")
+for kind in (np.float64, np.float32):
+    assert segment_sums(np.ones(5, kind), np.array([0, 2, 5])).tolist() == [-2, -3]
 """
 
 
 @pytest.mark.slow
-def test_a_cache_that_is_read_only_damaged_or_not_a_folder(tmp_path):
-    def outcome():
-        return run(cache, "-c", ONE_KERNEL, choice="always").strip()
+def test_an_edited_kernel_is_compiled_once_whatever_becomes_of_the_cache(edited):
+    def notices():
+        return run("-c", ONE_KERNEL, cwd=edited, TORCHKN_CACHE=cache).stderr.count("has changed")
 
-    cache = tmp_path / "cache"
-    assert outcome() == "compiled"
-    (file,) = cache.iterdir()
+    cache = edited / "cache"
+    assert (notices(), notices()) == (1, 0)
+    file, _ = cache.glob("*/*")
     file.write_bytes(file.read_bytes()[:-100])
-    assert outcome() == "compiled"
-    cache.chmod(0o555)
-    before = cache.stat().st_mtime_ns, file.stat().st_mtime_ns
-    assert outcome() == "loaded"
-    assert before == (cache.stat().st_mtime_ns, file.stat().st_mtime_ns)
-    cache.chmod(0o755)
+    assert (notices(), notices()) == (1, 0)
     shutil.rmtree(cache)
     cache.write_text("a file, so that nobody can write below it")
-    assert outcome() == "compiled"
+    assert notices() == 1
+
+
+@pytest.mark.slow
+def test_warming_compiles_what_is_missing_or_says_why_it_cannot(edited):
+    (cache := edited / "cache").write_text("a file, so that nobody can write below it")
+    done = python(
+        "-m", "torchkn", "warm", cwd=edited, env=os.environ | {"TORCHKN_CACHE": str(cache)}
+    )
+    assert done.returncode and done.stderr.count("\n") == 1
+    assert "cannot be written here" in done.stderr
+    cache.unlink()
+    assert str(cache) in run("-m", "torchkn", "warm", cwd=edited, TORCHKN_CACHE=cache).stderr
+    assert not run("-c", ONE_KERNEL, cwd=edited, TORCHKN_CACHE=cache).stderr
+    assert "already" in run("-m", "torchkn", "warm", cwd=edited, TORCHKN_CACHE=cache).stderr
 
 
 NEW_NUMBA = """
 import sys, numba, numba.core.codegen
 {change}
-from torchkn import kenlm
 from torchkn.cli.main import main
-from torchkn.runtime.compiler import jit
+from torchkn.runtime.compiler import store
+store.find = lambda _: None
 assert main(["perplexity", "-m", *sys.argv[1:]]) == 0
-print(kenlm.Model(sys.argv[1]).score("w0 w1"))
-assert "score_tokens" in jit.uncacheable
 """
 
 
@@ -265,7 +228,9 @@ assert "score_tokens" in jit.uncacheable
     ],
 )
 def test_a_numba_without_the_private_names_gives_the_same_results(change, model_path, tmp_path):
-    given = model_path, write(tmp_path / "text", TRAIN)
-    found = run(tmp_path / "cache", "-c", NEW_NUMBA.format(change=change), *given, choice="always")
-    usual = NEW_NUMBA.format(change="").rpartition("assert")[0]
-    assert found == run(tmp_path / "cache", "-c", usual, *given, choice="never")
+    given, cache = (model_path, write(tmp_path / "text", TRAIN)), tmp_path / "cache"
+    found = run(
+        "-c", NEW_NUMBA.format(change=change), *given, TORCHKN_STRICT="", TORCHKN_CACHE=cache
+    )
+    assert found.stdout == run("-m", "torchkn", "perplexity", "-m", *given).stdout
+    assert not cache.exists()

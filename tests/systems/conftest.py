@@ -1,6 +1,6 @@
 """These tests need no PyTorch, so `pytest tests/systems --confcutdir tests/systems` runs anywhere.
 
-Their processes fail if only plain numba can compile a function.
+Their processes fail if the install lacks a kernel that they need.
 """
 
 import os
@@ -17,11 +17,10 @@ collect_ignore = [] if sys.platform == "win32" else ["test_windows.py"]
 PROGRAM = """
 import sys
 from torchkn.__main__ import main
-from torchkn.runtime.compiler import jit
 {before}
 status = main(sys.argv[1:])
 {after}
-assert not jit.uncacheable and not jit.unsaved, (jit.uncacheable, jit.unsaved)
+assert "numba" not in sys.modules
 sys.exit(status)
 """
 
@@ -37,7 +36,7 @@ def start(tmp_path):
 
     def starting(*arguments, before="", after="", **variables):
         program = PROGRAM.format(before=before, after=after)
-        settings = {"PYTHONPATH": str(ROOT), "TORCHKN_COMPILE": "never"} | variables
+        settings = {"PYTHONPATH": str(ROOT), "TORCHKN_STRICT": "1"} | variables
         process = subprocess.Popen(
             [sys.executable, "-c", program, *map(str, arguments)],
             cwd=tmp_path,

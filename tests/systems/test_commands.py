@@ -2,58 +2,58 @@
 
 import json
 import math
-import time
 
-import psutil
 import pytest
 
 from torchkn.runtime.compiler import jit
 from torchkn.runtime.compiler.intrinsics import on_stack
 
-COMPILED = {"TORCHKN_COMPILE": "always"}
-
 
 @jit.jit
-def from_the_c_library(x, at):
+def from_the_c_library(x: float, at: int):
     large = on_stack(5000)  # Windows has a function that a frame of several pages must call
     for k in range(5000):
         large[k] = k * at
     return math.exp(x), math.expm1(x), math.log(x), math.log1p(x), x**x, large[at]
 
 
-def test_compiled_code_finds_the_functions_of_the_system():
+def test_compiled_code_finds_the_functions_of_the_system(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHKN_STRICT", "1")
+    monkeypatch.setenv("TORCHKN_CACHE", str(tmp_path))
     assert from_the_c_library(0.3, 9) == pytest.approx(
         (math.exp(0.3), math.expm1(0.3), math.log(0.3), math.log1p(0.3), 0.3**0.3, 81)
     )
-    assert not jit.uncacheable
 
 
 @pytest.mark.parametrize("name", ["probing", "quantised-array"])
-@pytest.mark.parametrize("choice", ["never", "always"])
-def test_scores_are_those_that_kenlm_gave(run, root, name, choice):
+def test_scores_are_those_that_kenlm_gave(run, root, name):
     folder = root / "tests/data/kenlm"
     rows = (line.split("\t") for line in (folder / "scores.tsv").read_text("utf-8").splitlines())
     cells = next(cells for first, *cells in rows if first == name)
     expected = 10 ** -(sum(float(cell.split()[2]) for cell in cells) / len(cells))
     given = "-m", folder / f"{name}.bin", folder / "sentences.txt", "--json"
-    found = json.loads(run("perplexity", *given, TORCHKN_COMPILE=choice))
+    found = json.loads(run("perplexity", *given))
     assert found["perplexity"] == pytest.approx(expected, rel=1e-5)
 
 
-def test_compiled_training_and_converting_write_what_numpy_writes(run, root, model, tmp_path):
-    corpus = root / "examples/corpus.txt"
-    run("train", corpus, "-o", 3, "--lowercase", "--out", "compiled.safetensors", **COMPILED)
-    assert (tmp_path / "compiled.safetensors").read_bytes() == model.read_bytes()
-    assert run("convert", model, "-", **COMPILED) == run("convert", model, "-")
+def test_training_and_converting_write_what_kenlm_wrote(run, root, tmp_path):
+    def rows(arpa):
+        cells = (line.split("\t") for line in arpa.splitlines() if "\t" in line)
+        return {own[1]: float(own[0]) for own in cells if own[1] != "<s>"}
+
+    theirs = root / "tests/data/kenlm/model.arpa"
+    run("train", "--update", theirs, "-", "--out", "again.safetensors")
+    found = rows(run("convert", "again.safetensors", "-"))
+    assert found == pytest.approx(rows(theirs.read_text("utf-8")), abs=1e-5)
 
 
 def test_decoding_mends_the_greedy_transcripts(run, root, model):
     speech = root / "examples/speech"
     given = speech / "test.safetensors", "--labels", speech / "vocab.json"
     weights = "--alpha", 0.95, "--beta", 0.69, "--oov-penalty", 9.46
-    found = run("decode", "-m", model, *given, *weights, **COMPILED).lower().splitlines()
+    found = run("decode", "-m", model, *given, *weights).lower().splitlines()
     right = set((speech / "test.ref").read_text("utf-8").lower().splitlines())
-    greedy = run("decode", *given, **COMPILED).lower().splitlines()
+    greedy = run("decode", *given).lower().splitlines()
     assert len(found) == 16 and len(right & set(found)) > len(right & set(greedy)) + 4
 
 
@@ -73,29 +73,3 @@ def test_a_reader_that_leaves_ends_the_command_quietly(start, root, model):
     process.stdin.write(b"set a timer\n")
     process.stdin.close()
     assert process.stderr.read() == b"" and process.wait(600) == 141
-
-
-EAGER = "jit._LOAD_SECONDS = jit._BACKGROUND_SECONDS = 0"
-SAY_HOW = "print('twins' if jit._missed else 'compiled', 'numba' in sys.modules)"
-
-
-def compilers(cache):
-    return [
-        each
-        for each in psutil.process_iter(["cmdline"])
-        if (each.info["cmdline"] or [""])[-1] == "torchkn.runtime.compiler.child"
-        and each.environ().get("TORCHKN_CACHE") == str(cache)
-    ]
-
-
-def test_the_child_compiles_for_the_next_run(run, root, model, tmp_path):
-    def job():
-        given = {"TORCHKN_COMPILE": "", "TORCHKN_CACHE": str(tmp_path / "cache")}
-        text = root / "examples/test.txt"
-        return run("perplexity", "-m", model, text, before=EAGER, after=SAY_HOW, **given)
-
-    first = job()
-    assert first.endswith("twins False\n")
-    while compilers(tmp_path / "cache"):
-        time.sleep(0.2)
-    assert job() == first.replace("twins", "compiled")

@@ -72,7 +72,6 @@ def test_a_loaded_model_can_be_saved_over(run, root, model, tmp_path):
 STUCK = """
 import signal, threading
 from torchkn.runtime import files
-jit.stop_compiling = lambda: print("stopped the compiler", flush=True)
 def stuck(*_):
     try:
         signal.raise_signal(signal.SIGTERM)
@@ -87,6 +86,6 @@ def test_a_signal_ends_a_command_that_heeds_it_or_not(start, model, tmp_path, re
     process = start("convert", model, "copy.safetensors", before=STUCK.format(reaction))
     out, err = process.communicate(timeout=600)
     assert (process.returncode, err.strip()) == (143, b"torchkn: interrupted")
-    assert b"stopped the compiler" in out and not list(tmp_path.glob("*.partial"))
+    assert not out and not list(tmp_path.glob("*.partial"))
     write_lines(tmp_path / "other", [])
     assert not leftovers(tmp_path)

@@ -10,7 +10,6 @@ from textbook import backoff_score
 
 import torchkn
 from torchkn.kernels import torch_kernel
-from torchkn.tables import numpy_probe
 from torchkn.tables.build import DuplicateKey, build_from_arrays
 from torchkn.tables.probe import look_up, read_slots, write_backoffs
 
@@ -36,8 +35,6 @@ def test_a_table_holds_exactly_its_keys(count, universe, width):
     assert (found == expected).all() and (stored[:count, :width] == values).all()
     found, first, _ = torch_kernel.look_up(table.map(torch.from_numpy), torch.from_numpy(asked))
     assert (found.numpy() == expected).all() and (first.numpy()[:count] == values[:, 0]).all()
-    found, stored = numpy_probe.look_up(table, asked, asked >= 0)
-    assert (found == expected).all() and (stored[:count, :width] == values).all()
     listed = read_slots(table, np.arange(table.layout.slots))[0]
     assert sorted(listed[listed >= 0]) == sorted(keys)
     if width == 2:

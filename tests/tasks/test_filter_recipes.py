@@ -50,10 +50,8 @@ def pair(tmp_path_factory):
     return folder / "lm.arpa", folder / "sp.model"
 
 
-@pytest.mark.parametrize("compiled", ["always", "never"])
 @pytest.mark.parametrize("recipe", ["ccnet", "datatrove"])
-def test_against_kenlm(recipe, compiled, pair, cli, tmp_path, monkeypatch):
-    monkeypatch.setenv("TORCHKN_COMPILE", compiled)
+def test_against_kenlm(recipe, pair, cli, tmp_path):
     lm = pytest.importorskip("kenlm").Model(str(pair[0]))
     pieces = sentencepiece.SentencePieceProcessor(str(pair[1]))
     documents = [*make_documents(1, 100), " ".join(make_documents(2, 2000))]

@@ -170,10 +170,3 @@ def test_the_cache_is_bounded_and_serves_threads(monkeypatch):
     data = b"call \xff my\xe2\x96 aunt\n" * 100
     expected = tokenizer.encode("call \ufffd my\ufffd aunt") * 100
     assert splitter(data, True, False).ids.tolist() == expected
-
-
-def test_small_jobs_do_not_compile(monkeypatch):
-    monkeypatch.setenv("TORCHKN_COMPILE", "never")
-    splitter = splitter_of(sentencepiece())
-    lines = make_lines(1, 100, 0.1)
-    assert split(splitter, lines) == splitter.subwords.encode(lines) and not splitter._idle

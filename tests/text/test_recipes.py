@@ -11,9 +11,8 @@ from torchkn.text.normaliser import Normaliser
 MARKS = "，。、„”“«»」「《》´∶：？！（）；–～’━\u3008\u3009\u2329【】％►—．…"
 
 
-@pytest.fixture(params=["always", "never"])
-def prepare(request, monkeypatch):
-    monkeypatch.setenv("TORCHKN_COMPILE", request.param)
+@pytest.fixture
+def prepare():
 
     def run(lines, recipe):
         data = "".join(f"{line}\n" for line in lines).encode("utf-8", "surrogateescape")

@@ -4,6 +4,8 @@ import argparse
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from torchkn._options import USUAL_ORDER, TrainingOptions, public_name
+
 if TYPE_CHECKING:
     from torchkn.models.files.model_file import ModelFile
 
@@ -65,30 +67,8 @@ def device(add: Add) -> None:
     add("--device", default="auto", help="where to compute: auto, cpu, cuda, cuda:N or mps")
 
 
-def encoding(add: Add) -> None:
-    add(
-        "--encoding",
-        metavar="NAME",
-        help="the input's encoding, such as cp1252 (default: detect UTF-8 or UTF-16)",
-    )
-
-
 def json(add: Add) -> None:
     add("--json", action="store_true", help="print the result as JSON")
-
-
-def cluster(add: Add) -> None:
-    add(
-        "--workers",
-        type=positive,
-        metavar="N",
-        help="run on a local Dask cluster of N processes (default: run in this process)",
-    )
-    add(
-        "--scheduler",
-        metavar="ADDRESS",
-        help="run on the Dask cluster at this address (default: run in this process)",
-    )
 
 
 def text_files(add: Add) -> None:
@@ -126,55 +106,50 @@ def amount(text: str) -> int:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 500 or 2M") from None
 
 
-def model_format(add: Add) -> None:
-    add(
-        "--format",
-        choices=("safetensors", "arpa", "probing", "trie"),
-        help="the format to write; probing and trie are KenLM's binaries (default: as the file's "
-        "name says)",
-    )
-    add(
-        "--quantize",
-        type=int,
-        metavar="BITS",
-        help="store each value of a checkpoint or a trie in 4 to 8, or 16, bits (default: as "
-        "32-bit floats, or as a quantised model has them)",
-    )
+class UsualOrder(str):
+    """The default of `--order`, which can be told from the same number given."""
 
 
-def budget(add: Add) -> None:
-    add("--ngrams", type=amount, metavar="N", help="keep at most N n-grams (default: no limit)")
-    add(
-        "--size",
-        metavar="SIZE",
-        help="choose the n-grams and the bits that fit in a file of this size, such as 50M "
-        "(default: no limit)",
-    )
-    add(
-        "--learn-discounts",
-        action=argparse.BooleanOptionalAction,
-        help="adjust each n-gram's discount by what held-out text shows (default: on with "
-        "--ngrams and --size)",
-    )
+_TYPES: dict[Any, dict[str, Any]] = {
+    bool: {"action": "store_true"},
+    bool | None: {"action": argparse.BooleanOptionalAction},
+    int: {"type": int},
+    int | None: {"type": int},
+    float | None: {"type": float},
+}
+# What argparse needs to know of some of training's options, beyond their types.
+_PARSING: dict[str, dict[str, Any]] = {
+    "order": {"default": UsualOrder(USUAL_ORDER)},
+    "counts": {"nargs": "+", "default": None},
+    "prune": {"nargs": "+"},
+    "text_recipe": {"choices": ("ccnet", "datatrove")},
+    "format": {"choices": ("safetensors", "arpa", "probing", "trie")},
+    "ngrams": {"type": amount},
+    "threads": {"type": positive},
+    "workers": {"type": positive},
+}
 
 
-def memory(add: Add) -> None:
-    add(
-        "--memory",
-        metavar="SIZE",
-        help="the most memory to use, such as 1G or 80%% (default: three quarters of what is free)",
-    )
-    add(
-        "--temp-dir",
-        metavar="FOLDER",
-        help="where to put what does not fit in memory (default: the system's temporary folder)",
-    )
+def options(add: Add, *names: str) -> None:
+    """The flags for some of training's options."""
+    for name in names:
+        option = TrainingOptions.__dataclass_fields__[name]
+        settings = {"dest": name, "default": option.default, **_TYPES.get(option.type, {})}
+        settings["help"] = option.metadata["help"].replace("%", "%%")
+        if metavar := option.metadata["metavar"]:
+            settings["metavar"] = metavar
+        flag = f"--{public_name(option).replace('_', '-')}"
+        add(*["-o"] * (name == "order"), flag, **settings | _PARSING.get(name, {}))
+
+
+def encoding(add: Add) -> None:
+    options(add, "encoding")
 
 
 def in_and_out(add: Add) -> None:
     add("model", metavar="IN", help=f"the model to read: {MODEL_FORMATS}")
     add("out", metavar="OUT", help="the file to write: .safetensors, .arpa or .arpa.gz")
-    model_format(add)
+    options(add, "format", "quantize")
     add(
         "--vocab",
         metavar="FILE",
@@ -186,5 +161,5 @@ def in_and_out(add: Add) -> None:
 
 
 def every_command(add: Add) -> None:
-    add("--threads", type=positive, metavar="N", help="CPU threads to use (default: all)")
+    options(add, "threads")
     add("--no-progress", action="store_true", help="show no progress bars on the terminal")

@@ -5,6 +5,7 @@ import re
 from argparse import Namespace
 from typing import Any
 
+from torchkn._options import TrainingOptions
 from torchkn.cli import flags
 from torchkn.errors import TorchknError, warn
 
@@ -35,8 +36,7 @@ def add_flags(add: flags.Add) -> None:
         nargs="*",
         default=False,
         metavar="D",
-        help="the discounts for counts of 1, 2, and 3 or more, in an order where mkn cannot "
-        "estimate them (default: 0.5 1 1.5, with or without this flag)",
+        help=TrainingOptions.__dataclass_fields__["discount_fallback"].metadata["help"],
     )
 
 

@@ -62,7 +62,7 @@ def _with_default(add: flags.Add) -> flags.Add:
     return adding
 
 
-def build_parser() -> argparse.ArgumentParser:
+def build_parser(names: Sequence[str] = COMMANDS) -> argparse.ArgumentParser:
     parser = _Parser(
         "torchkn",
         description="N-gram language models as PyTorch tensors.",
@@ -70,7 +70,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"torchkn {__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name in COMMANDS:
+    for name in names:
         module = import_module(f"torchkn.cli.commands.{name}")
         summary, example = module.SUMMARY, f"example:\n  {module.EXAMPLE}"
         sentence = f"{summary[0].upper()}{summary[1:]}."
@@ -129,5 +129,9 @@ def guarded(work: Callable[[], None], arguments: Any) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    given = sys.argv[1:] if argv is None else list(argv)
+    named = [
+        name for name in COMMANDS if [name] == given[:1]
+    ]  # the others would only slow the start
+    arguments = build_parser(named or COMMANDS).parse_args(given)
     return guarded(lambda: arguments.run(arguments), arguments)

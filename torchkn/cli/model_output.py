@@ -6,7 +6,6 @@ from dataclasses import fields
 from typing import Any
 
 from torchkn.cli import flags
-from torchkn.cli.corpus_flags import UsualOrder
 from torchkn.cli.output import say
 from torchkn.errors import warn
 from torchkn.estimate.options import Options
@@ -25,7 +24,7 @@ def options_of(arguments: Namespace, **others: Any) -> Options:
     given = vars(arguments) | others
     found = {each.name: given.get(each.name) for each in fields(Options)}
     return Options(
-        **{k: v for k, v in found.items() if v is not None and not isinstance(v, UsualOrder)}
+        **{k: v for k, v in found.items() if v is not None and not isinstance(v, flags.UsualOrder)}
     )
 
 

@@ -1,9 +1,7 @@
 """The rows that `score` prints, formatted in compiled code."""
 
 import json
-from collections.abc import Iterable
-from itertools import chain, pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -76,33 +74,6 @@ def _format(scored: Scored, sums: Float64s, oovs: Int64s, spelled: _Spelled, out
     return at
 
 
-def _format_in_python(
-    scored: Scored, sums: Array, oovs: Array, pieces: tuple[str, ...], words: Vocabulary | None
-) -> bytes:
-    def fill(form: str, *columns: Iterable[Any]) -> str:
-        """The form for each row of the columns. One `%` does them all, which is the fastest."""
-        cells = tuple(chain.from_iterable(zip(*columns, strict=True)))
-        return form * (len(cells) // len(columns)) % cells
-
-    def scores(logprobs: Array) -> list[str]:
-        log10 = np.where(abs(logprobs) < 1e18, logprobs.astype(np.float64) / LN10 + 0.0, np.nan)
-        return fill(f"%.{_PLACES}f ", log10.tolist()).replace("nan", pieces[_NOT_FINITE]).split()
-
-    ends = [pieces[_END]] * len(sums)
-    if words is not None:
-        spelled = map(words.__getitem__, scored.ids.tolist())
-        marks = map(pieces[_KNOWN:].__getitem__, scored.oov.tolist())
-        form = f"%s{pieces[_ORDER]}%d{pieces[_SCORE]}%s%s"
-        columns = spelled, scored.order.tolist(), scores(scored.logprob), marks
-        tokens = list(map(form.__mod__, zip(*columns, strict=True)))
-        spans = pairwise(scored.offsets.tolist())
-        listed = (pieces[_FIRST] * (a < b) + pieces[_NEXT].join(tokens[a:b]) for a, b in spans)
-        ends = [pieces[_LIST] + each + pieces[_END + 1] for each in listed]
-    form = f"{pieces[_ROW]}%s{pieces[_TOKENS]}%d{pieces[_OOV]}%d%s"
-    rows = fill(form, scores(sums), np.diff(scored.offsets).tolist(), oovs.tolist(), ends)
-    return rows.encode("utf-8", "surrogateescape")
-
-
 def last_tokens(scored: Scored) -> Array:
     """The positions that end a row."""
     return scored.offsets[1:][np.diff(scored.offsets) > 0] - 1
@@ -130,10 +101,6 @@ def format_scores(scored: Scored, spelled: Vocabulary | None, as_json: bool, ngr
         size += int(np.diff(spellings(words)[1])[scored.ids].sum()) + len(scored.ids) * (
             64 + NUMBER_BYTES
         )
-    if not _format.pays(1e-6 * (len(sums) + len(scored.ids) * (spelled is not None))):
-        listed = None if spelled is None else words
-        rows = _format_in_python(scored, sums, oovs, _PIECES[as_json], listed)
-        return np.frombuffer(rows, np.uint8)
     out = np.empty(size, np.uint8)
     texts = _Spelled(spellings(pieces), spellings(words), spelled is not None)
     return out[: _format(scored, sums, oovs, texts, out)]

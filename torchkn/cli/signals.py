@@ -20,10 +20,9 @@ _GRACE_SECONDS = 0.5
 
 
 def tidy_up() -> None:
-    """Leave no compiling process and no temporary file behind. This imports nothing."""
-    for module, name in (("compiler.jit", "stop_compiling"), ("scratch", "remove_own")):
-        if step := getattr(sys.modules.get(f"torchkn.runtime.{module}"), name, None):
-            step()
+    """Leave no temporary file behind. This imports nothing."""
+    if remove := getattr(sys.modules.get("torchkn.runtime.scratch"), "remove_own", None):
+        remove()
 
 
 def _end_now(number: int) -> None:

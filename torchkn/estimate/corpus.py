@@ -3,9 +3,9 @@
 import re
 import unicodedata
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain, islice, repeat
 from pathlib import Path
 from types import MappingProxyType
@@ -16,17 +16,16 @@ import numpy as np
 from torchkn.errors import TorchknError, warn
 from torchkn.estimate.batches import Source, batches_of, describe_source, encode_batch, text_blocks
 from torchkn.estimate.count_files import count_files, read_count_files
+from torchkn.estimate.options import Options
 from torchkn.estimate.recover import Earlier
 from torchkn.estimate.sources import Listed
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.shuffle import take
 from torchkn.runtime.columns.workspace import Workspace
-from torchkn.runtime.files import PathLike
 from torchkn.runtime.memory import resident_memory
 from torchkn.runtime.threads import ordered_map
 from torchkn.tables.table import ORDER_LIMIT
-from torchkn.text.documents import DocumentReader
 from torchkn.text.encoder import Encoder, collect, fresh_lexicon
 from torchkn.text.lexicon import WORD_LIMIT, Lexicon
 from torchkn.text.lookalikes import script_doubts
@@ -54,39 +53,6 @@ _TOKENIZER_BYTES = 100 << 20  # what a tokenizer allocates to encode one block
 _NUMBERED = re.compile(rb"(?:[ \t]*+(?>\S+[ \t]+\d+(?!\S)|\d+[ \t]+\S+)[ \t]*\n++){2,}+")
 
 
-@dataclass(frozen=True)
-class TextOptions:
-    lowercase: bool = False
-    strip_punctuation: bool = False
-    encoding: str | None = None
-    vocab: PathLike | Iterable[str] | None = None
-    vocab_size: int | None = None
-    min_count: int | None = None
-    closed_vocab: bool = False
-    tokenizer: Any = None
-    bos_id: int | None = None
-    eos_id: int | None = None
-    text_field: str | None = None
-    characters: bool = False
-    nfc: bool | None = None  # None leaves it to the kind of output
-    text_recipe: str | None = None
-    weighted: bool = False
-    weight_field: str | None = None
-    counts: Sequence[PathLike] = ()  # files and folders
-
-    @property
-    def normaliser(self) -> Normaliser:
-        if self.text_recipe is not None and (self.lowercase or self.nfc):
-            raise TorchknError("--recipe sets the case and the accents; drop --lowercase and --nfc")
-        nfc = self.nfc is not False and self.text_recipe is None
-        return Normaliser(
-            self.lowercase, self.strip_punctuation, nfc, self.characters, self.text_recipe
-        )
-
-    def reader(self) -> DocumentReader:
-        return DocumentReader(self.encoding, self.text_field, self.text_recipe is not None)
-
-
 class NfcWatch:
     """Notes whether composing accents changes any of the text."""
 
@@ -106,7 +72,7 @@ class Corpus(NamedTuple):
     earlier: Earlier | None = None  # a model whose counts are added
 
 
-def _listed_words(options: TextOptions, normaliser: Normaliser) -> Vocabulary:
+def _listed_words(options: Options, normaliser: Normaliser) -> Vocabulary:
     assert options.vocab is not None
     lexicon = fresh_lexicon()
     for block in text_blocks(options.vocab, options.encoding):
@@ -118,7 +84,7 @@ def _listed_words(options: TextOptions, normaliser: Normaliser) -> Vocabulary:
     return Vocabulary(*lexicon.contents())
 
 
-def _numbered_words(options: TextOptions) -> Vocabulary:
+def _numbered_words(options: Options) -> Vocabulary:
     """The vocabulary of bare ids. Markers that are not given get the ids after the others."""
     if options.vocab_size is None:
         raise TorchknError("training from id sequences needs tokenizer= or vocab_size=")
@@ -132,7 +98,7 @@ def _numbered_words(options: TextOptions) -> Vocabulary:
     return vocabulary_of(words, markers[0], markers[1], None)
 
 
-def _fixed_encoder(options: TextOptions, normaliser: Normaliser, text: bool) -> Encoder | None:
+def _fixed_encoder(options: Options, normaliser: Normaliser, text: bool) -> Encoder | None:
     """The encoder, unless the corpus itself decides the vocabulary."""
     limits = [x for x in (options.vocab, options.vocab_size, options.min_count) if x is not None]
     for name, value in (("--vocab-size", options.vocab_size), ("--min-count", options.min_count)):
@@ -158,7 +124,7 @@ def _fixed_encoder(options: TextOptions, normaliser: Normaliser, text: bool) -> 
     return None
 
 
-def _frequent(counts: Array, options: TextOptions) -> Array:
+def _frequent(counts: Array, options: Options) -> Array:
     """[V] mask of the words to keep. Among equal counts the word seen first stays."""
     keep = counts >= (options.min_count or 1)
     if options.vocab_size is not None:
@@ -189,7 +155,7 @@ def _word_counts(space: Workspace, corpus: Corpus) -> Array:
 class _Reading:
     """One pass over a corpus."""
 
-    def __init__(self, space: Workspace, options: TextOptions, watch: NfcWatch, order: int) -> None:
+    def __init__(self, space: Workspace, options: Options, watch: NfcWatch, order: int) -> None:
         self.space, self.options, self.watch, self.order = space, options, watch, order
         self.normaliser = options.normaliser
         self.weighted = options.weighted or options.weight_field is not None
@@ -334,7 +300,7 @@ class _Reading:
 def read_corpus(
     space: Workspace,
     source: Source,
-    options: TextOptions,
+    options: Options,
     watch: NfcWatch | None = None,
     *,
     order: int = ORDER_LIMIT,

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Float64Rows, Float64s, Indices
 from torchkn.runtime.columns.column import Column, Piece
 from torchkn.runtime.columns.workspace import Store, Workspace
 from torchkn.runtime.compiler.jit import jit
@@ -52,7 +52,7 @@ def or_else(first: Array, second: Array) -> Array:
 
 
 @jit
-def _occur(rows: Array, weights: Array, first: int, found: Array) -> None:
+def _occur(rows: Indices, weights: Float64s, first: int, found: Float64Rows) -> None:
     """Add weights to the rows from `first` on. `found` has the chance of 0 as one more column."""
     last = found.shape[1] - 3
     for at in range(len(rows)):

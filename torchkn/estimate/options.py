@@ -5,23 +5,17 @@ import operator
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from torchkn._options import TrainingOptions
 from torchkn.errors import TorchknError
-from torchkn.estimate.batches import Source
-from torchkn.estimate.corpus import TextOptions
 from torchkn.estimate.smoothing.recipe import Recipe, make_recipe
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.memory import parse_size
 from torchkn.tables.file_formats import check_bits_for, format_of
 from torchkn.tables.table import ORDER_LIMIT
-
-
-class _Default(int):
-    """A default that can be told from the same number given."""
-
-
-USUAL_ORDER = _Default(5)
+from torchkn.text.documents import DocumentReader
+from torchkn.text.normaliser import Normaliser
 
 
 class Budget(NamedTuple):
@@ -62,33 +56,11 @@ def parse_order(order: int | float | str) -> int | None:
     return number
 
 
-@dataclass(frozen=True)
-class Options(TextOptions):
-    order: int | float | str = USUAL_ORDER
-    smoothing: str = "mkn"
-    backoff: bool = False
-    discount: float | None = None
-    discounts: int | None = None
-    discount_fallback: Sequence[float] | None = None
-    buckets: int | None = None
-    prune: Sequence[int] | None = None
-    valid: Source | None = None
-    skip_weights: str | None = None
-    skip_patterns: int | None = None
-    seed: int = 0
-    memory: int | str | None = None
-    temp_dir: PathLike | None = None
-    threads: int | None = None
-    workers: int | None = None
-    scheduler: str | None = None
-    nemo: bool = False
-    update: Any = None  # a path, a `ModelFile` or a `Checkpoint`
-    ngrams: int | None = None
-    size: int | str | None = None
-    learn_discounts: bool | None = None
-    out: PathLike | None = None
-    format: str | None = None
-    quantize: int | None = None
+@dataclass(frozen=True, repr=False, eq=False)
+class Options(TrainingOptions):
+    """`update` is a path, a `ModelFile` or a `Checkpoint`."""
+
+    counts: Sequence[PathLike] = ()
 
     def __post_init__(self) -> None:
         order = self.finite_order
@@ -149,3 +121,15 @@ class Options(TextOptions):
             discounts=self.discounts,
             buckets=self.buckets,
         )
+
+    @property
+    def normaliser(self) -> Normaliser:
+        if self.text_recipe is not None and (self.lowercase or self.nfc):
+            raise TorchknError("--recipe sets the case and the accents; drop --lowercase and --nfc")
+        nfc = self.nfc is not False and self.text_recipe is None
+        return Normaliser(
+            self.lowercase, self.strip_punctuation, nfc, self.characters, self.text_recipe
+        )
+
+    def reader(self) -> DocumentReader:
+        return DocumentReader(self.encoding, self.text_field, self.text_recipe is not None)

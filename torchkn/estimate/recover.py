@@ -20,7 +20,7 @@ from torchkn.errors import TorchknError
 from torchkn.estimate.balance import differs, sums_by
 from torchkn.estimate.counts import Level, count_where, each_row, or_else
 from torchkn.estimate.tabulate import spans_of
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Float64s, Int64s
 from torchkn.runtime.columns.column import Column, Piece
 from torchkn.runtime.columns.shuffle import bincount, take
 from torchkn.runtime.columns.workspace import Store, Workspace
@@ -52,12 +52,12 @@ class Earlier(NamedTuple):
 class _Block(NamedTuple):
     """Whole contexts of one order. Only the model's own n-grams have rows."""
 
-    starts: Array  # [contexts + 1]
-    gamma: Array
-    inflow: Array  # how often each context is known to occur, at least
-    p: Array
-    lower: Array  # p(w|h'), or 0 in the backoff form
-    known: Array  # each n-gram's count, or 0 if it is to be solved for
+    starts: Int64s  # [contexts + 1]
+    gamma: Float64s
+    inflow: Int64s  # how often each context is known to occur, at least
+    p: Float64s
+    lower: Float64s  # p(w|h'), or 0 in the backoff form
+    known: Int64s  # each n-gram's count, or 0 if it is to be solved for
 
 
 @inline
@@ -106,7 +106,7 @@ def _guess(block: _Block, discounts: Array, context: int, smallest: int, counts:
 
 
 @jit
-def _solve(block: _Block, discounts: Array, trial: Array, counts: Array) -> tuple[int, int]:
+def _solve(block: _Block, discounts: Float64s, trial: Int64s, counts: Int64s) -> tuple[int, int]:
     """Fill `counts`. Returns how many contexts fit no counts, and how many fit several totals.
 
     Of several totals, a context takes the smallest that its inflow allows.

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchkn.estimate import expected
 from torchkn.estimate.counts import Keys, Level, Source, each_row
-from torchkn.runtime.arrays import Array, Int32s, Int64s, index_type
+from torchkn.runtime.arrays import Array, Indices, Int32s, Int64s, index_type
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.shuffle import bincount, take
 from torchkn.runtime.columns.workspace import Workspace
@@ -30,7 +30,7 @@ def _plus(space: Workspace, level: Level, rows: Column, weights: Column | None) 
 
 
 @jit
-def _extend(words: Int32s, rows: Int32s, size: int, opening: int, eos: int, keys: Int64s) -> None:
+def _extend(words: Int32s, rows: Indices, size: int, opening: int, eos: int, keys: Int64s) -> None:
     """The key of the n-gram that ends at each position after the first, or -1 if there is none."""
     for at in range(len(keys)):
         prefix = opening if words[at] == eos else np.int64(rows[at])
@@ -41,11 +41,7 @@ def _text_keys(
     words: Column, rows: Column, size: int, opening: int, eos: int
 ) -> tuple[Array, Array]:
     below, ids, keys = rows.read(), words.read(), np.empty(len(words) - 1, np.int64)
-    if _extend.pays(1e-8 * len(keys)):
-        _extend(ids, below, size, opening, eos, keys)
-    else:
-        prefix = np.where(ids[:-1] == eos, opening, below[:-1].astype(np.int64))
-        keys = np.where(prefix < 0, -1, prefix * size + ids[1:])
+    _extend(ids, below, size, opening, eos, keys)
     return keys, below[1:]
 
 

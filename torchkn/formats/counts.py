@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from torchkn.formats.arpa.spelling import plain_spelling
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Int32Rows, Int64s, UInt8s
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_integer
 from torchkn.text.encoder import Encoder
@@ -13,7 +13,7 @@ from torchkn.text.vocabulary import spellings
 
 
 @jit
-def _format(spelling: Array, offsets: Array, ids: Array, counts: Array, out: Array) -> int:
+def _format(spelling: UInt8s, offsets: Int64s, ids: Int32Rows, counts: Int64s, out: UInt8s) -> int:
     at = 0
     for row in range(len(ids)):
         for k in range(ids.shape[1]):

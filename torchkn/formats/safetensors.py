@@ -11,13 +11,11 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-import safetensors
-from zlib_ng.zlib_ng import crc32
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import CACHE_LINE, Array
 from torchkn.runtime.columns.column import Column
-from torchkn.runtime.files import PathLike, replacing
+from torchkn.runtime.files import PathLike, crc32, replacing
 from torchkn.runtime.mapped import file_bytes
 from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import in_background
@@ -77,6 +75,8 @@ def read_container(
     path: PathLike, mmap: bool = True, verify: bool = False
 ) -> tuple[dict[str, Array], dict[str, str], bool]:
     """(tensors, metadata, whether a checksum was checked)."""
+    import safetensors
+
     with open(path, "rb") as file:
         size = os.fstat(file.fileno()).st_size
         start = 8 + int.from_bytes(file.read(8), "little")

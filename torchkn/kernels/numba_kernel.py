@@ -4,9 +4,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchkn.kernels import block, numpy_kernel
+from torchkn.kernels import block
 from torchkn.kernels.step import backoff_of, prefetch_step, step
-from torchkn.runtime.arrays import INT32_LIMIT, Array
+from torchkn.runtime.arrays import (
+    INT32_LIMIT,
+    Array,
+    Float32Rows,
+    Float32s,
+    Indices,
+    Int32s,
+    Int64Rows,
+    Int64s,
+)
 from torchkn.runtime.compiler.intrinsics import f32, on_stack, row_as
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.memory import second_cache_bytes
@@ -41,8 +50,6 @@ def _scorer(tables: AnyTables) -> tuple[Any, int]:
 
 def score(tables: AnyTables, ids: Array, offsets: Array, bos: int) -> tuple[Array, Array]:
     scorer, size = _scorer(tables)
-    if not scorer.pays(numpy_kernel.seconds(len(ids))):
-        return numpy_kernel.score(tables, ids, offsets, bos)
     if ids.dtype != np.int32:
         ids = ids.clip(0, INT32_LIMIT).astype(np.int32)
     text = block.Sentences(np.ascontiguousarray(ids), np.ascontiguousarray(offsets, np.int64), bos)
@@ -56,7 +63,7 @@ def score(tables: AnyTables, ids: Array, offsets: Array, bos: int) -> tuple[Arra
 
 
 @jit
-def _advance(descriptors: Array, states: Array, ids: Array) -> None:
+def _advance(descriptors: Int64Rows, states: Int64Rows, ids: Int64s) -> None:
     last = row_as(Unigrams, descriptors, 0).words - 1
     for row in range(len(states)):
         soon = min(row + _AHEAD, len(states) - 1)
@@ -65,7 +72,7 @@ def _advance(descriptors: Array, states: Array, ids: Array) -> None:
 
 
 def advance(tables: AnyTables, state: Array, ids: Array) -> Array:
-    after = state.copy()
+    after, ids = state.copy(), np.ascontiguousarray(ids, np.int64)
     run_ranges(
         lambda a, b: _advance(tables.descriptors, after[a:b], ids[a:b]), len(ids), THREAD_ROWS
     )
@@ -74,7 +81,10 @@ def advance(tables: AnyTables, state: Array, ids: Array) -> Array:
 
 @jit
 def _fill_from_successors(
-    descriptors: Array, successors: tuple[Array, ...], states: Array, rows: Array
+    descriptors: Int64Rows,
+    successors: tuple[Float32s, Indices, Int32s, Float32s],
+    states: Int64Rows,
+    rows: Float32Rows,
 ) -> None:
     """Each row starts as the unigrams, and each order's successors overwrite those below."""
     unigrams, starts, words, logprobs = successors
@@ -96,7 +106,7 @@ def _fill_from_successors(
 
 
 @jit
-def _fill_by_steps(descriptors: Array, states: Array, rows: Array) -> None:
+def _fill_by_steps(descriptors: Int64Rows, states: Int64Rows, rows: Float32Rows) -> None:
     words, trial = rows.shape[1], on_stack(ORDER_LIMIT)
     for row in range(len(states)):
         for word in range(words):
@@ -112,7 +122,7 @@ def next_logprobs(
     """Fill `rows`. KenLM's tables cannot list a context's successors, so every word is tried."""
 
     def fill(start: int, stop: int) -> None:
-        some = state[start:stop], rows[start:stop]
+        some = np.ascontiguousarray(state[start:stop]), rows[start:stop]
         if successors is None:
             _fill_by_steps(tables.descriptors, *some)
         else:

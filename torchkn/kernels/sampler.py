@@ -9,7 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.kernels.step import step
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import (
+    Array,
+    Float32s,
+    Float64s,
+    Indices,
+    Int32Rows,
+    Int32s,
+    Int64Rows,
+    Int64s,
+    UInt64s,
+)
 from torchkn.runtime.compiler.intrinsics import i64, row_as
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.threads import run_ranges
@@ -22,7 +32,7 @@ u = np.uint64
 
 
 @jit
-def _accumulate(starts: Array, logprobs: Array, sums: Array) -> None:
+def _accumulate(starts: Indices, logprobs: Float32s, sums: Float32s) -> None:
     for context in range(len(starts) - 1):
         total = 0.0
         for at in range(starts[context], starts[context + 1]):
@@ -51,12 +61,12 @@ def _first_above(sums: Array, low: int, high: int, value: float) -> int:
 class _Model(NamedTuple):
     """The fields of `Successors`, with running sums of probabilities in place of their logs."""
 
-    descriptors: Array
-    unigrams: Array
-    starts: Array
-    words: Array
-    sums: Array
-    firsts: Array
+    descriptors: Int64Rows
+    unigrams: Float64s
+    starts: Indices
+    words: Int32s
+    sums: Float32s
+    firsts: Int64s
     eos: int
 
 
@@ -100,7 +110,7 @@ def _draw(model: _Model, state: Array, seed: Array) -> int:
 
 
 @jit
-def _sample(model: _Model, states: Array, seeds: Array, ids: Array) -> None:
+def _sample(model: _Model, states: Int64Rows, seeds: UInt64s, ids: Int32Rows) -> None:
     for row in range(len(ids)):
         for column in range(ids.shape[1]):
             ids[row, column] = word = _draw(model, states[row], seeds[row : row + 1])

@@ -5,13 +5,12 @@ set that up. These kernels go from text to scores word by word instead.
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from types import GenericAlias
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from torchkn.kernels import numpy_kernel
 from torchkn.kernels.step import start_state, step
 from torchkn.runtime.arrays import LN10, Array, Float32s, Int64Rows
 from torchkn.runtime.compiler.intrinsics import (
@@ -26,7 +25,7 @@ from torchkn.runtime.compiler.jit import brief
 from torchkn.tables.descriptors import Unigrams
 from torchkn.tables.probing import AnyTables
 from torchkn.tables.table import ORDER_LIMIT
-from torchkn.text.lexicon import Index, fill_index, locate
+from torchkn.text.lexicon import Index, locate
 from torchkn.text.vocabulary import BOS, EOS, UNK, Vocabulary, index_of
 from torchkn.text.words import PADDING, split
 
@@ -40,9 +39,6 @@ ROW = np.dtype([("log10", "<f8"), ("order", "<i4"), ("oov", "?")], align=True)
 Rows = Annotated[Array, ROW, 1]
 NO_SUMS, NO_ROWS = np.empty(0, np.float32), np.empty(0, ROW)
 _PADDING_BYTES = len(PADDING)
-# A program that has made some hundreds of single calls will make many more, so each counts as
-# several times what it takes in NumPy.
-_CALL_SECONDS = 4e-3
 u = np.uint64
 
 
@@ -114,32 +110,23 @@ def _text(model: _Model, data: bytes, flags: int, sums: Float32s, rows: Rows) ->
 
 
 class ScalarScorer:
-    """The kernels for one model over words, with its arguments bound.
-
-    Attributes:
-        step: (state, word) -> (log10 score, matched length, next state).
-        text: `_text`, from `data` on. It is None until `compile` has given it.
-    """
+    """The kernels for one model over words, with its arguments bound on first use."""
 
     def __init__(self, tables: AnyTables, vocab: Vocabulary) -> None:
         self._tables, self._vocab = tables, vocab
         self.null: Slots = (-1,) * max(tables.order - 1, 1)
         self.begin: Slots = tuple(start_state(tables, BOS)) or self.null
-        self.step: Callable[[Slots, int], tuple[float, int, Slots]] = self._early_step
-        self.text: Text | None = None
 
-    def _early_step(self, state: Slots, word: int) -> tuple[float, int, Slots]:
-        if (compiled := _STEPS[len(self.null)]).pays(_CALL_SECONDS):
-            descriptors = self._tables.descriptors
-            self.step = partial(compiled.direct(descriptors, self.null, 0), descriptors)
-            return self.step(state, word)
-        logprob, matched, after = numpy_kernel.step(self._tables, state, word)
-        return logprob / LN10, matched, after or self.null
+    @cached_property
+    def step(self) -> Callable[[Slots, int], tuple[float, int, Slots]]:
+        """(state, word) -> (log10 score, matched length, next state)."""
+        descriptors = self._tables.descriptors
+        return partial(_STEPS[len(self.null)].direct(descriptors, self.null, 0), descriptors)
 
-    def compile(self) -> Text | None:
-        """`text`, once it pays. Until then the caller scores in the usual way."""
-        ready = self.text is None and _text.pays(_CALL_SECONDS, fill_index)
-        if ready and (index := index_of(self._vocab)):
-            model = _Model(self._tables.descriptors, index, self.begin[0])
-            self.text = partial(_text.direct(model, CLOSING, 0, NO_SUMS, NO_ROWS), model)
-        return self.text
+    @cached_property
+    def text(self) -> Text | None:
+        """`_text`, from `data` on; or None if some words are known only by their hashes."""
+        if (index := index_of(self._vocab)) is None:
+            return None
+        model = _Model(self._tables.descriptors, index, self.begin[0])
+        return partial(_text.direct(model, CLOSING, 0, NO_SUMS, NO_ROWS), model)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.kernels.step import start_state, step
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Float32Rows, Int32Rows, Int64Rows, Int64s
 from torchkn.runtime.compiler.intrinsics import i64
 from torchkn.runtime.compiler.jit import inline, subroutine
 from torchkn.tables.descriptors import as_array
@@ -25,9 +25,9 @@ u = np.uint64
 class Parts(NamedTuple):
     """K models over one vocabulary of V words, and how their scores are combined."""
 
-    ids: Array  # int32 [K, V]: each word's id in each part
-    added: Array  # float32 [K, V]: added to that part's log-probability of the word
-    weights: Array  # float32 [1, K]; or [V + 1, K], by the previous word and last for none
+    ids: Int32Rows  # [K, V]: each word's id in each part
+    added: Float32Rows  # [K, V]: added to that part's log-probability of the word
+    weights: Float32Rows  # [1, K]; or [V + 1, K], by the previous word and last for none
     linear: bool  # the weights are for probabilities; otherwise, for their logs
 
 
@@ -35,9 +35,9 @@ class Stepper(NamedTuple):
     """A state is the previous word, if the weights depend on it, and then each part's state."""
 
     parts: Parts
-    descriptors: Array  # of each part's tables, one below the other
-    places: Array  # int64 [K, 2]: each part's first row there, and the first column of its state
-    opening: Array  # the state at the start of a text
+    descriptors: Int64Rows  # of each part's tables, one below the other
+    places: Int64Rows  # [K, 2]: each part's first row there, and the first column of its state
+    opening: Int64s  # the state at the start of a text
     eos_id: int  # -1 if the end of a text is not scored
 
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchkn._options import TextOptions
 from torchkn.errors import TorchknError
 from torchkn.estimate.batches import Source
-from torchkn.estimate.corpus import TextOptions
 from torchkn.estimate.counted import count_corpus, spell
 from torchkn.estimate.counts import Level
 from torchkn.estimate.options import Options

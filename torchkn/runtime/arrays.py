@@ -9,8 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 from torchkn.runtime.compiler.jit import jit
 
 Array = NDArray[Any]
-# Contiguous arrays of a type and a number of dimensions. Arguments that are annotated with these
-# let a function be compiled before it is called.
+# Contiguous arrays of a type and a number of dimensions, by which a kernel declares its types.
 Bools = Annotated[Array, "bool", 1]
 UInt8s = Annotated[Array, "uint8", 1]
 Int32s = Annotated[Array, "int32", 1]
@@ -22,7 +21,13 @@ Float64s = Annotated[Array, "float64", 1]
 UInt8Rows = Annotated[Array, "uint8", 2]
 Int32Rows = Annotated[Array, "int32", 2]
 Int64Rows = Annotated[Array, "int64", 2]
+UInt32Rows = Annotated[Array, "uint32", 2]
 Float32Rows = Annotated[Array, "float32", 2]
+Float64Rows = Annotated[Array, "float64", 2]
+Int32Cubes = Annotated[Array, "int32", 3]
+Int64Cubes = Annotated[Array, "int64", 3]
+Float32Cubes = Annotated[Array, "float32", 3]
+Indices = Int32s | Int64s  # as `index_type` chooses
 
 LN10 = math.log(10)
 CACHE_LINE = 64
@@ -59,7 +64,9 @@ def offsets_of(lengths: Any) -> Array:
 
 
 @jit
-def _add_segments(values: Float32s, offsets: Int64s, sums: Float64s | Float32s) -> None:
+def _add_segments(
+    values: Bools | Float32s | Float64s, offsets: Int64s, sums: Float64s | Float32s
+) -> None:
     for segment in range(len(sums)):
         total = sums[segment]
         for at in range(max(offsets[segment], 0), min(offsets[segment + 1], len(values))):
@@ -75,12 +82,7 @@ def segment_counts(mask: Array, offsets: Array) -> Array:
 def segment_sums(values: Array, offsets: Array, dtype: DTypeLike = np.float64) -> Array:
     """[T] values, [S + 1] offsets -> [S] sums, added in order in `dtype`. An empty one is 0."""
     sums = np.zeros(len(offsets) - 1, dtype)
-    if not _add_segments.pays(1e-8 * len(values)):
-        edges = offsets.clip(0, len(values))
-        segment = np.repeat(np.arange(len(sums)), np.diff(edges))
-        np.add.at(sums, segment, values[edges[0] : edges[-1]].astype(dtype))
-    else:
-        _add_segments(values, offsets, sums)
+    _add_segments(np.ascontiguousarray(values), np.ascontiguousarray(offsets, np.int64), sums)
     return sums
 
 

@@ -12,8 +12,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
-from zlib_ng import gzip_ng
-
 from torchkn.errors import TorchknError
 from torchkn.runtime.scratch import put_in_place, remove_dead, scratch_file, scratch_folder
 
@@ -21,6 +19,17 @@ PathLike = str | os.PathLike[str]
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".gzip", ".zstd")
 _GZIP_LEVEL = 3  # as small as zlib's level 4 on text, and three times as fast
 _LINKS = 40  # as many as Linux follows
+
+
+def gzip() -> Any:
+    """Imported on first use, like every library that the package's build lacks."""
+    from zlib_ng import gzip_ng
+
+    return gzip_ng
+
+
+def crc32(data: Any, start: int = 0) -> int:
+    return int(gzip().zlib_ng.crc32(data, start))
 
 
 def zstd() -> Any:
@@ -32,7 +41,7 @@ def zstd() -> Any:
 
 
 def gzipped(data: bytes) -> bytes:
-    return gzip_ng.compress(data, _GZIP_LEVEL, mtime=0)
+    return gzip().compress(data, _GZIP_LEVEL, mtime=0)
 
 
 def files_below(folder: Path) -> list[Path]:
@@ -166,7 +175,7 @@ def writing(path: PathLike) -> Iterator[IO[bytes]]:
             return
         packed: Any
         if suffix.startswith(".gz"):
-            packed = gzip_ng.GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)
+            packed = gzip().GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)
         else:
             packed = (
                 zstd() if suffix.startswith(".zst") else bz2 if suffix == ".bz2" else lzma

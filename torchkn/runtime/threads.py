@@ -32,7 +32,7 @@ class _Local(threading.local):
 _local = _Local()
 
 
-def _usable_cores() -> int:
+def usable_cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
@@ -45,7 +45,7 @@ def thread_count() -> int:
     if hasattr(torch := sys.modules.get("torch"), "get_num_threads"):
         return int(torch.get_num_threads())  # type: ignore[union-attr]
     asked = os.environ.get("OMP_NUM_THREADS", "")
-    return int(asked) if asked.isdecimal() and int(asked) else _usable_cores()
+    return int(asked) if asked.isdecimal() and int(asked) else usable_cores()
 
 
 def set_thread_count(count: int) -> None:
@@ -59,7 +59,7 @@ def set_thread_count(count: int) -> None:
 
 @cache
 def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_usable_cores(), "torchkn")
+    return ThreadPoolExecutor(usable_cores(), "torchkn")
 
 
 if hasattr(os, "register_at_fork"):  # a forked child inherits the pool but not its threads

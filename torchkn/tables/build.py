@@ -10,6 +10,7 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import (
     Array,
+    Indices,
     Int32s,
     Int64s,
     UInt32s,
@@ -61,10 +62,7 @@ def _mix_all(keys: Int64s, bits: int, mixed: Int64s) -> None:
 def _send(store: Store, rows: Rows, bits: int) -> tuple[Piece, ...]:
     keys, values = rows()
     mixed = np.empty(len(keys), np.int64)
-    if _mix_all.pays(1e-8 * len(keys)):
-        _mix_all(keys, bits, mixed)
-    else:
-        mixed = np.where(keys < 0, -1, mix.py_func(keys.astype(np.int64), bits))
+    _mix_all(np.ascontiguousarray(keys, np.int64), bits, mixed)
     mixed, order = sort_keys(mixed)
     left_out = int(np.searchsorted(mixed, 0))
     _refuse_duplicates(mixed[left_out:], bits)
@@ -91,20 +89,8 @@ def _queue(mixed: Int64s, layout: Layout, first: int, homes: Int32s) -> tuple[in
     return free, (reach - 1) // layout.lanes, lead
 
 
-def _line_up(home: Array, lanes: int, free: int) -> Array:
-    """The slots of keys with these ascending homes, when the slots below `free` are taken."""
-    rank = np.arange(len(home))
-    return np.maximum.accumulate(np.maximum(home * lanes - rank, free)) + rank
-
-
 def _survey(_: Store, mixed: Column, layout: Layout, first: int, end: int) -> tuple[int, ...]:
-    keys, lanes = mixed.read(), layout.lanes
-    if _queue.pays(4e-8 * len(keys)):
-        return len(keys), *_queue(keys, layout, first, np.zeros(end - first + 1, np.int32))
-    home = np.sort(place.py_func(keys, layout.scale, layout.shift)[0])
-    slots, lead = _line_up(home, lanes, 0), np.arange(1, len(keys) + 1) - home * lanes
-    found = (slots + 1).max(initial=0), (slots // lanes - home).max(initial=-1)
-    return len(keys), *map(int, found), int(lead.max(initial=-(2**62)))
+    return len(mixed), *_queue(mixed.read(), layout, first, np.zeros(end - first + 1, np.int32))
 
 
 @inline
@@ -122,7 +108,7 @@ class _Entries(NamedTuple):
 
 @jit
 def _write(
-    entries: _Entries, layout: Layout, first: int, free: int, data: Int64s, slots: Int32s
+    entries: _Entries, layout: Layout, first: int, free: int, data: Int64s, slots: Indices
 ) -> None:
     """Each entry goes to its home bucket, or just after the entry before it."""
     (mixed, order, values), (bucket, lane) = entries, divmod(free, layout.lanes)
@@ -141,24 +127,6 @@ def _write(
         full = lane + 1 == layout.lanes
         bucket += full
         lane = (lane + 1) * (not full)
-
-
-def _write_in_numpy(
-    entries: _Entries, layout: Layout, first: int, free: int, data: Int64s, slots: Int32s
-) -> None:
-    def put(bit: Array, value: Array) -> None:
-        np.bitwise_or.at(data, bit >> 6, value << (bit & 63))
-        np.bitwise_or.at(data, (bit >> 6) + 1, (value >> 1) >> (63 - (bit & 63)))
-
-    mixed, order, values = entries
-    home, stored = place.py_func(mixed, layout.scale, layout.shift)
-    slots[order] = found = _line_up(home, layout.lanes, free)
-    bucket, lane = np.divmod(found, layout.lanes)
-    line, both = (bucket - first) * 512, values[order].astype(np.int64)
-    put(line + lane * layout.key_bits, stored + ((bucket - home) << layout.shift))
-    bit = line + layout.lanes * layout.key_bits + lane * layout.values * layout.value_bits
-    for which in range(layout.values):
-        put(bit + which * layout.value_bits, (both >> 32 * which) & 0xFFFFFFFF)
 
 
 class _Filled(NamedTuple):
@@ -186,8 +154,7 @@ def _fill(
     shared, used = (max(-(-slot // layout.lanes) - homes[0], 0) * BUCKET_WORDS for slot in free)
     data = np.zeros(max(own, used) + 1, np.int64)
     slots = np.empty(len(keys), index_type(layout.slots))
-    write = _write if _write.pays(2e-7 * len(keys)) else _write_in_numpy
-    write(_Entries(keys, order, values.read()), layout, homes[0], free[0], data, slots)
+    _write(_Entries(keys, order, values.read()), layout, homes[0], free[0], data, slots)
     shared = min(shared, own)
     body = store(data[shared:own])
     return _Filled(

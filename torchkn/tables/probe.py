@@ -22,7 +22,6 @@ from torchkn.runtime.compiler.intrinsics import (
 )
 from torchkn.runtime.compiler.jit import inline, jit, subroutine
 from torchkn.runtime.threads import run_ranges
-from torchkn.tables import numpy_probe
 from torchkn.tables.descriptors import Sorted, as_array, host_address
 from torchkn.tables.hashing import mix, place
 from torchkn.tables.layout import UNMIX_FIRST, UNMIX_SECOND
@@ -165,7 +164,7 @@ def _batched(search: Callable[[Sorted, int, int], Searched]) -> Any:
 
 
 find_all = _batched(_search_bucket)
-find_all_unpacked = _batched(_search_unpacked)  # the common case, which compiles sooner
+find_all_unpacked = _batched(_search_unpacked)  # the common case, which is faster
 
 
 @jit
@@ -221,8 +220,6 @@ def write_backoffs(table: Table[Array], slots: Array, backoffs: Array) -> None:
     """Change the float32 backoffs in some filled slots of a table that is still being made."""
     assert (table.layout.values, table.layout.value_bits) == (2, 32)
     slots, bits = np.ascontiguousarray(slots, np.int64), backoffs.view(np.uint32)
-    if not _write_backoffs.pays(2e-7 * len(slots)):
-        return numpy_probe.write_backoffs(table, slots, bits)
     _write_backoffs(describe_all(table), slots, np.ascontiguousarray(bits), table.data)
 
 
@@ -239,13 +236,9 @@ def _each(kernel: Callable[..., None], table: Table[Array], given: Array) -> tup
 
 def look_up(table: Table[Array], keys: Array) -> tuple[Array, Array]:
     """[M] keys -> ([M] slots, [M, 2] float32 values). Absent or negative keys give -1 and 0."""
-    if _look_up.pays(5e-5 + 1e-7 * len(keys)):
-        return _each(_look_up, table, keys)
-    return numpy_probe.look_up(table, keys.astype(np.int64, copy=False), keys >= 0)
+    return _each(_look_up, table, keys)
 
 
 def read_slots(table: Table[Array], slots: Array) -> tuple[Array, Array]:
     """[M] slots -> ([M] keys, [M, 2] float32 values). Empty slots give -1 and 0."""
-    if _read.pays(5e-5 + 1e-7 * len(slots)):
-        return _each(_read, table, slots)
-    return numpy_probe.read_slots(table, slots.astype(np.int64, copy=False))
+    return _each(_read, table, slots)

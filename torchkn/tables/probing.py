@@ -54,25 +54,6 @@ class ProbingTable(NamedTuple):
         address, reciprocal = host_address(self.data), (2**64 - 1) // self.slots
         return Probing(address, self.slots, reciprocal, self.stride, self.values, self.reach)
 
-    def look_up(self, keys: Array, wanted: Array) -> tuple[Array, Array]:
-        """The twin of `find_slot`: ([M] slots, [M, 2] values); -1 and 0 if absent or not wanted."""
-        slots, values = np.full(len(keys), -1), np.zeros((len(keys), 2), np.float32)
-        rows = np.flatnonzero(wanted & (keys != 0))
-        keys = keys.take(rows)
-        at = (keys.view(np.uint64) % np.uint64(self.slots)).view(np.int64)
-        for _ in range(self.reach):
-            if len(rows) == 0:
-                break
-            stored = self.keys[at]
-            hits = np.flatnonzero(stored == keys)
-            slots[rows[hits]] = at[hits]
-            going = np.flatnonzero((stored != keys) & (stored != 0))
-            rows, keys, at = rows[going], keys[going], at[going] + 1
-            at[at == self.slots] = 0
-        rows = np.flatnonzero(slots >= 0)
-        values.view(np.int64)[rows, 0] = self.values_at(slots[rows]).view(np.int64)[:, 0]
-        return slots, values
-
 
 def natural_values(logprob: Array, backoff: Array | None = None) -> Array:
     """KenLM's values as float32 [M, 2] natural logs, with torchkn's signs for a zero backoff."""

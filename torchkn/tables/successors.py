@@ -7,7 +7,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array, index_type, offsets_of
+from torchkn.runtime.arrays import Array, Float32s, Indices, Int32s, Int64s, index_type, offsets_of
 from torchkn.runtime.columns.sort import sort_keys
 from torchkn.runtime.compiler.intrinsics import prefetch
 from torchkn.runtime.compiler.jit import jit
@@ -29,7 +29,12 @@ class Successors(NamedTuple, Generic[Data]):
 
 @jit
 def _scatter(
-    prefix: Array, word: Array, logprob: Array, ends: Array, words: Array, logprobs: Array
+    prefix: Int64s,
+    word: Int64s,
+    logprob: Float32s,
+    ends: Indices,
+    words: Int32s,
+    logprobs: Float32s,
 ) -> None:
     """Fill each context's rows from its end, which leaves `ends` holding the starts."""
     last = len(prefix) - 1

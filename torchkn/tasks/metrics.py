@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.arrays import Array, Int32s, Int64s, offsets_of
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.extras import require
 from torchkn.runtime.progress import progress
@@ -32,7 +32,7 @@ class Metric(NamedTuple):
 
 @jit
 def _distances(
-    tokens: Array, offsets: Array, reference: Array, distances: Array, costs: Array, at: Array
+    tokens: Int32s, offsets: Int64s, reference: Int64s, distances: Int64s, costs: Int64s, at: Int64s
 ) -> None:
     """Levenshtein distance from each sequence to the one that `reference` names.
 

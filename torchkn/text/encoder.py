@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.arrays import Array, Int32s, Int64s, UInt8s, offsets_of
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.digits import put_bytes
 from torchkn.runtime.threads import run_ranges
@@ -46,7 +46,7 @@ def collect(lexicon: Lexicon, words: Words, bos: bool = True, eos: bool = True) 
 
 
 @jit
-def _spell_rows(spelling: Array, edges: Array, ids: Array, offsets: Array, out: Array) -> None:
+def _spell_rows(spelling: UInt8s, edges: Int64s, ids: Int32s, offsets: Int64s, out: UInt8s) -> None:
     """A line for each sentence, with a space before every word."""
     at = 0
     for row in range(len(offsets) - 1):

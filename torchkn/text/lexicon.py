@@ -14,12 +14,10 @@ from torchkn.runtime.arrays import (
     UInt8s,
     UInt32s,
     aligned_empty,
-    offsets_of,
 )
 from torchkn.runtime.compiler.intrinsics import address_of, i64, load_i64, on_stack, prefetch_near
 from torchkn.runtime.compiler.jit import inline, jit, subroutine
-from torchkn.text.hashed import HashedLexicon, murmur
-from torchkn.text.words import PADDING, find_edges
+from torchkn.text.words import PADDING
 
 WORD_LIMIT = 2**31 - 2
 _INLINE = 11  # an entry holds this many bytes of its word, then its length, then its id
@@ -84,7 +82,7 @@ def fill_index(index: Index, count: int) -> None:
 
 @jit
 def _look_up(
-    index: Index, count: int, text: UInt8s, edges: UInt32s, ids: Int32s, grow: bool
+    index: Index, count: int, text: UInt8s, edges: UInt32s | Int64s, ids: Int32s, grow: bool
 ) -> tuple[int, int]:
     """Fill `ids`, stopping where a new word has no room. Returns (words done, new count).
 
@@ -128,19 +126,12 @@ def _look_up(
     return len(ids), count
 
 
-COMPILED = find_edges, fill_index, _look_up  # all that splitting text and looking it up needs
-
-
 class Lexicon:
-    """Words and their ids. Looking up is safe from several threads; growing is not.
-
-    Until compiled code pays, there is no table, and words are found by their sorted hashes.
-    """
+    """Words and their ids. Looking up is safe from several threads; growing is not."""
 
     def __init__(self, spelling: Array, offsets: Array) -> None:
         self.spelling, self.offsets, self.count = spelling, offsets, len(offsets) - 1
         self._entries: Array | None = None
-        self._hashed: HashedLexicon | None = None
 
     def _reserve(self, words: int, size: int) -> None:
         if self.count >= WORD_LIMIT:
@@ -153,7 +144,7 @@ class Lexicon:
         entries = aligned_empty(2 << (2 * words).bit_length(), np.int64).reshape(-1, 2)
         entries[:] = 0
         fill_index(Index(entries, spelling, offsets), self.count)
-        self.spelling, self.offsets, self._entries, self._hashed = spelling, offsets, entries, None
+        self.spelling, self.offsets, self._entries = spelling, offsets, entries
 
     def index(self) -> Index:
         if self._entries is None:
@@ -168,30 +159,8 @@ class Lexicon:
         entries = 16 * self.count if self._entries is None else self._entries.nbytes
         return entries + self.spelling.nbytes + self.offsets.nbytes
 
-    def _look_up_in_numpy(self, text: Array, edges: Array, grow: bool) -> Array:
-        if (hashed := self._hashed) is None:
-            own = murmur(self.spelling, self.offsets[:-1], self.offsets[1:])
-            hashed = self._hashed = HashedLexicon(own)
-        starts, stops = edges[::2].astype(np.int64), edges[1::2]
-        ids = hashed.find(hashes := murmur(text, starts, stops))
-        if grow and len(new := np.flatnonzero(ids < 0)):
-            _, first, group = np.unique(hashes[new], return_index=True, return_inverse=True)
-            ids[new] = self.count + first.argsort().argsort()[group]
-            rows = new[np.sort(first)]
-            sizes = stops[rows] - starts[rows]
-            ends = offsets_of(sizes)
-            letters = text[np.repeat(starts[rows] - ends[:-1], sizes) + np.arange(ends[-1])]
-            self.spelling = np.append(self.spelling[: self.offsets[-1]], letters)
-            self.offsets = np.append(self.offsets, self.offsets[-1] + ends[1:])
-            self.count, self._hashed = self.count + len(rows), None
-        return ids
-
     def look_up(self, text: Array, edges: Array, grow: bool = False) -> Array:
         """[W] int32 ids of the words of `Words`. A new word is -1, or with `grow` the next id."""
-        if self._entries is None:
-            words = len(edges) // 2 + self.count * (self._hashed is None)
-            if not _look_up.pays(1e-4 + 1e-7 * words + 1e-8 * len(text), fill_index):
-                return self._look_up_in_numpy(text, edges, grow)
         ids = np.empty(len(edges) // 2, np.int32)
         done = 0
         while True:

@@ -56,24 +56,6 @@ def _frame(
     return size, strays
 
 
-def _frame_in_numpy(
-    words: Array, ends: Array, markers: tuple[int, int, int], bos: bool, eos: bool
-) -> Packed:
-    unk_id, bos_id, eos_id = markers
-    stops = ends.astype(np.int64)
-    starts, padded = np.append(0, stops)[:-1], np.append(words, 0)
-    opened = (starts < stops) & (padded[starts] == bos_id)
-    closed = (starts + opened < stops) & (padded[stops - 1] == eos_id)
-    stray = (words == bos_id) | (words == eos_id)
-    stray[starts[opened]] = stray[stops[closed] - 1] = False
-    ids = np.where(stray | (words < 0), unk_id, words).astype(np.int32)
-    added, dropped = ~closed & eos, opened & bos
-    kept = np.ones(len(ids), np.bool_)
-    kept[starts[dropped]] = False
-    ids = np.insert(ids[kept], (stops - np.cumsum(dropped))[added], eos_id)
-    return Packed(ids, offsets_of(stops - starts + added - dropped), int(stray.sum()))
-
-
 def frame(
     words: Array, ends: Array, markers: tuple[int, int, int], bos: bool = True, eos: bool = True
 ) -> Packed:
@@ -81,8 +63,6 @@ def frame(
 
     Without `bos` a leading `<s>` stays as a token; without `eos` only a written `</s>` does.
     """
-    if not _frame.pays(1e-4 + 2e-8 * len(words)):
-        return _frame_in_numpy(words, ends, markers, bool(bos), bool(eos))
     ids = np.empty(len(words) + len(ends) + 1, np.int32)
     offsets = np.empty(len(ends) + 1, np.int64)
     size, strays = _frame(words, ends, markers, bool(bos), bool(eos), Packed(ids, offsets))

@@ -14,15 +14,12 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
-from zlib_ng import gzip_ng, zlib_ng
 
 from torchkn.errors import TorchknError, warn
-from torchkn.runtime.compiler.jit import expect_work
-from torchkn.runtime.files import PathLike, zstd
+from torchkn.runtime.files import PathLike, gzip, zstd
 from torchkn.runtime.progress import is_watched, progress
 
 BLOCK_BYTES = 1 << 20
-_SECONDS_PER_BYTE = 5e-8  # the least that any job takes without compiled code
 LINE_LIMIT = 128 << 20
 WHOLE_LIMIT = 2 << 30  # for files that are held in memory
 Advance = Callable[[float], Any]  # takes each number of bytes that were read
@@ -88,9 +85,10 @@ def _open_stored(path: PathLike) -> Iterator[Any]:
 @contextmanager
 def _unpacked(file: Any, name: str) -> Iterator[Any]:
     head, options = file.peek(10)[:10], {}
-    faults: tuple[Any, ...] = (EOFError, OSError, zlib_ng.error, lzma.LZMAError)
+    faults: tuple[Any, ...] = (EOFError, OSError, lzma.LZMAError)
     if head.startswith(b"\x1f\x8b"):
-        unpacker: Any = gzip_ng
+        unpacker = gzip()
+        faults += (unpacker.zlib_ng.error,)
     elif re.match(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)", head):
         unpacker = bz2
     elif head.startswith(b"\xfd7zXZ\0"):
@@ -307,7 +305,6 @@ def read_blocks(
     name, limit = display_name(path), min(longest or LINE_LIMIT, LINE_LIMIT)
     with ExitStack() as stack:
         stored = stack.enter_context(_open_stored(path))
-        expect_work((_stored_size(path) or 0) * _SECONDS_PER_BYTE)
         advance = advance or stack.enter_context(read_progress([path], pipes=False))
         file = stack.enter_context(_unpacked(stored, name))
         chunks = _counted(_utf8_chunks(file, name, encoding, size, raw), stored, advance)

@@ -30,7 +30,6 @@ _SIMPLER = {
 _PUNCTUATION = {mark: plain for plain, marks in _SIMPLER.items() for mark in marks}
 _DECIMAL_POINTS = ".,\u060c\u066b\u2396\u2397\u2398"
 _NUMBER = re.compile(rf"\d+(?:[{_DECIMAL_POINTS}]\d+)?")
-_SECONDS_PER_BYTE = 4e-8  # without compiled code
 
 
 class _Translation(dict[int, str]):
@@ -185,7 +184,7 @@ def _prepare_lines(
 def apply_recipe(recipe: str, data: bytes) -> bytes:
     """Prepare each line of UTF-8 as one document."""
     whole_numbers = recipe == "datatrove"
-    if not data.endswith(b"\n") or not _prepare_lines.pays(len(data) * _SECONDS_PER_BYTE):
+    if not data.endswith(b"\n"):
         return b"\n".join(_prepare(line, whole_numbers) for line in data.split(b"\n"))
     text, out = np.frombuffer(data, np.uint8), np.empty(_GROWTH * len(data) + _ROW, np.uint8)
     at = size = 0

@@ -31,7 +31,7 @@ def _write_lines(strings: int, count: int, out: UInt8s) -> int:
 
 def as_utf8_lines(sentences: list[str], first: int = 1) -> bytes:
     """Each string and a line feed. `first` is the first one's number, for errors."""
-    if len(sentences) > _FEW and _write_lines.pays(1e-7 * len(sentences)):
+    if len(sentences) > _FEW:
         out = np.empty(256 * len(sentences), np.uint8)
         while (size := _write_lines(id(sentences), len(sentences), out)) > len(out):
             out = np.empty(size, np.uint8)

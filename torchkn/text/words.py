@@ -54,19 +54,10 @@ def find_edges(words: Words, size: int, narrow: bool) -> tuple[int, int]:
     return split(address_of(words.text), size, narrow, words.edges, words.line_ends)
 
 
-def _split_in_numpy(text: Array, narrow: bool) -> tuple[Array, Array]:
-    space = (text == 32) | (text - np.uint8(9) <= (1 if narrow else 4))
-    edges = np.flatnonzero(np.diff(space, prepend=True, append=True))
-    line_ends = np.searchsorted(edges, np.flatnonzero(text == 10), "right") >> 1
-    return edges.astype(np.uint32), line_ends.astype(np.uint32)
-
-
 def split_words(data: bytes, narrow: bool = False) -> Words:
     """Split lines that each end in a line feed. With `narrow`, form feeds and vertical tabs are
     letters, as they are to lmplz."""
     text = np.frombuffer(data + PADDING, np.uint8)
-    if not find_edges.pays(3e-9 * len(data)):
-        return Words(text, *_split_in_numpy(text[: len(data)], narrow))
     edges, line_ends = np.empty((2, len(text)), np.uint32)
     found, lines = find_edges(Words(text, edges, line_ends), len(data), narrow)
     return Words(text, edges[:found], line_ends[:lines])

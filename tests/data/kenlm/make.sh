@@ -41,4 +41,3 @@ build trie-order8 -a 8 trie "$work/8.arpa"
 build probing-pruned -p 3 "$work/pruned.arpa"
 build probing-gaps -u -7 "$work/gaps.arpa"
 build trie-gaps trie "$work/gaps.arpa"
-cp probing.bin trie.bin ../../../torchkn/cli/warm/

@@ -106,8 +106,10 @@ def _print_table(results: list[Any]) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    from torchkn._options import TextOptions
     from torchkn.estimate.batches import read_held_out
-    from torchkn.estimate.corpus import TextOptions, read_corpus
+    from torchkn.estimate.corpus import read_corpus
+    from torchkn.estimate.options import Options
     from torchkn.runtime.columns.workspace import Workspace
     from torchkn.runtime.files import plain_suffix, write_lines
     from torchkn.runtime.progress import progress_line
@@ -121,7 +123,7 @@ def run(arguments: Namespace) -> None:
     settings = list_settings(arguments.smoothing, arguments.orders, arguments.discounts)
     _check(arguments)
     given, results = vars(arguments), []
-    options = TextOptions(
+    options = Options(
         **{each.name: given[each.name] for each in fields(TextOptions) if each.name in given}
     )
     with progress_line(), spill_folder(None) as folder, Workspace(temp_dir=folder) as space:

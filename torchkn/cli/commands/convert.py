@@ -19,11 +19,7 @@ def add_flags(add: flags.Add) -> None:
         help="store short fingerprints in place of the n-grams, so that up to 1 search in 2^BITS "
         "is fooled; this implies --quantize 6 (default: store them exactly)",
     )
-    add(
-        "--nemo",
-        action="store_true",
-        help="write ARPA as NeMo's decoders read it, with token i spelled as chr(i + 100)",
-    )
+    flags.options(add, "nemo")
 
 
 def run(arguments: Namespace) -> None:

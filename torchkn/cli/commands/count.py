@@ -34,8 +34,7 @@ def add_flags(add: flags.Add) -> None:
     )
     add_count_flags(add)
     add_corpus_flags(add)
-    flags.memory(add)
-    flags.cluster(add)
+    flags.options(add, "memory", "temp_dir", "workers", "scheduler")
 
 
 def run(arguments: Namespace) -> None:

@@ -110,7 +110,7 @@ def add_flags(add: flags.Add) -> None:
         help="write only the text of the documents that stay, as .txt files that train can read",
     )
     add("--skip-bad", action="store_true", help="report bad records and go on without them")
-    flags.cluster(add)
+    flags.options(add, "workers", "scheduler")
     flags.device(add)
     flags.encoding(add)
     flags.json(add)

@@ -18,7 +18,7 @@ def add_flags(add: flags.Add) -> None:
         help="the file to write: .safetensors, .arpa or .arpa.gz; every format but the first "
         "merges the models",
     )
-    flags.model_format(add)
+    flags.options(add, "format", "quantize")
     add(
         "--valid",
         metavar="FILE",

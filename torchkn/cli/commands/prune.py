@@ -17,13 +17,13 @@ def add_flags(add: flags.Add) -> None:
         help="drop the n-grams whose loss raises perplexity by less than this share, such as 1e-7 "
         "(no default: give this, --ngrams or --size)",
     )
-    flags.budget(add)
+    flags.options(add, "ngrams", "size", "learn_discounts")
     add(
         "--valid",
         metavar="FILE",
         help="learn the discounts on this text (default: on some of the model's own counts)",
     )
-    flags.memory(add)
+    flags.options(add, "memory", "temp_dir")
 
 
 def run(arguments: Namespace) -> None:

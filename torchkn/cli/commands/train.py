@@ -4,102 +4,25 @@ import os
 import re
 import sys
 from argparse import Namespace
+from dataclasses import fields
 
+from torchkn._options import TrainingOptions
 from torchkn.cli import flags, lmplz_flags
-from torchkn.cli.corpus_flags import CORPUS_HELP, add_corpus_flags, add_count_flags, corpus_paths
+from torchkn.cli.corpus_flags import CORPUS_HELP, corpus_paths
 from torchkn.errors import TorchknError
 
 SUMMARY = "estimate a model from text or counts"
 EXAMPLE = "torchkn train corpus.txt -o 3 --out model.safetensors"
 
 
+# Ids come only from Python. Every command has --threads, and lmplz's flags have the fallback.
+_ELSEWHERE = ("bos_id", "eos_id", "threads", "discount_fallback")
+
+
 def add_flags(add: flags.Add) -> None:
-    add(
-        "corpus",
-        nargs="*",
-        metavar="CORPUS",
-        help=f"{CORPUS_HELP} (default: standard input)",
-    )
-    add(
-        "--out",
-        metavar="MODEL",
-        help="the file to write: .safetensors, .arpa or .arpa.gz (default: ARPA on standard "
-        "output)",
-    )
-    add(
-        "--nemo",
-        action="store_true",
-        help="write ARPA as NeMo's decoders read it, with token i spelled as chr(i + 100)",
-    )
-    flags.model_format(add)
-    add_count_flags(add, ", or inf")
-    add(
-        "--update",
-        metavar="MODEL",
-        help="add the text to this Kneser-Ney model, as if training on both texts (default: start "
-        "from nothing)",
-    )
-    flags.budget(add)
-    add_corpus_flags(add)
-    add(
-        "--closed-vocab",
-        action="store_true",
-        help="make a model in which an unknown word is an error",
-    )
-    add(
-        "--prune",
-        nargs="+",
-        metavar="COUNT",
-        help="for each order, drop the n-grams that occur this often or less (default: drop none)",
-    )
-    add(
-        "--smoothing",
-        default="mkn",
-        metavar="NAME",
-        help="the method: mkn, kn, absolute, witten-bell, katz, natural, additive, jelinek-mercer,"
-        " stupid or glm",
-    )
-    add(
-        "--backoff",
-        action="store_true",
-        help="use the method's backoff form, not its interpolated one",
-    )
-    add(
-        "--discount",
-        type=float,
-        metavar="X",
-        help="the constant of absolute, kn and additive (default: the method's own)",
-    )
-    add(
-        "--discounts",
-        type=int,
-        metavar="K",
-        help="how many discounts mkn has for each order, from 1 to 30 (default: 3)",
-    )
-    add(
-        "--buckets",
-        type=int,
-        metavar="N",
-        help="how many weights jelinek-mercer has for each order (default: 1)",
-    )
-    add(
-        "--valid",
-        metavar="FILE",
-        help="tune the method's free parameters on this text (default: no tuning)",
-    )
-    add(
-        "--skip-weights",
-        metavar="NAME",
-        help="how glm weighs its patterns: uniform, learned or gated (default: gated)",
-    )
-    add(
-        "--skip-patterns",
-        type=int,
-        metavar="N",
-        help="keep only the N nearest patterns of glm (default: all)",
-    )
-    flags.memory(add)
-    flags.cluster(add)
+    add("corpus", nargs="*", metavar="CORPUS", help=f"{CORPUS_HELP} (default: standard input)")
+    names = [each.name for each in fields(TrainingOptions) if each.name not in _ELSEWHERE]
+    flags.options(add, *dict.fromkeys(["out", "order", *names]))
     lmplz_flags.add_flags(add)
 
 

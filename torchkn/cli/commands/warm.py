@@ -1,17 +1,11 @@
 """The command `warm`."""
 
-import os
-import tempfile
 from argparse import Namespace
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from pathlib import Path
 
 from torchkn.cli import flags
 from torchkn.cli.output import say
-from torchkn.errors import TorchknError
 
-SUMMARY = "compile everything now, so that no later command has to"
+SUMMARY = "compile any kernel that the install lacks for this processor"
 EXAMPLE = "torchkn warm"
 
 
@@ -19,35 +13,13 @@ def add_flags(add: flags.Add) -> None:
     """It has only the flags that every command has."""
 
 
-@contextmanager
-def _silence() -> Iterator[None]:
-    with open(os.devnull, "w") as null, redirect_stdout(null), redirect_stderr(null):
-        yield
-
-
 def run(arguments: Namespace) -> None:
-    from torchkn.cli.warm.exercises import EXERCISES, Examples
-    from torchkn.runtime.compiler import cache
-    from torchkn.runtime.compiler.jit import always_compiling, uncacheable, unsaved
+    from torchkn.runtime.compiler import package, store, targets
     from torchkn.runtime.progress import progress
-    from torchkn.runtime.scratch import scratch_folder
 
-    os.environ.pop("TORCHKN_COMPILE", None)
-    with scratch_folder(Path(tempfile.gettempdir())) as folder, always_compiling():
-        examples = Examples(folder)
-        with progress("compiling", len(EXERCISES), "step") as advance:
-            for exercise in EXERCISES:
-                with _silence():
-                    exercise(examples)
-                if uncacheable:
-                    raise TorchknError(
-                        "this release of numba works, but its code cannot be kept; install an "
-                        "older one, or a newer torchkn"
-                    )
-                if unsaved:
-                    raise TorchknError(
-                        f"{cache.folders()[-1]}: compiled code cannot be written here; set "
-                        "TORCHKN_CACHE to a writable folder with room"
-                    )
-                advance(1)
-    say(f"the compiled code is in {' and '.join(map(str, cache.used_folders()))}")
+    if not (missing := [name for name in package.every_kernel() if store.find(name) is None]):
+        say("every kernel is compiled already")
+        return
+    with progress("compiling", len(missing), " kernels") as advance:
+        package.compile_kernels(missing, [targets.host()], store.cache_folder(), advance)
+    say(f"the compiled code is in {store.cache_folder()}")

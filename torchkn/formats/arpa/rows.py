@@ -1,24 +1,30 @@
 """The n-gram lines of an ARPA file, read and written in compiled code."""
 
 import re
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import LN10, Array, Float32Rows, UInt32s
+from torchkn.runtime.arrays import (
+    LN10,
+    Array,
+    Float32Rows,
+    Float32s,
+    Int32Rows,
+    Int64s,
+    UInt8s,
+    UInt32s,
+)
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.digits import NUMBER_BYTES, put_bytes, put_decimal
 from torchkn.text.reader import Block
 from torchkn.text.vocabulary import Vocabulary, spellings
 from torchkn.text.words import Words, split_words
 
-_POWERS = 10.0 ** np.arange(-300, 301)
+_POWERS = np.array([float(f"1e{k}") for k in range(-300, 301)])  # `**` differs by processor
 _INITY = tuple(b"inity")
 _PLACES = 7
 _FIELDS, _PROBABILITY, _BACKOFF = 1, 2, 3  # what can be wrong with a line
-_NUMBER = re.compile(rb"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|inf(?:inity)?)", re.I)
-_LINE_SECONDS = 4e-6  # to read one without compiled code
 u = np.uint64
 
 
@@ -87,36 +93,12 @@ def _parse(given: Words, n: int, parsed: _Parsed) -> tuple[int, int]:
     return rows, 0
 
 
-def _parse_in_python(given: Words, n: int, parsed: _Parsed) -> tuple[int, int]:
-    """`_parse` without compiled code."""
-    (_, edges, ends), (words, values, lines), data = given, parsed, given.text.tobytes()
-    bounds, spans = [0, *ends.tolist()], edges.reshape(-1, 2)
-    fields = [data[start:stop] for start, stop in spans.tolist()]
-    found = []  # (line, its first field, log-probability, backoff)
-    for line, (first, end) in enumerate(pairwise(bounds)):
-        if first == end:
-            continue
-        if end - first not in (n + 1, n + 2):
-            return line, _FIELDS
-        numbers = fields[first], fields[end - 1] if end - first == n + 2 else b"0"
-        for number, fault in zip(numbers, (_PROBABILITY, _BACKOFF), strict=True):
-            if not (_NUMBER.fullmatch(number) and float(number) < 1e30):
-                return line, fault
-        found.append((line, first, *map(float, numbers)))
-    table, rows = np.array(found).reshape(-1, 4), len(found)
-    with np.errstate(over="ignore"):
-        lines[:rows], values[:rows] = table[:, 0], table[:, 2:] * LN10
-    words[: 2 * n * rows] = spans[table[:, 1:2].astype(np.intp) + np.arange(1, n + 1)].ravel()
-    return rows, 0
-
-
 def parse_rows(block: Block, n: int) -> tuple[Array, Array, Array, Array]:
     """(text, the edges of each row's n words, [M, 2] natural logs, each row's line)."""
     text, edges, ends = given = split_words(block.data, narrow=True)
     words, lines = np.empty_like(edges), np.empty_like(ends)
     values = np.empty((len(ends), 2), np.float32)
-    parse = _parse if _parse.pays(len(ends) * _LINE_SECONDS) else _parse_in_python
-    rows, fault = parse(given, n, _Parsed(words, values, lines))
+    rows, fault = _parse(given, n, _Parsed(words, values, lines))
     if fault:
         fields = re.findall(rb"[^ \t]+", block.data.split(b"\n")[rows])
         if fault == _FIELDS:
@@ -139,7 +121,12 @@ def _put_log10(out: Array, at: int, value: float) -> int:
 
 @jit
 def _format(
-    spelling: Array, offsets: Array, ids: Array, logprob: Array, backoff: Array, out: Array
+    spelling: UInt8s,
+    offsets: Int64s,
+    ids: Int32Rows,
+    logprob: Float32s,
+    backoff: Float32s,
+    out: UInt8s,
 ) -> int:
     at = 0
     for row in range(len(ids)):
@@ -163,4 +150,4 @@ def format_rows(vocab: Vocabulary, ids: Array, logprob: Array, backoff: Array | 
     values = (
         np.ascontiguousarray(x) for x in (logprob, logprob[:0] if backoff is None else backoff)
     )
-    return out[: _format(letters, offsets, ids, *values, out)]
+    return out[: _format(letters, offsets, np.ascontiguousarray(ids, np.int32), *values, out)]

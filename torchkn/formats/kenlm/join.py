@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Int64Rows, Int64s
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tables.descriptors import Probing
 from torchkn.tables.probing import find_slot, home_slot
@@ -22,7 +22,7 @@ class Target(NamedTuple):
     """The table whose keys are looked for."""
 
     table: Probing
-    bloom: Array
+    bloom: Int64s
     shift: int  # what a key is shifted right by to give its word of `bloom`
 
 
@@ -32,7 +32,7 @@ def _bloom_bits(key: int) -> int:
 
 
 @jit
-def fill_filter(keys: Array, shift: int, bloom: Array) -> None:
+def fill_filter(keys: Int64s, shift: int, bloom: Int64s) -> None:
     for key in keys:
         bloom[u(key) >> u(shift)] |= _bloom_bits(key)
 
@@ -50,7 +50,12 @@ def _split(values: Array, begin: int, end: int, bits: int, bounds: Array) -> Non
 
 @jit
 def join(
-    target: Target, left: Array, right: Array, tasks: Array, bounds: Array, found: Array
+    target: Target,
+    left: Int64s,
+    right: Int64s,
+    tasks: Int64Rows,
+    bounds: Int64Rows,
+    found: Int64Rows,
 ) -> int:
     """Fill `found` with rows of (left index, right index, slot). The count may pass its length."""
     table, bloom, shift = target

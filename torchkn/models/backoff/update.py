@@ -7,8 +7,9 @@ from shlex import quote
 
 import numpy as np
 
+from torchkn._options import USUAL_ORDER
 from torchkn.errors import TorchknError, warn
-from torchkn.estimate.options import USUAL_ORDER, Options
+from torchkn.estimate.options import Options
 from torchkn.estimate.recover import Earlier, NoCounts, check_recoverable
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.models.contract.kinds import kind_named, portable, tables_for

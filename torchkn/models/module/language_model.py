@@ -1,11 +1,8 @@
 """The public model: a `torch.nn.Module` that checks its inputs and hands them to the engine."""
 
-import math
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from multiprocessing.reduction import ForkingPickler
-from operator import length_hint
 from typing import Any, Literal, Self, overload
 
 import numpy as np
@@ -35,7 +32,6 @@ from torchkn.models.running.placement import SAMPLING, device_for_model
 from torchkn.models.running.short_texts import ShortTexts
 from torchkn.models.running.streams import engine_of
 from torchkn.runtime.arrays import aligned, filled
-from torchkn.runtime.compiler.jit import always_compiling
 from torchkn.runtime.devices import (
     Automatic,
     check_room,
@@ -54,23 +50,6 @@ from torchkn.text.vocabulary import Vocabulary
 
 Sentences = str | Iterable[str] | Batch
 _CPU = torch.device("cpu")
-_LARGE_BATCH = 30_000  # tokens
-
-
-def _compiling_for(given: Any) -> AbstractContextManager[None]:
-    """A program that scores a large batch will score more, so the first waits for compiled code."""
-    ids = given.ids if isinstance(given, Batch) else given
-    if torch.compiler.is_compiling():
-        return nullcontext()
-    if isinstance(ids, Tensor | np.ndarray):
-        tokens = math.prod(ids.shape)
-    elif isinstance(ids, list | tuple):  # judged by a sample, in which a word has 5 characters
-        some = ids[:: len(ids) // 16 + 1]
-        sizes = (len(x) / 5 if isinstance(x, str) else length_hint(x) for x in some)
-        tokens = len(ids) * (sum(sizes) / max(len(some), 1) + 1)
-    else:
-        tokens = len(ids) / 5 if isinstance(ids, str) else 0
-    return always_compiling() if tokens >= _LARGE_BATCH else nullcontext()
 
 
 def _listed(sentences: Any) -> Any:
@@ -181,8 +160,7 @@ class LanguageModel(nn.Module):
         Returns:
             A `Batch` on the CPU, which `score` and `score_tokens` take in place of text.
         """
-        with _compiling_for(sentences := _listed(sentences)):
-            ids, offsets, _ = self._core.encoder.encode_sentences(sentences, bos, eos)
+        ids, offsets, _ = self._core.encoder.encode_sentences(sentences, bos, eos)
         return Batch(torch.from_numpy(ids), torch.from_numpy(offsets), bos, eos)
 
     def _run(self, sentences: Sentences, bos: bool, eos: bool) -> Any:
@@ -216,8 +194,7 @@ class LanguageModel(nn.Module):
         Returns:
             Each token's log-probability, matched length and OOV flag, end to end.
         """
-        with _compiling_for(sentences := _listed(sentences)):
-            _, offsets, *found = self._run(sentences, bos, eos)
+        _, offsets, *found = self._run(sentences := _listed(sentences), bos, eos)
         logprob, order, oov, offsets = (
             torch.from_numpy(x) if isinstance(x, np.ndarray) else x for x in (*found, offsets)
         )
@@ -246,15 +223,13 @@ class LanguageModel(nn.Module):
         short = self._short
         if short and uses_numba(_CPU) and (found := short.sums(sentences, bos, eos)) is not None:
             return torch.from_numpy(found)
-        with _compiling_for(sentences := _listed(sentences)):
-            scored = self._run(sentences, bos, eos)
-            sums = sentence_sums(scored.logprob, scored.offsets)
+        scored = self._run(sentences, bos, eos)
+        sums = sentence_sums(scored.logprob, scored.offsets)
         return sums.squeeze(0) if isinstance(sentences, str) else sums
 
     def _score_rows(self, ids: Tensor, bos: bool) -> Tensor:
         bad = outside(ids, len(self._core.vocab), "the id")
-        with _compiling_for(ids):
-            scores = self._core.score_rows(ids, bos)
+        scores = self._core.score_rows(ids, bos)
         return scores if bad is None else scores.masked_fill(bad, torch.nan)
 
     def forward(
@@ -311,8 +286,7 @@ class LanguageModel(nn.Module):
             `M` log-probabilities, or a scalar for one string. With `return_order`, a pair of
             those and the length of the longest n-gram that matched at each.
         """
-        with _compiling_for(ids):
-            found = score_ngrams(self._core, ids, lengths)
+        found = score_ngrams(self._core, ids, lengths)
         logprob, order = (each.squeeze(0) for each in found) if isinstance(ids, str) else found
         return (logprob, order) if return_order else logprob
 

@@ -34,7 +34,7 @@ class ShortTexts:
                 text, out = "\n".join(sentences), np.empty(len(sentences), np.float32)
             else:
                 return None
-            if len(text) > _LONGEST or not (kernel := scalar.text or scalar.compile()):
+            if len(text) > _LONGEST or not (kernel := scalar.text):
                 return None
             data = text.encode()
         except (TypeError, UnicodeEncodeError):

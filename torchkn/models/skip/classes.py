@@ -5,7 +5,15 @@ Each word in turn moves to the class that most raises the likelihood of a class 
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.arrays import (
+    Array,
+    Float64s,
+    Int32s,
+    Int64Cubes,
+    Int64Rows,
+    Int64s,
+    offsets_of,
+)
 from torchkn.runtime.columns.sort import group_keys
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.threads import slices
@@ -18,6 +26,11 @@ _TABLED = 1 << 16
 @inline
 def _x_log_x(table: Array, x: int) -> float:
     return table[np.uint64(x)] if x < len(table) else x * np.log(x)
+
+
+_Side = tuple[
+    Int64s, Int64s, Int32s
+]  # for each word: where its neighbours start; they; their counts
 
 
 @inline
@@ -33,12 +46,12 @@ def _neighbours(side: tuple[Array, Array, Array], word: int, classes: Array, fou
 
 @jit
 def _exchange(
-    words: Array,
-    counts: Array,
-    sides: tuple[tuple[Array, Array, Array], ...],
-    table: Array,
-    clusters: tuple[Array, Array, Array],
-    scratch: tuple[Array, Array],
+    words: Int64s,
+    counts: Int64s,
+    sides: tuple[_Side, _Side],
+    table: Float64s,
+    clusters: tuple[Int64s, Int64Cubes, Int64s],
+    scratch: tuple[Int64Rows, Float64s],
 ) -> None:
     """`pairs[0, a, b]` counts class a before class b; `pairs[1]` is its transpose."""
     (classes, pairs, totals), (near, gain) = clusters, scratch

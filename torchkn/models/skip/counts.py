@@ -7,6 +7,7 @@ import numpy as np
 
 from torchkn.estimate.estimator import tally
 from torchkn.models.skip.patterns import (
+    GATE_READS,
     HINGES,
     SUMS,
     Pattern,
@@ -16,8 +17,7 @@ from torchkn.models.skip.patterns import (
     source,
     table_of_rows,
 )
-from torchkn.models.skip.weights import Gated
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Bools, Int32Cubes, Int32Rows, Int32s, Int64s
 from torchkn.runtime.columns.sort import group_keys
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.progress import progress
@@ -41,7 +41,7 @@ def context_words(text: Packed, width: int, bos: int) -> Array:
 
 
 @jit
-def _sample_hashes(words: Array, ids: Array, mask: int, rare: int, found: Array) -> int:
+def _sample_hashes(words: Int32Rows, ids: Int32s, mask: int, rare: int, found: Int64s) -> int:
     """Keep one in 2^rare of the hashes of a pattern's entries, by their value."""
     size = 0
     for at in range(len(ids)):
@@ -65,7 +65,9 @@ def memory_needed(words: Array, ids: Array, masks: Sequence[int]) -> tuple[int, 
 
 
 @jit
-def _number_rows(matrix: Array, wanted: Array, index: Array, numbers: Array, firsts: Array) -> int:
+def _number_rows(
+    matrix: Int32Rows, wanted: Bools, index: Int32s, numbers: Int32s, firsts: Int64s
+) -> int:
     """Number the different rows from 1. Returns how many, or -1 if `index` is too small."""
     count, mask = 0, len(index) - 1
     for row in range(len(matrix)):
@@ -113,7 +115,7 @@ def _distinct(values: Array, uses: Array) -> _Distinct:
 
 
 @jit
-def _add_up(context: Array, counts: Array, keep: Array, sums: Array) -> None:
+def _add_up(context: Int32s, counts: Int32Rows, keep: Bools, sums: Int32Cubes) -> None:
     for row in range(len(context)):
         for kind in range(counts.shape[1]):
             count = counts[row, kind]
@@ -213,7 +215,7 @@ def count_patterns(
             sums = np.zeros((contexts, len(kinds), SUMS), np.int32)
             _add_up(own.context, counts, keep, sums)
             if not every:
-                sums *= Gated.READS[: len(kinds)]
+                sums *= GATE_READS[: len(kinds)]
             summed[mask] = _Summed(
                 own.context,
                 ids.take(own.token),

@@ -11,7 +11,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.models.skip.vectors import (
+from torchkn.models.skip.patterns import GATE_INPUTS, GATE_SHARES
+from torchkn.runtime.arrays import (
+    CACHE_LINE,
+    Array,
+    Float32Cubes,
+    Float32Rows,
+    Float32s,
+    Int32Cubes,
+    Int32Rows,
+    Int32s,
+    Int64Rows,
+    Int64s,
+    aligned,
+)
+from torchkn.runtime.compiler.intrinsics import load_u32, prefetch_near, trailing_zeros
+from torchkn.runtime.compiler.jit import inline, jit, subroutine
+from torchkn.runtime.compiler.vectors import (
     add,
     largest,
     load,
@@ -24,12 +40,8 @@ from torchkn.models.skip.vectors import (
     total,
     where_positive,
 )
-from torchkn.models.skip.weights import Gated
-from torchkn.runtime.arrays import CACHE_LINE, Array, aligned
-from torchkn.runtime.compiler.intrinsics import load_u32, prefetch_near, trailing_zeros
-from torchkn.runtime.compiler.jit import inline, jit, subroutine
 
-_INPUTS, _SHARES = Gated.INPUTS, Gated.SHARES
+_INPUTS, _SHARES = GATE_INPUTS, GATE_SHARES
 _DESCRIBED, _WHOLE = _INPUTS + _SHARES, 4  # a row of `described`; a vector that holds _SHARES
 _UNITS, _OUTPUTS = 64, 80  # in a panel of the first layer, and of the second
 _MOST, _REST = 64, 16  # the latter, as vectors that LLVM keeps whole: powers of two
@@ -42,28 +54,29 @@ f, u = np.float32, np.uint64
 class Gate(NamedTuple):
     """A gated model, arranged for `probabilities`."""
 
-    first: Array  # [panels, inputs + (order - 1) * embeddings, _UNITS]; the bias is in the latter
-    second: Array  # [panels, hidden + 1, _OUTPUTS], the bias last; logits are to base 2
-    word_embedding: Array  # [V + 1]; the last is for a place before the sentence
-    word_class: Array
-    word_share: Array
-    flat: Array
-    described: Array  # with a spare row, into which a whole vector may reach
-    shares: Array  # likewise
-    bounds: Array  # [2, P + 1]: each pattern's rows in `described` and in `shares`
+    # [panels, inputs + (order - 1) * embeddings, _UNITS]; the bias is in the latter
+    first: Float32Cubes
+    second: Float32Cubes  # [panels, hidden + 1, _OUTPUTS], the bias last; logits are to base 2
+    word_embedding: Int32s  # [V + 1]; the last is for a place before the sentence
+    word_class: Int32s
+    word_share: Float32s
+    flat: Float32s
+    described: Float32Rows  # with a spare row, into which a whole vector may reach
+    shares: Float32Rows  # likewise
+    bounds: Int32Rows  # [2, P + 1]: each pattern's rows in `described` and in `shares`
 
 
 class _Tile(NamedTuple):
-    seen: Array  # [_TILE] a bit for each pattern whose context was seen
-    embedded: Array  # [order - 1, _TILE + _AHEAD] where in a panel each context word's row is
-    inputs: Array  # [P * _TILE * _DESCRIBED]
-    inverse: Array  # for each token, 1 / the total of each pattern's distributions, or 0 if empty
-    chance: Array  # likewise, the next word's probability in each
-    flat: Array  # [_TILE] its probability in the flat distribution ...
-    in_class: Array  # ... and in its class
-    output: Array  # [_TILE] the output that weighs its class
-    units: Array  # [_TILE, hidden]
-    logits: Array  # [_TILE, outputs]
+    seen: Int64s  # [_TILE] a bit for each pattern whose context was seen
+    embedded: Int64Rows  # [order - 1, _TILE + _AHEAD] where in a panel each context word's row is
+    inputs: Float32s  # [P * _TILE * _DESCRIBED]
+    inverse: Float32Rows  # 1 / the total of each token's distributions, or 0 if one is empty
+    chance: Float32Rows  # likewise, the next word's probability in each
+    flat: Float32s  # [_TILE] its probability in the flat distribution ...
+    in_class: Float32s  # ... and in its class
+    output: Int64s  # [_TILE] the output that weighs its class
+    units: Float32Rows  # [_TILE, hidden]
+    logits: Float32Rows  # [_TILE, outputs]
 
 
 def _panels(matrix: Array, width: int) -> Array:
@@ -250,7 +263,7 @@ def probabilities(gate: Gate, words: Array, ids: Array, found: Array, out: Array
 
 @jit
 def _probabilities(
-    gate: Gate, words: Array, ids: Array, found: Array, tile: _Tile, out: Array
+    gate: Gate, words: Int64Rows, ids: Int64s, found: Int32Cubes, tile: _Tile, out: Float32s
 ) -> None:
     units, logits = tile.units, tile.logits
     shared, outputs = found.shape[1] * _SHARES, logits.shape[1]

@@ -24,6 +24,8 @@ WEIGHTS = ("uniform", "learned", "gated")
 RAW = 0  # a kind of count; kind j > 0 counts the different words seen j places back
 HINGES = 4  # for each kind, a context has the sums of max(c - m, 0) for m below this ...
 SUMS = HINGES + 1  # ... and the sum of c before any entries were cut
+GATE_INPUTS, GATE_SHARES = 5, 3  # for each pattern
+GATE_READS = np.array([[1, 1, 1, 0, 1], [0, 1, 0, 0, 0]], np.int32)  # the sums that a gate uses
 _HALF_BITS = (4, 5, 6, 7, 8)  # a short row number is stored as a table's two coded values
 _LOADS = (50, 75, 85, 90)  # in percent, by the words kept: long patterns are large and seldom read
 

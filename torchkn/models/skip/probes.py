@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Bools, Int32Cubes, Int32s, Int64Rows, Int64s
 from torchkn.runtime.compiler.intrinsics import address_of, load_u32, ones, row_as, trailing_zeros
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tables.descriptors import Sorted
@@ -16,11 +16,11 @@ u = np.uint64  # an unsigned index spares numba's test for negative ones
 class Tokens(NamedTuple):
     """Some tokens, and the scratch arrays for looking them up."""
 
-    words: Array  # [order - 1, T] the words back, or -1
-    ids: Array  # [T] the next words, or -1
-    wide: Array  # int64 [4, T]
-    in_order: Array  # int32 [T]: 0, 1, 2 and so on
-    wanted: Array  # bool [T + 64], as it is read 64 at a time
+    words: Int64Rows  # [order - 1, T] the words back, or -1
+    ids: Int64s  # [T] the next words, or -1
+    wide: Int64Rows  # [4, T]
+    in_order: Int32s  # [T]: 0, 1, 2 and so on
+    wanted: Bools  # [T + 64], as it is read 64 at a time
 
 
 def with_scratch(words: Array, ids: Array) -> Tokens:
@@ -32,11 +32,11 @@ def with_scratch(words: Array, ids: Array) -> Tokens:
 class Patterns(NamedTuple):
     """What compiled code knows of a model's patterns."""
 
-    descriptors: Array  # of each pattern's table; in version 1, of its two tables
+    descriptors: Int64Rows  # of each pattern's table; in version 1, of its two tables
     # `shorter[p]` lists the patterns that are p less one word, the parent first, and then -1. An
     # entry that one of those lacks, p lacks too, so it is not looked up.
-    shorter: Array
-    steps: Array  # a row for each pattern, whose columns depend on the version
+    shorter: Int64Rows
+    steps: Int64Rows  # a row for each pattern, whose columns depend on the version
     size: int  # of the vocabulary
 
 
@@ -47,7 +47,7 @@ def _row(values: int, last: int) -> int:
 
 
 @jit
-def words_back(ids: Array, first: Array, opening: int, bos: bool, words: Array) -> None:
+def words_back(ids: Int64s, first: Bools, opening: int, bos: bool, words: Int64Rows) -> None:
     """Fill [order - 1, T] `words` with the words before each token, or -1 past the opening.
 
     Sentences start where `first` is set, after the word `opening` if `bos` is.
@@ -62,7 +62,7 @@ def words_back(ids: Array, first: Array, opening: int, bos: bool, words: Array) 
 
 
 @jit
-def find_running(patterns: Patterns, given: Tokens, slots: Array, rows: Array) -> None:
+def find_running(patterns: Patterns, given: Tokens, slots: Int64Rows, rows: Int32Cubes) -> None:
     """Look up consecutive tokens, whose contexts are the entries of the tokens before them.
 
     It fills [P, T] `slots` of the entries, or -1, and [2, P, T] `rows` of sums and of counts. A
@@ -107,7 +107,7 @@ def find_running(patterns: Patterns, given: Tokens, slots: Array, rows: Array) -
 
 
 @jit
-def find_rows(patterns: Patterns, given: Tokens, slots: Array, rows: Array) -> None:
+def find_rows(patterns: Patterns, given: Tokens, slots: Int64Rows, rows: Int32Cubes) -> None:
     """Look up tokens in a file of version 1, which has a table of contexts for each pattern.
 
     It fills [P, T] context `slots` and [2, P, T] `rows` of sums and counts, from -1 and 0. A

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchkn.models.skip.patterns import HINGES, Pattern, farthest
+from torchkn.models.skip.patterns import GATE_INPUTS, GATE_SHARES, HINGES, Pattern, farthest
 
 Values = Mapping[str, Tensor]  # a weighting's tensors, by their names in the checkpoint
 Shapes = dict[str, tuple[int, ...]]
@@ -88,20 +88,17 @@ class Gated:
     Their mixtures are absolute discounting and Kneser-Ney, with discounts that follow the context.
     """
 
-    INPUTS, SHARES = 5, 3  # for each pattern
-    READS = np.array([[1, 1, 1, 0, 1], [0, 1, 0, 0, 0]], np.int32)  # the sums that `describe` uses
-
     def __init__(self, patterns: Sequence[Pattern], size: int, sizes: Mapping[str, int]) -> None:
         count, back = len(patterns), farthest(patterns[-1].mask)
         hidden, embedded, outputs = (
             sizes["hidden"],
             sizes["embedding"],
-            count * self.SHARES + 1 + sizes["classes"],
+            count * GATE_SHARES + 1 + sizes["classes"],
         )
         self.arrays: dict[str, np.ndarray] = {}
         self.shapes: Shapes = {
             "embeddings": (sizes["rows"], embedded),
-            "counts.weight": (count * self.INPUTS, hidden),
+            "counts.weight": (count * GATE_INPUTS, hidden),
             "words.weight": (back * embedded, hidden),
             "hidden.bias": (hidden,),
             "output.weight": (hidden, outputs),
@@ -115,7 +112,7 @@ class Gated:
         }
 
     def describe(self, values: Values, sums: Tensor, owner: Tensor) -> Tensor:
-        """[..., 2, SUMS] -> [..., INPUTS + SHARES]: the inputs, then 1 / each share's total."""
+        """[..., 2, SUMS] -> [..., inputs + shares]: the inputs, then 1 / each share's total."""
         raw, continuation = (each.unbind(-1) for each in sums.unbind(-2))
         types = (raw[0] - raw[1]).clamp(min=0)
         counts = [types, raw[HINGES] - types, raw[1] - raw[2], continuation[1]]
@@ -128,7 +125,7 @@ class Gated:
 
     def mix(self, values: Values, described: Tensor, words: Tensor) -> Mix:
         inputs, inverse = (
-            each.flatten(1) for each in described.split([self.INPUTS, self.SHARES], 2)
+            each.flatten(1) for each in described.split([GATE_INPUTS, GATE_SHARES], 2)
         )
         rows = values["word.rows"].index_select(0, words.t().reshape(-1) % len(values["word.rows"]))
         of_class, own = (values["embeddings"].index_select(0, each) for each in rows.unbind(1))
@@ -144,7 +141,7 @@ class Gated:
         own, flat, classes = logits.softmax(1).tensor_split(
             [inverse.shape[1], inverse.shape[1] + 1], 1
         )
-        coefficients = (own * inverse).view(len(inputs), described.shape[1], self.SHARES)
+        coefficients = (own * inverse).view(len(inputs), described.shape[1], GATE_SHARES)
         return Mix(coefficients, flat.squeeze(1), classes if classes.shape[1] else None)
 
 

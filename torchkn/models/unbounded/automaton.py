@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Int32Rows, Int32s
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.threads import slices
 
@@ -18,8 +18,8 @@ _SLICE_TOKENS = 1 << 12
 
 
 class Automaton(NamedTuple):
-    states: Array  # int32 [S, 4]; 0 is the empty context
-    edges: Array  # int32 [E, 4]
+    states: Int32Rows  # [S, 4]; 0 is the empty context
+    edges: Int32Rows  # [E, 4]
 
 
 @inline
@@ -87,13 +87,13 @@ def _extend(
 
 
 @jit
-def _open(graph: Automaton, index: Array, opening: int) -> None:
+def _open(graph: Automaton, index: Int32s, opening: int) -> None:
     _connect(graph, index, _cell(index, graph.edges, 0, opening), 1, (0, opening, 1))
 
 
 @jit
 def _build(
-    stream: Array, eos: int, graph: Automaton, index: Array, reached: tuple[int, int, int]
+    stream: Int32s, eos: int, graph: Automaton, index: Int32s, reached: tuple[int, int, int]
 ) -> tuple[int, int, int]:
     """`reached` is (the count of states, the count of edges, the last word's state)."""
     states, edges = graph

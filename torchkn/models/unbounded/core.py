@@ -20,6 +20,10 @@ from torchkn.tables.successors import list_successors
 _THREAD_SENTENCES = 128
 
 
+def _on_host(integers: Tensor) -> Array:
+    return np.ascontiguousarray(integers.cpu().numpy(), np.int64)
+
+
 class UnboundedCore(Core):
     order = math.inf
     state_width = 2
@@ -40,7 +44,7 @@ class UnboundedCore(Core):
             warn("a model of unlimited order computes on the CPU; only its results move to the GPU")
 
     def score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
-        words, edges = ids.cpu().numpy(), offsets.cpu().numpy()
+        words, edges = _on_host(ids), _on_host(offsets)
         logprob, order = np.zeros(len(words), np.float32), np.zeros(len(words), np.int32)
         run_ranges(
             lambda a, b: walk.score(self._graph, words, edges[a : b + 1], int(bos), logprob, order),
@@ -54,7 +58,7 @@ class UnboundedCore(Core):
 
     def advance(self, state: Tensor, ids: Tensor) -> Tensor:
         after = np.empty(state.shape, np.int64)
-        walk.advance(self._graph, state.cpu().numpy(), ids.cpu().numpy(), after)
+        walk.advance(self._graph, _on_host(state), _on_host(ids), after)
         return on_device(after, self.device)
 
     @cached_property
@@ -66,7 +70,7 @@ class UnboundedCore(Core):
 
     def next_logprobs(self, state: Tensor) -> Tensor:
         rows = np.zeros((len(state), len(self.vocab)))
-        states, index = state.cpu().numpy(), self._successors
+        states, index = _on_host(state), self._successors
         for start, stop in slices(0, len(rows), 1):
             walk.fill_rows(self._graph, *index, states[start:stop], rows[start:stop])
         return torch.from_numpy(rows).log_().float().to(self.device)

@@ -7,7 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import (
+    Float32s,
+    Float64Rows,
+    Float64s,
+    Indices,
+    Int32Rows,
+    Int32s,
+    Int64Rows,
+    Int64s,
+)
 from torchkn.runtime.compiler.intrinsics import as_float
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tables.descriptors import Sorted
@@ -17,10 +26,10 @@ from torchkn.tables.table import NEVER
 
 class Graph(NamedTuple):
     edges: Sorted  # state * V + word -> (discounted probability, next state)
-    states: Array  # int32 [S, 4]: length, link, successors, the bits of log gamma
-    roots: Array  # int32 [V]: the state after each word alone, or 0
-    unigrams: Array  # float64 [V] probabilities
-    discounts: Array  # float64: entry n is the sum of log D_1 over orders 1 to n
+    states: Int32Rows  # [S, 4]: length, link, successors, the bits of log gamma
+    roots: Int32s  # [V]: the state after each word alone, or 0
+    unigrams: Float64s  # [V] probabilities
+    discounts: Float64s  # entry n is the sum of log D_1 over orders 1 to n
     bos: int
 
 
@@ -74,7 +83,9 @@ def _context(graph: Graph, word: int, state: int, matched: int) -> tuple[int, in
 
 
 @jit
-def score(graph: Graph, ids: Array, offsets: Array, bos: int, logprob: Array, order: Array) -> None:
+def score(
+    graph: Graph, ids: Int64s, offsets: Int64s, bos: int, logprob: Float32s, order: Int32s
+) -> None:
     for sentence in range(len(offsets) - 1):
         state, matched = bos, bos
         for at in range(max(offsets[sentence], 0), min(offsets[sentence + 1], len(ids))):
@@ -84,7 +95,7 @@ def score(graph: Graph, ids: Array, offsets: Array, bos: int, logprob: Array, or
 
 
 @jit
-def advance(graph: Graph, states: Array, ids: Array, after: Array) -> None:
+def advance(graph: Graph, states: Int64Rows, ids: Int64s, after: Int64Rows) -> None:
     for row in range(len(ids)):
         _, state, matched = _follow(graph, states[row, 0], states[row, 1], ids[row])
         after[row, 0], after[row, 1] = _context(graph, ids[row], state, matched)
@@ -92,7 +103,12 @@ def advance(graph: Graph, states: Array, ids: Array, after: Array) -> None:
 
 @jit
 def fill_rows(
-    graph: Graph, starts: Array, words: Array, shares: Array, states: Array, rows: Array
+    graph: Graph,
+    starts: Indices,
+    words: Int32s,
+    shares: Float32s,
+    states: Int64Rows,
+    rows: Float64Rows,
 ) -> None:
     """float64 [B, V] probabilities, into zeros."""
     for index in range(len(states)):

@@ -1,7 +1,7 @@
 """Sorting one block's keys."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from torchkn.runtime.compiler.jit import jit
 # Bits that spell normal floats sort alike as floats, for which AVX2 has minimum and maximum.
 _PACKED_BITS, _LIFT = 62, 1 << 52
 _PART_ROWS = 256  # the least in an average part, for splitting to pay
+_Counts = TypeVar("_Counts", Int32s, Int64s)
 
 
 @jit
@@ -50,16 +51,13 @@ def sort_keys(keys: Array) -> tuple[Array, Array]:
     packed, order = np.empty(len(keys), np.int64), np.empty(len(keys), np.uint32)
     if len(keys) == 0:
         return packed, order
-    if not _attach.pays(1e-7 * len(keys), _detach):
-        order = np.argsort(keys, kind="stable").astype(np.uint32)
-        return keys[order].astype(np.int64), order
     least, shift = int(keys.min()), (len(keys) - 1).bit_length()
     kept = _PACKED_BITS - shift
     parts = ((int(keys.max()) - least) >> kept) + 1
     if parts > 1 + len(keys) // _PART_ROWS:
         first = sort_keys(keys & (2**31 - 1))[1]
         order = first[sort_keys(keys[first] >> 31)[1]]
-        return keys[order], order
+        return keys[order].astype(np.int64, copy=False), order
     _attach(
         np.ascontiguousarray(keys, np.int64),
         least,
@@ -83,7 +81,7 @@ class Groups(NamedTuple):
 
 @jit
 def _group(
-    keys: Int64s, order: UInt32s, weights: Int32s, totals: Int32s, rows: UInt32s, inverse: Int32s
+    keys: Int64s, order: UInt32s, weights: _Counts, totals: _Counts, rows: UInt32s, inverse: Int32s
 ) -> int:
     group, last, total = -1, -1, 0
     for at in range(len(keys)):
@@ -98,22 +96,10 @@ def _group(
     return group + 1
 
 
-def _group_in_numpy(keys: Array, order: Array, weights: Array) -> Groups:
-    fresh = np.diff(keys, prepend=-1) != 0
-    firsts, inverse = np.flatnonzero(fresh), np.empty(len(keys), np.int32)
-    inverse[order] = np.cumsum(fresh) - 1
-    each = weights[order] if len(weights) else np.ones(len(keys), weights.dtype)
-    lasts = np.append(firsts, len(keys))[1:] - 1
-    totals = np.add.reduceat(each, firsts, dtype=weights.dtype)
-    return Groups(keys[firsts], totals, order[lasts], inverse)
-
-
 def group_keys(keys: Array, weights: Array | None = None) -> Groups:
     """Gather equal keys. Each row weighs 1 unless `weights` says otherwise."""
     ordered, order = sort_keys(keys)
     weights = np.empty(0, np.int32) if weights is None else weights
-    if not _group.pays(3e-8 * len(keys)):
-        return _group_in_numpy(ordered, order, weights)
     totals, inverse = np.empty(len(keys), weights.dtype), np.empty(len(keys), np.int32)
     size = _group(ordered, order, weights, totals, order, inverse)
     for array in (ordered, totals, order):

@@ -1,10 +1,12 @@
-"""Turning Python functions into machine code, keeping that code, and deciding when it pays.
+"""Turning Python functions into machine code when the package is built, and loading that code.
 
-    jit.py ----> signature.py    what the arguments are
-       |-------> build.py        numba and LLVM make an object file, with `wrapper.py` as its entry
-       |-------> cache.py        the object file is kept on the disk
-       |-------> loader.py       llvmlite loads it, without numba
-       '-------> background.py   a child process builds while NumPy does the work
+    package.py     compiles every kernel; the build and `torchkn warm` run it
+    jit.py         the decorators; a kernel's first call loads its code
+    signature.py   the types that a kernel declares
+    targets.py     the processors that code is made for, and which of them this one is
+    build.py       numba and LLVM make an object file, with `wrapper.py` as its entry
+    store.py       where the object files are
+    loader.py      makes a Python function of one
 
-Importing numba and starting it takes longer than most jobs, so only `build.py` imports it.
+Importing numba takes longer than most jobs, so it is imported only to compile.
 """

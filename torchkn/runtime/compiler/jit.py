@@ -1,6 +1,8 @@
-"""The decorators for compiled functions, and the choice between one and its twin in NumPy.
+"""The decorators for compiled functions.
 
-A compiled function cannot allocate: its caller passes in every array, scratch space included.
+A kernel is a compiled function that Python calls. Its annotations declare the types of its
+arguments, so that it can be compiled when the package is built. It cannot allocate: its caller
+passes in every array, scratch space included.
 """
 
 import hashlib
@@ -9,30 +11,23 @@ import sys
 import threading
 import types
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import suppress
 from functools import cache, cached_property, update_wrapper
 from importlib import import_module
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchkn.runtime.compiler.cache import Entry
+from torchkn.runtime.compiler import loader, store, targets
 from torchkn.runtime.compiler.signature import TupleOf, declared, name_of, type_of
-from torchkn.runtime.progress import is_watched, show_progress
+from torchkn.runtime.progress import show_progress
 
-# A process counts the seconds that it spends in twins. Past each of these it loads stored code,
-# has missing code compiled in the background, and stops to compile what is still missing.
-_LOAD_SECONDS, _BACKGROUND_SECONDS, _STOP_SECONDS = 0.06, 0.25, 5.0
-_COMPILING = "compiling for this processor, which takes some seconds and is done only once"
-_CODE_MAKERS = ("build", "llvm", "loader", "shortcuts", "signature", "wrapper")
+_CODE_MAKERS = ("build", "llvm", "llvm_vectors", "loader", "shortcuts", "signature", "wrapper")
+_STRICT = "TORCHKN_STRICT"  # the tests set it: what would make a user's job slow is then an error
 
-FUNCTIONS: list["Compiled"] = []
-uncacheable: list[str] = []  # the functions that only plain numba could compile
-unsaved: list[str] = []  # those whose machine code no folder would take
-_spent = 0.0
-_hurried: list[None] = []  # an item for each open `always_compiling`
-_missed: dict["Compiled", None] = {}  # the functions that a twin has stood in for
+KERNELS: list["Compiled"] = []
 _lock = threading.RLock()
 if hasattr(os, "register_at_fork"):  # a fork in the middle of compiling would inherit held locks
     os.register_at_fork(
@@ -45,22 +40,39 @@ def _compiler(module: str) -> Any:
 
 
 @cache
+def _lines(path: str | Path) -> list[bytes]:
+    """None are given for a package that was shipped without its source."""
+    with suppress(OSError), open(path, "rb") as file:
+        return file.read().splitlines()
+    return []
+
+
+def _source(code: types.CodeType) -> bytes:
+    """A function's text. Its bytecode would differ between versions of Python."""
+    if not (lines := _lines(code.co_filename)[code.co_firstlineno - 1 :]):
+        return code.co_code + repr(code.co_consts).encode()
+    depth = len(lines[0]) - len(lines[0].lstrip())
+    body = 1 + next(k for k, line in enumerate(lines) if line[depth : depth + 1] != b"@")
+    inside = takewhile(lambda line: line[depth : depth + 1] in b" )", islice(lines, body, None))
+    return b"\n".join([*lines[:body], *inside]).rstrip()
+
+
+@cache
 def _compiler_digest() -> bytes:
     folder = Path(__file__).parent
-    return hashlib.sha256(
-        b"".join((folder / f"{n}.py").read_bytes() for n in _CODE_MAKERS)
-    ).digest()
+    lines = (line for name in _CODE_MAKERS for line in _lines(folder / f"{name}.py"))
+    return hashlib.sha256(b"\n".join(lines)).digest()
 
 
 @cache
 def _announce() -> None:
-    if is_watched():
-        show_progress("")
-        print(f"torchkn: {_COMPILING}", file=sys.stderr, flush=True)
+    show_progress("")
+    message = f"compiling, because {store.why_missing()}; `torchkn warm` compiles all at once"
+    print(f"torchkn: {message}", file=sys.stderr, flush=True)
 
 
 class Instruction(str):
-    """The name of a machine instruction in `llvm.py`, which is imported only to compile."""
+    """Names a machine instruction as `MODULE.NAME`. The module is imported only to compile."""
 
 
 def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
@@ -78,18 +90,17 @@ def _describe(value: Any) -> bytes:
         return value.tobytes()
     if isinstance(value, types.ModuleType | types.FunctionType | type):
         return repr((value.__name__, getattr(value, "_fields", ()))).encode()
-    return b"" if isinstance(value, types.CodeType) else repr(value).encode()
+    return repr(value).encode()
 
 
 class Compiled:
-    """A function that is compiled on its first call. `py_func` is the function as written."""
+    """A function that runs as machine code. `py_func` is the function as written."""
 
     def __init__(self, function: Any, **options: Any) -> None:
         update_wrapper(self, function)
         self.py_func, self._options = function, options | {"error_model": "numpy"}
         self._loaded: dict[TupleOf, Callable[..., Any]] = {}  # replaced, never changed
         self._dispatchers: dict[Callable[..., Any], Any] = {}
-        FUNCTIONS.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
         for code in self._loaded.values():
@@ -102,37 +113,38 @@ class Compiled:
 
     def _used_globals(self) -> dict[str, Any]:
         """Attributes' names are among these, so one may be the function's own."""
-        names = (name for code in _codes(self.py_func.__code__) for name in code.co_names)
+        names = {name for code in _codes(self.py_func.__code__) for name in code.co_names}
         known = self.py_func.__globals__
-        return {name: known[name] for name in names if known.get(name, self) is not self}
+        return {name: known[name] for name in sorted(names) if known.get(name, self) is not self}
 
     def _enclosed(self) -> list[Any]:
         return [cell.cell_contents for cell in self.py_func.__closure__ or ()]
+
+    def callees(self) -> set["Compiled"]:
+        """The compiled functions that it calls, directly or not."""
+        used = [*self._used_globals().values(), *self._enclosed()]
+        direct = {each for each in used if isinstance(each, Compiled)}
+        return direct.union(*(each.callees() for each in direct))
 
     @cached_property
     def digest(self) -> bytes:
         """It changes with the function, its options, and everything that it calls or reads."""
         function = self.py_func
-        parts = [repr((function.__module__, function.__defaults__, self._options)).encode()]
-        for code in _codes(function.__code__):
-            parts += [code.co_code, repr(code.co_names).encode(), *map(_describe, code.co_consts)]
+        parts = [repr((function.__defaults__, self._options)).encode(), _source(function.__code__)]
         parts += map(_describe, [*self._used_globals().values(), *self._enclosed()])
         return hashlib.sha256(b"\0".join([*parts, _compiler_digest()])).digest()
 
-    @cached_property
-    def entry(self) -> Entry:
-        return Entry(self.py_func.__name__, self.digest)
-
-    @property
-    def name(self) -> str:
-        return f"{self.py_func.__module__}:{self.entry.stem}"
+    def file_name(self, signature: TupleOf) -> str:
+        digest = hashlib.sha256(self.digest + name_of(signature).encode()).hexdigest()
+        return f"{self.py_func.__name__}-{digest[:24]}"
 
     def _dispatcher(self, make: Callable[..., Any]) -> Any:
         """numba's view of the function, and of each one that it calls, as `make` gives it."""
 
         def for_numba(value: Any) -> Any:
             if isinstance(value, Instruction):
-                return getattr(_compiler("llvm"), value)
+                module, name = value.split(".")
+                return getattr(_compiler(module), name)
             return value._dispatcher(make) if isinstance(value, Compiled) else value
 
         if make not in self._dispatchers:
@@ -143,26 +155,25 @@ class Compiled:
             self._dispatchers[make] = make(new, self._options)
         return self._dispatchers[make]
 
-    def _build(self, signature: TupleOf) -> bytes:
-        dispatcher = self._dispatcher(_compiler("shortcuts").translator)
-        return _compiler("build").build(dispatcher, signature, self._options.get("nogil", False))
-
-    def build_declared(self) -> dict[str, bytes]:
-        """The object files that are not stored yet, for the signatures in its annotations."""
-        signatures = {name_of(each): each for each in declared(self.py_func)}
-        return {k: self._build(each) for k, each in signatures.items() if not self.entry.read(k)}
+    def compile(self, signature: TupleOf, wanted: list[targets.Target]) -> list[bytes]:
+        """An object file for each target."""
+        build, dispatcher = _compiler("build"), self._dispatcher(_compiler("shortcuts").translator)
+        code = build.translate(dispatcher, signature, self._options.get("nogil", False))
+        return [build.object_file(code, target) for target in wanted]
 
     def _machine_code(self, signature: TupleOf) -> Callable[..., Any]:
-        if (code := self.entry.read(name_of(signature))) is None:
+        if (strict := os.environ.get(_STRICT)) and signature not in declared(self.py_func):
+            raise TypeError(f"{self.py_func.__name__} does not declare {name_of(signature)}")
+        if (code := store.find(name := self.file_name(signature))) is None:
             _announce()
             try:
-                code = self._build(signature)
+                (code,) = self.compile(signature, [targets.host()])
             except Exception:  # if the fault is in the function, plain numba will say so
-                uncacheable.append(self.py_func.__name__)
+                if strict:
+                    raise
                 return self._dispatcher(_plain_njit)
-            if not self.entry.write(name_of(signature), code):
-                unsaved.append(self.py_func.__name__)
-        return _compiler("loader").load(code, signature)
+            store.write(store.cache_folder(), targets.host(), name, code)
+        return loader.load(code, signature)
 
     def direct(self, *example: Any) -> Callable[..., Any]:
         """The machine code for arguments like these. For others it returns `NotImplemented`."""
@@ -172,64 +183,22 @@ class Compiled:
                 self._loaded = self._loaded | {signature: self._machine_code(signature)}
         return self._loaded[signature]
 
-    def pays(self, seconds: float, *companions: "Compiled") -> bool:
-        """Whether to call this and its companions, or a twin that takes about `seconds`.
-
-        Their annotations must give the types of their arguments (see `signature.declared`).
-        """
-        global _spent
-        choice = os.environ.get("TORCHKN_COMPILE")
-        if _hurried or choice in ("always", "never"):
-            return choice != "never"
-        if not (missing := [each for each in (self, *companions) if not each._loaded]):
-            return True
-        _spent += seconds
-        if _spent > _STOP_SECONDS:
-            return True
-        started = "llvmlite.binding" in sys.modules or "torch" in sys.modules
-        if (started or _spent > _LOAD_SECONDS) and all(each.entry.exists() for each in missing):
-            return True
-        _missed.update(dict.fromkeys(missing))
-        if _spent > _BACKGROUND_SECONDS and choice != "foreground":
-            _compiler("background").request(f.name for f in list(_missed) if not f.entry.exists())
-        return False
-
 
 def _plain_njit(function: Any, options: dict[str, Any]) -> Any:
     """For a release of numba that `build.py` cannot work with. Its code is not kept."""
     return import_module("numba").njit(function, **options)
 
 
-def expect_work(seconds: float) -> None:
-    """Announce work that takes this long without compiled code; see `Compiled.pays`."""
-    global _spent
-    _spent = max(_spent, seconds)
-
-
-@contextmanager
-def always_compiling() -> Iterator[None]:
-    """Make compiled code pay for any work, however small, unless the user has forbidden it."""
-    _hurried.append(None)
-    try:
-        yield
-    finally:
-        _hurried.pop()
-
-
-def stop_compiling() -> None:
-    """For an interrupted job: leave no process behind."""
-    if background := sys.modules.get("torchkn.runtime.compiler.background"):
-        background.stop()
-
-
 def jit(function: Callable[..., Any]) -> Any:
-    """A compiled function that Python calls. It runs without the GIL."""
-    return Compiled(function, nogil=True)
+    """A kernel. It runs without the GIL."""
+    KERNELS.append(kernel := Compiled(function, nogil=True))
+    return kernel
 
 
 def brief(function: Callable[..., Any]) -> Any:
     """`jit` for a call so short that releasing the GIL would cost more than the work."""
-    return Compiled(function)
+    KERNELS.append(kernel := Compiled(function))
+    return kernel
 
 
 def inline(function: Callable[..., Any]) -> Any:

@@ -6,13 +6,23 @@ All but `equal_fields` are portable LLVM: a processor without vector units gets 
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.cpython.unsafe import tuple as unsafe_tuple
 from numba.extending import intrinsic
 
 _I1, _I8, _I32, _I64 = (ir.IntType(bits) for bits in (1, 8, 32, 64))
+# Facts about the target. They are false until `build.py` settles them, so that numba's work, which
+# is most of the time, is done once for all targets.
+HAS_AVX2, FAR_PREFETCH = "torchkn_has_avx2", "torchkn_far_prefetch"
+
+
+def _fact(builder: Any, name: str) -> Any:
+    if (found := builder.module.globals.get(name)) is None:
+        found = ir.GlobalVariable(builder.module, _I8, name)
+        found.initializer, found.linkage = _I8(0), "linkonce_odr"
+    return builder.trunc(builder.load(found), _I1)
 
 
 def _instruction(result: Any, emit: Callable[..., Any]) -> Any:
@@ -28,12 +38,17 @@ def _load(builder: Any, address: Any, kind: Any) -> Any:
     return builder.load(builder.inttoptr(address, kind.as_pointer()), align=1)
 
 
-def _prefetch(locality: int) -> Any:
+def _prefetch(near: bool) -> Any:
+    """Fetch data to read: to the first cache, or to the second where that is better."""
+
     def emit(builder: Any, address: Any) -> Any:
         pointer = builder.inttoptr(address, _I8.as_pointer())
         signature = ir.FunctionType(ir.VoidType(), [pointer.type, _I32, _I32, _I32])
         function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
-        builder.call(function, [pointer, _I32(0), _I32(locality), _I32(1)])  # to read, and data
+        with builder.if_else(_I1(0) if near else _fact(builder, FAR_PREFETCH)) as branches:
+            for branch, locality in zip(branches, (2, 3), strict=True):
+                with branch:
+                    builder.call(function, [pointer, _I32(0), _I32(locality), _I32(1)])
         return address
 
     return _instruction(types.int64, emit)
@@ -54,9 +69,7 @@ spaces, line_feeds, controls = _bytes_between(32, 32), _bytes_between(10, 10), _
 tabs = _bytes_between(9, 10)  # and line feeds
 ones = _bytes_between(1, 1)
 count_ones = _instruction(types.int64, lambda b, value: b.ctpop(value))
-# Intel's second cache can wait for more lines than its first. AMD's first is 10% faster to use.
-prefetch = _prefetch(3 if binding.get_host_cpu_name().startswith("znver") else 2)
-prefetch_near = _prefetch(3)
+prefetch, prefetch_near = _prefetch(near=False), _prefetch(near=True)
 load_i64 = _instruction(types.int64, lambda b, address: _load(b, address, _I64))
 load_u32 = _instruction(types.int64, lambda b, address: b.zext(_load(b, address, _I32), _I64))
 trailing_zeros = _instruction(types.int64, lambda b, value: b.cttz(value, _I1(0)))
@@ -91,10 +104,14 @@ equal_lanes: Any = intrinsic(_equal_lanes)
 def _equal_fields(_: Any, address: Any, width: Any, value: Any) -> Any:
     """`equal_lanes` for sixteen packed fields of up to 32 bits. Without AVX2, it is always -1."""
 
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        if "+avx2" not in context.codegen().magic_tuple()[2].split(","):
-            return _I64(-1)
-        address, width, value = values
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        found = cgutils.alloca_once(builder, _I64)
+        builder.store(_I64(-1), found)
+        with builder.if_then(_fact(builder, HAS_AVX2)):
+            builder.store(with_avx2(builder, *values), found)
+        return builder.load(found)
+
+    def with_avx2(builder: Any, address: Any, width: Any, value: Any) -> Any:
 
         def call(name: str, *arguments: Any) -> Any:
             signature = ir.FunctionType(_WORDS, [_WORDS] * len(arguments))

@@ -1,13 +1,13 @@
 """The types of a compiled function's arguments, described without numba.
 
-A function gets machine code for each signature that it is called with. An argument is an array,
+A kernel gets machine code for each signature that its annotations allow. An argument is an array,
 bytes, a number, or a tuple of those. Every kind of integer counts as int64.
 """
 
 from collections.abc import Callable
 from itertools import product
 from types import UnionType
-from typing import Annotated, Any, NamedTuple, Union, get_args, get_origin
+from typing import Annotated, Any, NamedTuple, TypeVar, Union, get_args, get_origin
 
 import numpy as np
 
@@ -59,18 +59,20 @@ def name_of(kind: Type) -> str:
     """A name that differs between any two types, and is the same in every process."""
     if isinstance(kind, TupleOf):
         return f"{getattr(kind.kind, '_fields', '')}({','.join(map(name_of, kind.items))})"
-    return repr(kind)
+    if isinstance(kind, ArrayOf):
+        return f"{kind.dtype.descr}{kind.ndim}{'' if kind.contiguous else ' strided'}"
+    return kind.__name__
 
 
-def _types_in(hint: Any) -> list[Type]:
+def _types_in(hint: Any, chosen: dict[Any, Any]) -> list[Type]:
     """The types that an annotation allows."""
-    origin, inner = get_origin(hint), get_args(hint)
+    origin, inner = get_origin(hint := chosen.get(hint, hint)), get_args(hint)
     if origin in (Union, UnionType):
-        return [kind for each in inner for kind in _types_in(each)]
+        return [kind for each in inner for kind in _types_in(each, chosen)]
     if origin is Annotated:
         return [ArrayOf(np.dtype(inner[1]), inner[2])]
     if origin is tuple or hasattr(hint, "_fields"):
-        choices = map(_types_in, inner or hint.__annotations__.values())
+        choices = (_types_in(each, chosen) for each in inner or hint.__annotations__.values())
         return [TupleOf(origin or hint, items) for items in product(*choices)]
     if hint is bytes or hint in NUMBERS:
         return [hint]
@@ -78,6 +80,17 @@ def _types_in(hint: Any) -> list[Type]:
 
 
 def declared(function: Callable[..., Any]) -> list[TupleOf]:
-    """The signatures that a function's annotations spell out, as `Int32s` does for an array."""
+    """The signatures that a function's annotations spell out, as `Int32s` does for an array.
+
+    A union gives one for each of its members. Arguments with the same `TypeVar` vary together.
+    """
     hints = [hint for name, hint in function.__annotations__.items() if name != "return"]
-    return [TupleOf(tuple, items) for items in product(*map(_types_in, hints))]
+    shared = list(dict.fromkeys(hint for hint in hints if isinstance(hint, TypeVar)))
+    choices = (
+        dict(zip(shared, own, strict=True)) for own in product(*(v.__constraints__ for v in shared))
+    )
+    return [
+        TupleOf(tuple, items)
+        for chosen in choices
+        for items in product(*(_types_in(hint, chosen) for hint in hints))
+    ]

@@ -5,11 +5,11 @@ far, ending in a blank or in that label, times the exponential of the text's sco
 probabilities, not logs, and `PROGRESS.scale` keeps them near 1.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Float64s, Int32s
 from torchkn.runtime.compiler.intrinsics import i64
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tasks.spelling.reader import Texts
@@ -52,16 +52,19 @@ PROGRESS = np.dtype(
         ("resting", "i8"),  # whether the last frame had only the blank
     ]
 )
+_Hypotheses = Annotated[Array, HYPOTHESIS, 1]
+_Progress = Annotated[Array, PROGRESS, 1]
+Traces = Annotated[Array, TRACE, 1]
 u = np.uint64
 
 
 class Beam(NamedTuple):
-    progress: Array  # [1]
-    hypotheses: Array
+    progress: _Progress  # [1]
+    hypotheses: _Hypotheses
     texts: Texts  # a row for each hypothesis
-    traces: Array
-    table: Array  # int32: a hash table of hypotheses, with room for twice as many
-    weights: Array  # float64 [hypotheses]: scratch
+    traces: Traces
+    table: Int32s  # a hash table of hypotheses, with room for twice as many
+    weights: Float64s  # [hypotheses]: scratch
 
 
 @inline
@@ -107,7 +110,7 @@ def own_trace(beam: Beam, index: int) -> int:
 
 
 @jit
-def collect_traces(beam: Beam, moved: Array) -> None:
+def collect_traces(beam: Beam, moved: Int32s) -> None:
     """Drop the traces that no hypothesis leads back to. `moved` is zeroed scratch."""
     hypotheses, traces, progress = beam.hypotheses, beam.traces, beam.progress[0]
     for index in range(progress.count):
@@ -138,7 +141,7 @@ def common_trace(beam: Beam) -> int:
 
 
 @jit
-def follow(traces: Array, at: int, path: Array) -> int:
+def follow(traces: Traces, at: int, path: Traces) -> int:
     """Fill the end of `path` with the traces that lead to one, and return where they start."""
     start = len(path)
     while at >= 0:

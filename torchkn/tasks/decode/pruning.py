@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Float64s, Int32s
 from torchkn.runtime.compiler.intrinsics import as_float, float_bits, i64
 from torchkn.runtime.compiler.jit import inline
 from torchkn.tasks.arguments import number, whole_number
@@ -34,8 +34,8 @@ class Pruning(NamedTuple):
 class Frame(NamedTuple):
     """The labels that are tried in one frame, the best first. The arrays have room for all."""
 
-    labels: Array  # int32
-    chances: Array  # float64: their probabilities
+    labels: Int32s
+    chances: Float64s  # their probabilities
 
 
 def make_pruning(beam: int, margin: float, least_logprob: float, nbest: int, blank: int) -> Pruning:

@@ -15,11 +15,11 @@ Each frame takes four steps:
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Float32Rows, Float64Rows, Int32Rows
 from torchkn.runtime.compiler.intrinsics import i64
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tasks.decode.beam import BY_KEY, BY_TEXT, Beam, clear_table, own_trace, place_of
@@ -67,7 +67,7 @@ class Setup(NamedTuple):
     """What stays the same through an utterance."""
 
     language: Language
-    labels: Array  # of `LABEL`
+    labels: Annotated[Array, LABEL, 1]
     pruning: Pruning
 
 
@@ -223,7 +223,9 @@ def _settle(pruning: Pruning, closed: bool, beam: Beam, count: int) -> None:
 
 
 @jit
-def advance(setup: Setup, beam: Beam, frame: Frame, logits: Array, ids: Array) -> tuple[int, int]:
+def advance(
+    setup: Setup, beam: Beam, frame: Frame, logits: Float32Rows, ids: Int32Rows
+) -> tuple[int, int]:
     """Take in some frames, as far as room and `_CALL_WORK` allow. Returns (how many, why)."""
     progress, pruning, closed, work = (
         beam.progress[0],
@@ -255,7 +257,7 @@ def advance(setup: Setup, beam: Beam, frame: Frame, logits: Array, ids: Array) -
 
 
 @jit
-def finish(setup: Setup, beam: Beam, final: bool, scores: Array) -> None:
+def finish(setup: Setup, beam: Beam, final: bool, scores: Float64Rows) -> None:
     """Each hypothesis's (total, text's) log scores, or -inf for one that another has taken in.
 
     With `final` its last word and the text end. Hypotheses of one text are added up, or if they

@@ -13,11 +13,10 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from zlib_ng.zlib_ng import crc32
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array, offsets_of
-from torchkn.runtime.files import remove_partial, replacing, writing
+from torchkn.runtime.files import crc32, remove_partial, replacing, writing
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tasks.filter.claims import STATE, check_claim
 from torchkn.tasks.filter.documents import Scorer, file_stamp

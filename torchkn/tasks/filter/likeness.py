@@ -16,7 +16,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError, warn
 from torchkn.formats.safetensors import is_container, read_container, write_container
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Float32Rows, Float32s, Int64s, UInt8s
 from torchkn.runtime.compiler.intrinsics import i64, prefetch
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.files import PathLike
@@ -46,13 +46,13 @@ u = np.uint64
 
 
 class Features(NamedTuple):
-    hashes: Array  # int64: twice a hash, plus 1 for a pair. A word's pair comes before the word.
-    offsets: Array  # of each document's
-    words: Array  # in each document
+    hashes: Int64s  # twice a hash, plus 1 for a pair. A word's pair comes before the word.
+    offsets: Int64s  # of each document's
+    words: Int64s  # in each document
 
 
 @jit
-def _hash(text: Array, ends: Array, roles: Array, found: Features) -> None:
+def _hash(text: UInt8s, ends: Int64s, roles: UInt8s, found: Features) -> None:
     """A mark is a word of its own, and the ends of a line make pairs too."""
     at = count = 0
     for document in range(len(ends)):
@@ -81,12 +81,12 @@ def features_of(documents: list[bytes]) -> Features:
 
 
 class Counts(NamedTuple):
-    cells: Array  # float32 [a power of 2, 2]: t and e
+    cells: Float32Rows  # [a power of 2, 2]: t and e
     scale: float  # the sample's size over the pool's
 
 
 @jit
-def _weigh(counts: Counts, address: int, found: Features, seen: Array, gains: Array) -> None:
+def _weigh(counts: Counts, address: int, found: Features, seen: Int64s, gains: Float32s) -> None:
     """Give each feature's gain to its first place in its document. `seen` is scratch."""
     hashes, mask = found.hashes, len(counts.cells) - 1
     for document in range(len(found.words)):

@@ -4,9 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from zlib_ng.zlib_ng import crc32
-
-from torchkn.runtime.files import write_lines
+from torchkn.runtime.files import crc32, write_lines
 
 
 def file_checksum(path: Path) -> int:

@@ -6,12 +6,20 @@ phrase differ, and they are found by walking the tree of tokens beside the tree 
 """
 
 import re
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.arrays import (
+    Array,
+    Float32Rows,
+    Float64s,
+    Int64Rows,
+    Int64s,
+    UInt8s,
+    offsets_of,
+)
 from torchkn.runtime.compiler.intrinsics import i64, on_stack
 from torchkn.runtime.compiler.jit import jit, subroutine
 from torchkn.tasks.fusion.tokens import OPENING, TEXT, Tokens
@@ -47,12 +55,12 @@ _PREFIX = np.dtype(
 class Spellings(NamedTuple):
     """Each token as phrases are spelled. One more stands for the ids past the tokenizer's."""
 
-    text: Array
-    starts: Array
-    sizes: Array
+    text: UInt8s
+    starts: Int64s
+    sizes: Int64s
     tree: Tree  # without the tokens that are only a space
-    first: Array  # [nodes + 1]: the tokens that end at node i are tokens[first[i] : first[i + 1]]
-    tokens: Array
+    first: Int64s  # [nodes + 1]: the tokens that end at node i are tokens[first[i] : first[i + 1]]
+    tokens: Int64s
 
 
 def fold_prose(text: bytes) -> bytes:
@@ -88,7 +96,7 @@ def _read(phrases: Phrases, node: int, letter: int) -> tuple[int, float]:
 
 
 @jit
-def fill_vectors(phrases: Phrases, spellings: Spellings, vectors: Array) -> None:
+def fill_vectors(phrases: Phrases, spellings: Spellings, vectors: Float32Rows) -> None:
     """`vectors` is [VECTORS, tokens + 1]."""
     for token in range(vectors.shape[1]):
         start, size = spellings.starts[token], spellings.sizes[token]
@@ -129,7 +137,7 @@ def _read_row(
 
 
 @jit
-def move_nodes(phrases: Phrases, spellings: Spellings, rows: Array) -> None:
+def move_nodes(phrases: Phrases, spellings: Spellings, rows: Int64Rows) -> None:
     """Each row is a node and then tokens. The node becomes the one that they lead to."""
     ended = on_stack(_MOST_ENDED)
     for row in range(len(rows)):
@@ -143,7 +151,12 @@ def new_stack(spellings: Spellings) -> Array:
 
 @jit
 def find_boosts(
-    phrases: Phrases, spellings: Spellings, rows: Array, width: int, stack: Array, found: Array
+    phrases: Phrases,
+    spellings: Spellings,
+    rows: Int64Rows,
+    width: int,
+    stack: Annotated[Array, _PREFIX, 1],
+    found: Float64s,
 ) -> int:
     """Write each row's weights for the vectors, then (a place in [rows, width], what it gains
     besides) pairs, to the float64 `found`. Return the size that they need. Each row is a node

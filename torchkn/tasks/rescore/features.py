@@ -8,7 +8,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError, warn
 from torchkn.models.running.engine import Engine, Scored
-from torchkn.runtime.arrays import Array, offsets_of, segment_sums
+from torchkn.runtime.arrays import Array, Float64s, Int64s, offsets_of, segment_sums
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import thread_count
@@ -26,7 +26,7 @@ _HYPOTHESIS_BYTES = 96  # a guess, to size blocks
 
 
 @jit
-def _best(totals: Array, offsets: Array, chosen: Array) -> None:
+def _best(totals: Float64s, offsets: Int64s, chosen: Int64s) -> None:
     for group in range(len(chosen)):
         best = offsets[group]
         for row in range(best + 1, offsets[group + 1]):

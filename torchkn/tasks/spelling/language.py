@@ -7,7 +7,7 @@ from itertools import compress
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Float64s, UInt8s
 from torchkn.runtime.compiler.intrinsics import i64
 from torchkn.runtime.compiler.jit import jit
 from torchkn.tasks.arguments import number
@@ -35,7 +35,7 @@ def word_weights(speller: Speller, alpha: float, beta: float, oov_logprob: float
 
 
 @jit
-def _unknown_costs(words: KnownWords, text: Array, costs: Array) -> None:
+def _unknown_costs(words: KnownWords, text: UInt8s, costs: Float64s) -> None:
     """For each line, what the letters of its unknown words cost. A space ends every word."""
     line, node, recent, logprob = 0, i64(ROOT), 0, 0.0
     for letter in text:

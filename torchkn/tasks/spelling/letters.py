@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Float32Cubes, UInt8s
 from torchkn.runtime.compiler.jit import inline
 from torchkn.tasks.spelling.tree import Lines
 
@@ -15,8 +15,8 @@ u = np.uint64
 
 
 class Letters(NamedTuple):
-    symbol: Array  # uint8 [256]
-    logprob: Array  # float32 [K, K, K]
+    symbol: UInt8s  # [256]
+    logprob: Float32Cubes  # [K, K, K]
 
 
 def fit_letters(lines: Lines) -> Letters:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Bools, Float32s, Int32s
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tasks.spelling.phrase_files import LENGTH_LIMIT, PHRASE_LIMIT, as_weight, read_phrases
 from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree, child
@@ -27,10 +27,10 @@ DOTTED_I = "i\N{COMBINING DOT ABOVE}"  # Python's lower case of the Turkish capi
 
 class Phrases(NamedTuple):
     tree: Tree
-    fallback: Array  # int32: the node of the longest proper suffix that starts a word, or NO_PHRASE
-    earned: Array  # float32: the weights of the phrases that end here
-    look_ahead: Array  # float32
-    breaks: Array  # bool [256]: a word ends before these bytes, in scripts that have no spaces
+    fallback: Int32s  # the node of the longest proper suffix that starts a word, or NO_PHRASE
+    earned: Float32s  # the weights of the phrases that end here
+    look_ahead: Float32s
+    breaks: Bools  # [256]: a word ends before these bytes, in scripts that have no spaces
 
 
 @inline

@@ -9,12 +9,12 @@ or outside it. A search keeps its texts in the rows of a `Texts`, and makes thre
 `start_text`, `extend_text` and `finish_text`.
 """
 
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from torchkn.kernels.stepper import Stepper, finish, score, start
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, Float32s, Int32Rows, Int32s, Int64Rows, UInt8s
 from torchkn.runtime.compiler.intrinsics import i64
 from torchkn.runtime.compiler.jit import inline, subroutine
 from torchkn.tasks.spelling.letters import END, Letters, letter_cost
@@ -39,16 +39,16 @@ u = np.uint64
 class Spelled(NamedTuple):
     """What each label writes. One more label, after the last, is a space that ends the text."""
 
-    for_words: tuple[Array, Array]  # as the vocabulary's tree spells it: bytes, and their offsets
-    for_phrases: tuple[Array, Array]  # the same, as phrases are spelled
-    tokens: Array  # int32: for a model over the labels' tokens, each one's id; otherwise -1
+    for_words: tuple[UInt8s, Int32s]  # as the vocabulary's tree spells it: bytes, and their offsets
+    for_phrases: tuple[UInt8s, Int32s]  # the same, as phrases are spelled
+    tokens: Int32s  # for a model over the labels' tokens, each one's id; otherwise -1
 
 
 class Backtracking(NamedTuple):
     """How to read a node's path again as shorter words. It is empty if there are no soft breaks."""
 
-    text: Array  # uint8: every word's spelling
-    paths: Array  # int32 [nodes, 3]
+    text: UInt8s  # every word's spelling
+    paths: Int32Rows  # [nodes, 3]
 
 
 # A path stops before this place in `text` and has so many bytes. The byte at its cut, unless that
@@ -60,8 +60,8 @@ class KnownWords(NamedTuple):
     """Which bytes spell which of the model's words."""
 
     tree: Tree
-    word: Array  # int32 [nodes]: the word that ends at each, or UNKNOWN
-    look_ahead: Array  # float32 [nodes]: the best unigram log-probability beneath each
+    word: Int32s  # [nodes]: the word that ends at each, or UNKNOWN
+    look_ahead: Float32s  # [nodes]: the best unigram log-probability beneath each
     backtracking: Backtracking
     letters: Letters  # prices the spelling of any other word
     unk_id: int
@@ -105,8 +105,8 @@ Reading = Any  # one row of those
 
 
 class Texts(NamedTuple):
-    readings: Array
-    states: Array  # int64 [rows, width]: the model's, after each text's finished words
+    readings: Annotated[Array, READING, 1]
+    states: Int64Rows  # [rows, width]: the model's, after each text's finished words
 
 
 def new_texts(language: Language, rows: int) -> Texts:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.arrays import Array, Int32s, UInt8s, offsets_of
 from torchkn.runtime.columns.sort import group_keys
 from torchkn.runtime.compiler.jit import inline
 
@@ -14,8 +14,8 @@ u = np.uint64
 
 
 class Tree(NamedTuple):
-    first: Array  # int32 [N + 1]: node i's children are first[i] up to first[i + 1]
-    letter: Array  # uint8 [N]: the byte that leads to each node
+    first: Int32s  # [N + 1]: node i's children are first[i] up to first[i + 1]
+    letter: UInt8s  # [N]: the byte that leads to each node
 
 
 class Lines(NamedTuple):

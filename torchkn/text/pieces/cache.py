@@ -19,7 +19,7 @@ from torchkn.runtime.arrays import (
 )
 from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.digits import put_bytes
-from torchkn.text.lexicon import COMPILED, Lexicon
+from torchkn.text.lexicon import Lexicon
 from torchkn.text.packed import pack
 from torchkn.text.pieces.rules import SPACE, Rules
 from torchkn.text.pieces.unigram import (
@@ -30,7 +30,6 @@ from torchkn.text.pieces.unigram import (
     Lattice,
     Segmenter,
     best_path,
-    fill_trie,
     new_lattice,
 )
 from torchkn.text.subwords import Subwords
@@ -327,8 +326,3 @@ class PieceCache:
         out = Split(ids, offsets, skipped, unknown, self._texts)
         unknowns = _expand(words, line_ends, table, model, new_lattice(self._longest), out)
         return out._replace(ids=ids[: offsets[-1]], unknown=unknown[:unknowns])
-
-
-def cache_pays(size: int) -> bool:
-    """Whether compiled code is worth its start for this many bytes of text."""
-    return bool(_expand.pays(size * 2e-7, _write_texts, _search_words, fill_trie, *COMPILED))

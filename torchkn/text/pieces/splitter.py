@@ -7,7 +7,7 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.text.packed import Packed, pack
-from torchkn.text.pieces.cache import PieceCache, cache_pays
+from torchkn.text.pieces.cache import PieceCache
 from torchkn.text.pieces.rules import NORMAL, Unigram, word_rules
 from torchkn.text.pieces.unigram import ARITHMETICS, Segmenter, make_segmenter
 from torchkn.text.subwords import Subwords
@@ -46,7 +46,7 @@ class Splitter:
 
     def __call__(self, data: bytes, trim: bool, eos: bool) -> Packed:
         """A sentence for each line. With `trim`, space around a line means nothing."""
-        if len(data) < SMALL or not cache_pays(len(data)) or self.new_cache is None:
+        if len(data) < SMALL or self.new_cache is None:
             return self.directly(data, trim, eos)
         try:
             cache = self._idle.pop()

@@ -8,7 +8,7 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.formats.kenlm.probing import slots_for
 from torchkn.formats.kenlm.write.ngrams import Renumbered
-from torchkn.runtime.arrays import Array, index_type
+from torchkn.runtime.arrays import Array, Int64s, UInt32Rows, index_type
 from torchkn.runtime.compiler.intrinsics import prefetch
 from torchkn.runtime.compiler.jit import jit
 from torchkn.tables.descriptors import host_address
@@ -19,7 +19,7 @@ _AHEAD = 24
 
 
 @jit
-def _insert(table: Array, address: int, rows: Array, slots: Array) -> int:
+def _insert(table: UInt32Rows, address: int, rows: UInt32Rows, slots: Int64s) -> int:
     """Put uint32 rows, which start with a key, in the first free slots from `slots` on.
 
     Returns how many keys were 0 or there already.

@@ -9,7 +9,7 @@ import numpy as np
 from torchkn.formats.kenlm.levels import Level
 from torchkn.formats.kenlm.trie import UNIGRAM, pointer_bits
 from torchkn.formats.kenlm.write.ngrams import Renumbered
-from torchkn.runtime.arrays import Array, index_type, offsets_of
+from torchkn.runtime.arrays import Array, UInt64s, index_type, offsets_of
 from torchkn.runtime.columns.sort import sort_keys
 from torchkn.runtime.compiler.jit import jit
 from torchkn.tables.quantize import coded
@@ -19,7 +19,7 @@ _ROWS = 1 << 20
 
 
 @jit
-def _put_field(packed: Array, values: Array, bit: int, stride: int) -> None:
+def _put_field(packed: UInt64s, values: UInt64s, bit: int, stride: int) -> None:
     for row in range(len(values)):
         at, shift = (bit + row * stride) >> 6, np.uint64((bit + row * stride) & 63)
         packed[at] |= values[row] << shift

@@ -13,21 +13,14 @@ from torch import Tensor
 
 from torchkn.models.contract.core import Core
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.compiler.intrinsics import i64
-from torchkn.runtime.compiler.jit import jit
+from torchkn.tasks.decode.transducer.steps import END, STAY, extend_texts
 from torchkn.tasks.spelling.reader import (
     Language,
-    Texts,
-    copy_text,
-    extend_text,
-    finish_text,
     new_texts,
     start_text,
 )
-from torchkn.tasks.spelling.tree import ROOT
 
 _TRIED = 16  # of the likeliest labels, for each hypothesis, on the host
-_END, _STAY = -2, -1  # in place of a label
 
 
 class Scorer(Protocol):
@@ -82,26 +75,6 @@ class TokenScorer:
         return ends.clamp(min=-1e4) * self._alpha
 
 
-@jit
-def _read(language: Language, texts: Texts, splits: Array, steps: Array, gains: Array) -> None:
-    """Each step is (a parent, a label, the row to write). A word may end before a label that
-    `splits`, and does if that scores better."""
-    for k in range(len(steps)):
-        parent, label, row = i64(steps[k, 0]), i64(steps[k, 1]), i64(steps[k, 2])
-        score = before = texts.readings[parent].score
-        if label == _END:
-            score = finish_text(language, texts, parent, row)
-        elif label == _STAY:
-            copy_text(texts, parent, row)
-        else:
-            split = splits[label] and texts.readings[parent].node != ROOT
-            apart = extend_text(language, texts, parent, row, label, True) if split else -np.inf
-            score = extend_text(language, texts, parent, row, label, False)
-            if apart > score:
-                score = extend_text(language, texts, parent, row, label, True)
-        gains[k] = score - before
-
-
 class TextScorer:
     """A model over words, or hotwords. It runs on the host, and tries only the likeliest labels.
 
@@ -130,7 +103,7 @@ class TextScorer:
             else np.searchsorted(parents, self._edges).tolist()
         )
         for language, start, stop in zip(self._languages, cuts, cuts[1:], strict=False):
-            _read(language, self._texts, self._splits, steps[start:stop], gains[start:stop])
+            extend_texts(language, self._texts, self._splits, steps[start:stop], gains[start:stop])
         return gains
 
     def added(self, logprob: Tensor) -> Tensor:
@@ -145,11 +118,11 @@ class TextScorer:
     def advance(self, parents: Tensor | None, labels: Tensor, written: Tensor) -> None:
         own = self._own if parents is None else parents.cpu().numpy()
         given, other = (
-            np.where(written.cpu().numpy(), labels.cpu().numpy(), _STAY),
+            np.where(written.cpu().numpy(), labels.cpu().numpy(), STAY),
             self._rows - self._first,
         )
         self._run(own, given, self._own + other)
         self._first = other
 
     def ending(self) -> Tensor:
-        return torch.from_numpy(self._run(self._own, _END, 2 * self._rows))
+        return torch.from_numpy(self._run(self._own, END, 2 * self._rows))

@@ -1,14 +1,7 @@
-"""Vectors of float32 as values in compiled code, where they stay in the processor's registers.
+"""The LLVM code of the instructions that `vectors.py` names."""
 
-numba vectorises only loops over arrays, which store a running sum after every step. These are
-portable LLVM vectors of any length, which the compiler splits into what the processor has.
-Addresses are plain int64 values. Where a vector is expected, a float stands for one full of it.
-"""
-
-import hashlib
 import math
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from llvmlite import ir
@@ -16,8 +9,6 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-# Machine code is stored under the names of what it calls, so they must change with this file.
-_DIGEST = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:16]
 _F32, _I32 = ir.FloatType(), ir.IntType(32)
 _LEAST_POWER = -100.0
 _ROUNDER = 1.5 * 2**23  # adding it leaves a float's nearest integer in the lowest bits
@@ -33,11 +24,6 @@ class _Vector(types.Type):
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _Vector) -> None:
         super().__init__(manager, kind, ir.VectorType(_F32, kind.length))
-
-
-def _named(name: str, typed: Callable[..., Any]) -> Any:
-    typed.__name__ = f"{name}_{_DIGEST}"
-    return intrinsic(prefer_literal=True)(typed)
 
 
 def _repeat(builder: Any, value: Any, length: int) -> Any:
@@ -128,26 +114,26 @@ def _total(builder: Any, x: Any) -> Any:
     return _call(builder, "vector.reduce.fadd", _F32, _F32(0), x)
 
 
-def _unary(name: str, emit: Callable[..., Any], result: Any = None) -> Any:
-    return _named(name, lambda _, a: _lanewise(emit, a, result=result))
+def _unary(emit: Callable[..., Any], result: Any = None) -> Any:
+    return intrinsic(lambda _, a: _lanewise(emit, a, result=result))
 
 
-def _binary(name: str, emit: Callable[..., Any]) -> Any:
-    return _named(name, lambda _, a, b: _lanewise(emit, a, b))
+def _binary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a, b: _lanewise(emit, a, b))
 
 
-def _ternary(name: str, emit: Callable[..., Any]) -> Any:
-    return _named(name, lambda _, a, b, c: _lanewise(emit, a, b, c))
+def _ternary(emit: Callable[..., Any]) -> Any:
+    return intrinsic(lambda _, a, b, c: _lanewise(emit, a, b, c))
 
 
-load = _named("load", _load)  # (address, a constant length)
-store = _named("store", _store)  # (address, vector)
-add = _binary("add", ir.IRBuilder.fadd)
-multiply = _binary("multiply", ir.IRBuilder.fmul)
-maximum = _binary("maximum", _maximum)
-multiply_add = _ternary("multiply_add", _multiply_add)  # a * b + c
-where_positive = _ternary("where_positive", _where_positive)  # b where a > 0, else c
-power_of_two = _unary("power_of_two", _power_of_two)  # of x <= 0; never less than 2^-100
-positive_bits = _unary("positive_bits", _positive_bits, types.int64)  # of 64 floats, a bit each
-largest = _unary("largest", _largest, types.float32)
-total = _unary("total", _total, types.float32)
+load: Any = intrinsic(prefer_literal=True)(_load)
+store: Any = intrinsic(_store)
+add = _binary(ir.IRBuilder.fadd)
+multiply = _binary(ir.IRBuilder.fmul)
+maximum = _binary(_maximum)
+multiply_add = _ternary(_multiply_add)
+where_positive = _ternary(_where_positive)
+power_of_two = _unary(_power_of_two)
+positive_bits = _unary(_positive_bits, types.int64)
+largest = _unary(_largest, types.float32)
+total = _unary(_total, types.float32)
