@@ -5,6 +5,8 @@ import os
 import shutil
 import zipfile
 from importlib.util import find_spec
+from types import UnionType
+from typing import get_args, get_origin
 
 import pytest
 from speech import CORPUS, LETTERS, speech_folder
@@ -58,7 +60,11 @@ def test_standing_in_too_late_gives_a_warning():
 @pytest.mark.parametrize(
     ("folder", "wheel", "files"),
     [
-        (".", "torchkn_compat-" + torchkn.__version__, {"kenlm.py", "pyctcdecode.py"}),
+        (
+            ".",
+            "torchkn_compat-" + torchkn.__version__,
+            {"kenlm.py", "pyctcdecode.py", "_torchkn_compat.py", "torchkn_compat.pth"},
+        ),
         ("placeholders/kenlm", "kenlm-0.3.0+torchkn", set()),
         ("placeholders/pyctcdecode", "pyctcdecode-0.5.0+torchkn", set()),
     ],
@@ -70,6 +76,42 @@ def test_the_wheels_hold_nothing_else(folder, wheel, files, tmp_path):
     assert done.returncode == 0, done.stderr
     with zipfile.ZipFile(source / f"dist/{wheel}-py3-none-any.whl") as packed:
         assert {name for name in packed.namelist() if ".dist-info" not in name} == files
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_versions_are_found_by_name_but_are_not_listed_for_pip(real, tmp_path):
+    if real:
+        (folder := tmp_path / "kenlm-0.2.0.dist-info").mkdir()
+        (folder / "METADATA").write_text("Name: kenlm\nVersion: 0.2.0\n")
+    program = """import site, sys
+for folder in sys.argv[1:]:
+    site.addsitedir(folder)
+from importlib.metadata import distributions, version
+print(version("pyctcdecode"), version("kenlm"), [each.name for each in distributions()])
+assert "torchkn" not in sys.modules and not list(distributions(name="other"))
+"""
+    source = shutil.copytree(ROOT / "compat", tmp_path / "compat")
+    done = python("-I", "-S", "-c", program, source, tmp_path)
+    expected = "0.2.0 ['kenlm']" if real else "0.3.0+torchkn []"
+    assert (done.stdout, done.stderr) == (f"0.5.0+torchkn {expected}\n", "")
+
+
+def test_results_have_the_types_that_pyctcdecode_names(model_path):
+    from torchkn.ctc.decoder import Frames, LMState, OutputBeam, OutputBeamMPSafe, WordFrames
+
+    def fits(value, kind):
+        if (origin := get_origin(kind)) is UnionType:
+            return any(fits(value, each) for each in get_args(kind))
+        if origin is None or not isinstance(value, origin):
+            return origin is None and isinstance(value, kind)
+        kinds = get_args(kind) * (len(value) if origin is list else 1)
+        return len(kinds) == len(value) and all(map(fits, value, kinds))
+
+    decoder, logits = ctc.build_ctcdecoder(["w", "0"], model_path), [[9.0, 0, 0], [0, 9.0, 0]]
+    best = decoder.decode_beams(logits)[0]
+    assert fits(best, OutputBeam) and not fits(best, OutputBeamMPSafe) and fits(best[1], LMState)
+    assert fits(best[2][0], WordFrames) and fits(best[2][0][1], Frames)
+    assert fits(decoder.decode_beams_batch(None, [logits])[0][0], OutputBeamMPSafe)
 
 
 def test_errors_have_the_real_packages_types(model_path, tmp_path):

@@ -30,7 +30,12 @@ from torchkn.tasks.decode.transcript import Transcript, final_state, word_column
 from torchkn.tasks.decode.utterance import UtteranceSearch
 from torchkn.text.reader import read_text
 
-WordFrames = tuple[str, tuple[int, int]]
+# pyctcdecode's names for the types of its results, which programs import for their annotations.
+Frames = tuple[int, int]
+WordFrames = tuple[str, Frames]
+LMState = kenlm.State | list[kenlm.State] | None
+OutputBeam = tuple[str, LMState, list[WordFrames], float, float]
+OutputBeamMPSafe = tuple[str, list[WordFrames], float, float]
 
 
 def _word_frames(found: Transcript) -> list[WordFrames]:
@@ -174,7 +179,7 @@ class BeamSearchDecoderCTC(PlainPickle):
         hotwords: Iterable[str] | None = None,
         hotword_weight: float = constants.DEFAULT_HOTWORD_WEIGHT,
         lm_start_state: kenlm.State | Sequence[kenlm.State] | None = None,
-    ) -> list[tuple[str, Any, list[WordFrames], float, float]]:
+    ) -> list[OutputBeam]:
         """Give an utterance's texts, best first.
 
         Returns:
@@ -199,7 +204,7 @@ class BeamSearchDecoderCTC(PlainPickle):
         prune_history: bool = constants.DEFAULT_PRUNE_BEAMS,
         hotwords: Iterable[str] | None = None,
         hotword_weight: float = constants.DEFAULT_HOTWORD_WEIGHT,
-    ) -> list[list[tuple[str, list[WordFrames], float, float]]]:
+    ) -> list[list[OutputBeamMPSafe]]:
         """Give what `decode_beams` gives for each utterance, without the states."""
         limits, boost = (beam_width, beam_prune_logp, token_min_logp), (hotwords, hotword_weight)
         return [
