@@ -88,6 +88,12 @@ class TextOptions:
     min_count: int | None = _option(
         None, "N", "keep only the words that occur at least this often (default: 1)"
     )
+    unk: str | None = _option(
+        None,
+        "NAME",
+        "the spelling of the unknown word (default: <UNK> or [unk] if the input has it, and "
+        "otherwise <unk>)",
+    )
     closed_vocab: bool = _option(False, None, "make a model in which an unknown word is an error")
     tokenizer: hints.Tokenizer | None = _option(
         None,

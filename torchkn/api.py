@@ -14,11 +14,11 @@ from torchkn._options import USUAL_ORDER, TrainingOptions, public_name
 from torchkn.errors import TorchknError
 from torchkn.estimate.batches import Source
 from torchkn.estimate.options import Options
-from torchkn.formats.arpa.write import COMPOSED
+from torchkn.models.backoff.restrict import with_order, with_words
 from torchkn.models.backoff.shrink import quantised
 from torchkn.models.counter import COUNTING_OPTIONS, counting
 from torchkn.models.files.model_file import ModelFile
-from torchkn.models.mixture import fit
+from torchkn.models.mixture.make import mix_models
 from torchkn.models.module.language_model import (
     LanguageModel,
     core_of,
@@ -250,13 +250,9 @@ def mix(
         raise TorchknError("mix takes a list of models")
     parts = [_whole(model) for model in models]
     checkpoints = [core_of(part).checkpoint for part in parts]
-    unchanged = weights is None and valid is None and not (cache or by_context)
-    if merge and unchanged and len(parts) == 1 and parts[0].models:
-        return from_checkpoint(fit.merge(checkpoints[0]), parts[0].device)
-    mixture = fit.make_mixture(checkpoints, weights, valid, by_context, cache, encoding)
-    if any(each.about.get(COMPOSED) for each in checkpoints):
-        mixture.about[COMPOSED] = True
-    return from_checkpoint(fit.merge(mixture) if merge else mixture, parts[0].device)
+    settings = {"by_context": by_context, "merge": merge}
+    made = mix_models(checkpoints, weights, valid, cache=cache, encoding=encoding, **settings)
+    return from_checkpoint(made, parts[0].device)
 
 
 @progress_line()
@@ -268,10 +264,12 @@ def prune(
     size: int | str | None = None,
     valid: Source | None = None,
     format: str = "safetensors",
+    words: PathLike | Iterable[str] | None = None,
+    order: int | None = None,
 ) -> LanguageModel:
     """Shrink a model by dropping the n-grams that matter least.
 
-    Give exactly one of `entropy`, `ngrams` and `size`. The 1-grams always stay. With `ngrams` or
+    Give at most one of `entropy`, `ngrams` and `size`, which keep all the 1-grams. With `ngrams` or
     `size`, an unpruned Kneser-Ney model gives what `train` would give from its text. Any other
     model is pruned by relative entropy. A quantised model stays quantised.
 
@@ -284,6 +282,9 @@ def prune(
             also chooses the bits of each value.
         valid: Held-out text on which to learn the discounts, as a path or as sentences.
         format: The format that `size` is for, as `LanguageModel.save` takes it.
+        words: First drop the words that are not among these, and normalise again. They are strings,
+            or a file, which may be Kaldi's `words.txt`.
+        order: First drop the n-grams that are longer than this.
 
     Returns:
         A new model, on the same device.
@@ -299,7 +300,12 @@ def prune(
     """
     model = _whole(model)
     options = Options(ngrams=ngrams, size=size, valid=valid, format=format)
-    return from_checkpoint(pruned(core_of(model).checkpoint, entropy, options), model.device)
+    made = core_of(model).checkpoint
+    made = made if order is None else with_order(made, order)
+    made = made if words is None else with_words(made, words)
+    if (order is None and words is None) or entropy is not None or options.budget:
+        made = pruned(made, entropy, options)
+    return from_checkpoint(made, model.device)
 
 
 @progress_line()

@@ -34,7 +34,7 @@ def test_both_spellings_of_the_unknown_word_are_one_word(tmp_path):
     path = arpa(tmp_path / "m.arpa", MARKERS + UNKNOWNS, PAIRS, ["-0.5\t<s> a <unk>"])
     with pytest.warns(torchkn.TorchknWarning, match=r"m.arpa:11: <unk> and <UNK> are read as one"):
         lm = torchkn.load(path)
-    assert list(lm.vocab) == ["<unk>", "<s>", "</s>", "a"]
+    assert list(lm.vocab) == ["<UNK>", "<s>", "</s>", "a"]
     assert_close(log10(lm, TEXTS[:2]), [-0.5 - 3 - 0.0625 - 1, -0.125 - 0.5 - 0.5 - 0.0625 - 1])
 
 
@@ -72,7 +72,7 @@ def test_an_empty_order_needs_no_heading(tmp_path):
 
 def test_writing_a_word_that_arpa_cannot_keep_warns(tmp_path):
     with pytest.warns(torchkn.TorchknWarning, match="take for <unk>"):
-        torchkn.train(["a <UNK> b"], 2).save(tmp_path / "m.arpa")
+        torchkn.train(["a <UNK> b"], 2, closed_vocab=True).save(tmp_path / "m.arpa")
 
 
 def scorer_of_graph(path, arcs, final):

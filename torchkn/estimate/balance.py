@@ -37,7 +37,8 @@ def fill_in(
 ) -> tuple[list[Level], bool]:
     """(levels in which each count is at least what its extensions imply, whether they balance).
 
-    If they do not, each level gets its `total`. Either way `<s>` ends with a count of 0.
+    If they do not, each level gets its `total`. Either way `<s>` ends with a count of 0, unless
+    it also ends sentences.
     """
     opens = [each_row(space, partial(np.equal, vocab.bos_id), levels[0].word)]
     for level in levels[1:-1]:
@@ -56,5 +57,5 @@ def fill_in(
     if faults:
         found = [replace(level, total=level.count) for level in found]
     unigrams = found[0].count.read().copy()
-    unigrams[vocab.bos_id] = 0
+    unigrams[vocab.bos_id] *= vocab.bos_id == vocab.eos_id
     return [replace(found[0], count=Column.of(unigrams)), *found[1:]], not faults

@@ -1,6 +1,5 @@
 """Reading a training corpus into one stream of ids, and choosing its vocabulary."""
 
-import re
 import unicodedata
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -30,27 +29,32 @@ from torchkn.text.encoder import Encoder, collect, fresh_lexicon
 from torchkn.text.lexicon import WORD_LIMIT, Lexicon
 from torchkn.text.lookalikes import script_doubts
 from torchkn.text.normaliser import Normaliser
-from torchkn.text.numbers import split_weights
+from torchkn.text.numbers import PAST_TOTAL, TOTAL_LIMIT, split_weights
 from torchkn.text.packed import Packed, without_blanks
 from torchkn.text.reader import (
     Block,
 )
 from torchkn.text.subwords import Subwords, open_tokenizer
 from torchkn.text.vocabulary import (
+    BOS,
     EOS,
     MARKERS,
     UNK,
     Vocabulary,
     ids_of,
     select_words,
+    spelling_unknown,
     spellings,
+    translate,
+    unknown_names,
     vocabulary_of,
+    with_one_unknown,
 )
+from torchkn.text.word_lists import words_alone
 from torchkn.text.words import Words, split_words
 
 _LINE_BYTES = 32  # of memory for each byte of a line, with several lines in flight
 _TOKENIZER_BYTES = 100 << 20  # what a tokenizer allocates to encode one block
-_NUMBERED = re.compile(rb"(?:[ \t]*+(?>\S+[ \t]+\d+(?!\S)|\d+[ \t]+\S+)[ \t]*\n++){2,}+")
 
 
 class NfcWatch:
@@ -72,16 +76,27 @@ class Corpus(NamedTuple):
     earlier: Earlier | None = None  # a model whose counts are added
 
 
-def _listed_words(options: Options, normaliser: Normaliser) -> Vocabulary:
-    assert options.vocab is not None
+def listed_words(source: Source, encoding: str | None, normaliser: Normaliser) -> Vocabulary:
+    """The markers, and the words of a file or of some strings."""
     lexicon = fresh_lexicon()
-    for block in text_blocks(options.vocab, options.encoding):
-        if block.line == 1 and _NUMBERED.fullmatch(block.data):
-            raise block.error(0, "each word has a count or an id beside it; give the words alone")
-        collect(lexicon, split_words(normaliser(block.data)))
+    for data in words_alone(text_blocks(source, encoding)):
+        collect(lexicon, split_words(normaliser(data)))
     if lexicon.count == len(MARKERS):
-        raise TorchknError(f"{describe_source(options.vocab, 'vocab')}: the word list is empty")
+        raise TorchknError(f"{describe_source(source, 'vocab')}: the word list is empty")
     return Vocabulary(*lexicon.contents())
+
+
+def _with_one_unknown(
+    vocab: Vocabulary, options: Options, settled: int = 0
+) -> tuple[Vocabulary, Array | None]:
+    """`--unk NAME` stands for that word also as the text settings change it."""
+    if options.closed_vocab and options.unk is None:
+        return vocab, None
+    names = unknown_names(options.unk)
+    if options.unk is not None:
+        changed = options.normaliser(f"{options.unk}\n".encode()).decode().split()
+        names += changed if len(changed) == 1 else []
+    return with_one_unknown(vocab, names, options.unk, settled)
 
 
 def _numbered_words(options: Options) -> Vocabulary:
@@ -104,6 +119,8 @@ def _fixed_encoder(options: Options, normaliser: Normaliser, text: bool) -> Enco
     for name, value in (("--vocab-size", options.vocab_size), ("--min-count", options.min_count)):
         if value is not None and not 1 <= value <= WORD_LIMIT:
             raise TorchknError(f"{name} must be from 1 to {WORD_LIMIT:,}")
+    if options.unk is not None and (options.tokenizer is not None or not text):
+        raise TorchknError("--unk is for a model over words; a tokenizer has its own unknown token")
     if options.tokenizer is None and not text:
         return Encoder(_numbered_words(options), normaliser)
     if options.bos_id is not None or options.eos_id is not None:
@@ -118,7 +135,8 @@ def _fixed_encoder(options: Options, normaliser: Normaliser, text: bool) -> Enco
     if options.vocab is not None:
         if len(limits) > 1:
             raise TorchknError("--vocab fixes the words; drop --vocab-size and --min-count")
-        return Encoder(_listed_words(options, normaliser), normaliser, options.closed_vocab)
+        listed = listed_words(options.vocab, options.encoding, normaliser)
+        return Encoder(_with_one_unknown(listed, options)[0], normaliser, options.closed_vocab)
     if limits and options.closed_vocab:
         raise TorchknError("--closed-vocab has no <unk> for --vocab-size or --min-count to use")
     return None
@@ -152,6 +170,15 @@ def _word_counts(space: Workspace, corpus: Corpus) -> Array:
     return counts
 
 
+def _renumbered(space: Workspace, corpus: Corpus, encoder: Encoder, ids: Array | None) -> Corpus:
+    """The corpus with another encoder, and with these int32 ids in place of its own."""
+    if ids is None:
+        return corpus._replace(encoder=encoder)
+    new = space.column([space.store(ids)], np.int32)
+    listed = {n: (take(space, new, own), count) for n, (own, count) in corpus.listed.items()}
+    return Corpus(encoder, take(space, new, corpus.stream), corpus.weights, listed)
+
+
 class _Reading:
     """One pass over a corpus."""
 
@@ -175,20 +202,42 @@ class _Reading:
             self.watch.see(data)
         return prepared
 
-    def _listed(self, to_ids: Callable[[Words], Array]) -> Listed:
-        paths = count_files(self.options.counts, self.order)
-        if not paths:
+    def _listed(self, to_ids: Callable[[Words], Array], pieces: bool = False) -> Listed:
+        """Counted `pieces`, and the words of a recipe, are already prepared."""
+        if not (paths := count_files(self.options.counts, self.order)):
             return {}
-        return read_count_files(self.space, paths, self.options.encoding, self._prepare, to_ids)
+        prepare = bytes if pieces or self.normaliser.recipe else self._prepare
+        return read_count_files(self.space, paths, self.options.encoding, prepare, to_ids)
+
+    def _listed_tokens(self, tokens: Vocabulary) -> Listed:
+        """Counts spell a tokenizer's pieces as they are, but its markers as `<s>` and `</s>`."""
+        lexicon = fresh_lexicon()
+        listed = dict(self._listed(lambda words: lexicon.look_up(*words[:2], grow=True), True))
+        ids = translate(words := Vocabulary(*lexicon.contents()), tokens)
+        ids[[UNK, BOS, EOS]] = tokens.unk_id or 0, tokens.bos_id, tokens.eos_id
+        for word in np.flatnonzero(ids < 0)[:1]:
+            raise TorchknError(
+                f"{describe_source(list(map(Path, self.options.counts)), 'the counts')}: "
+                f"{words[word][:60]!r} is not one of the tokenizer's pieces; make the counts with "
+                "the same --tokenizer"
+            )
+        if 1 in listed and tokens.bos_id == tokens.eos_id:  # which would then be counted twice
+            own, counts = (each.read() for each in listed[1])
+            listed[1] = Column.of(own[own != BOS]), Column.of(counts[own != BOS])
+        new = self.space.column([self.space.store(ids)], np.int32)
+        return {n: (take(self.space, new, own), count) for n, (own, count) in listed.items()}
 
     def _store(self, parts: Iterable[Packed], eos: int) -> tuple[Column, Column | None]:
         """(the stream, its weights)."""
         space, pieces, weights, waiting = self.space, [], [], [np.full(1, eos, np.int32)]
-        tokens = stored = strays = 0
+        tokens, stored, strays, total = 0, 0, 0, 0.0
         for part in parts:
             if self.weighted:
                 lengths = np.diff(part.offsets)
-                weights.append(space.store(self._weights.popleft().repeat(lengths * (lengths > 1))))
+                own = self._weights.popleft().repeat(lengths * (lengths > 1))
+                if (total := total + own.sum()) >= TOTAL_LIMIT:
+                    raise TorchknError(f"the weighted words {PAST_TOTAL}; use smaller weights")
+                weights.append(space.store(own))
             waiting.append(without_blanks(part).ids)
             tokens, strays = tokens + len(waiting[-1]), strays + part.strays
             if tokens - stored >= space.block:
@@ -204,7 +253,7 @@ class _Reading:
 
     def discover(self, batches: Iterable[Any], lexicon: Lexicon, prepare: Any = None) -> Corpus:
         """New words get their ids in the order in which they first occur."""
-        space, options, charged = self.space, self.options, 0
+        space, options, charged, settled = self.space, self.options, 0, lexicon.count
 
         def split(block: Block) -> Words:
             if not isinstance(block, Block):
@@ -223,19 +272,22 @@ class _Reading:
                 charged = lexicon.nbytes
             return ids
 
-        listed = self._listed(lambda words: checked(lexicon.look_up(*words[:2], grow=True)))
+        listed = self._listed(
+            lambda words: checked(lexicon.look_up(*words[:2], grow=True)), bool(prepare)
+        )
         parts = (collect(lexicon, w) for w in ordered_map(split, batches, min(space.threads, 2)))
         stream, weights = self._store((p._replace(ids=checked(p.ids)) for p in parts), EOS)
         encoder = Encoder(Vocabulary(*lexicon.contents()), self.normaliser, options.closed_vocab)
         corpus = Corpus(encoder, stream, weights, listed)
+        if prepare is None:
+            vocab, ids = _with_one_unknown(encoder.vocab, options, settled)
+            corpus = _renumbered(space, corpus, replace(encoder, vocab=vocab), ids)
         if options.vocab_size is None and options.min_count is None:
             return corpus
         counts = _word_counts(space, corpus)
-        vocab, ids = select_words(encoder.vocab, _frequent(counts, options))
+        vocab, ids = select_words(corpus.encoder.vocab, _frequent(counts, options))
         _check_coverage(counts[ids <= UNK].sum(), counts[len(MARKERS) :].sum() + counts[UNK])
-        new = space.column([space.store(np.maximum(ids, UNK))], np.int32)
-        listed = {n: (take(space, new, own), count) for n, (own, count) in listed.items()}
-        return Corpus(replace(encoder, vocab=vocab), take(space, new, stream), weights, listed)
+        return _renumbered(space, corpus, replace(encoder, vocab=vocab), np.maximum(ids, UNK))
 
     def discover_pieces(
         self, batches: Iterable[Any], lexicon: Lexicon, subwords: Subwords
@@ -272,7 +324,7 @@ class _Reading:
                     self.watch.see(batch.data)
                 yield encode_batch(encoder, batch)
 
-        listed = self._listed(to_ids)
+        listed = self._listed(to_ids) if encoder.over_words else self._listed_tokens(encoder.vocab)
         corpus = Corpus(encoder, *self._store(parts(), encoder.vocab.eos_id), listed)
         if encoder.over_words:
             counts = _word_counts(self.space, corpus)
@@ -284,6 +336,8 @@ class _Reading:
         first = list(islice(batches, 1))
         space.set_aside(max(resident_memory() - before, 0), "reading the corpus")  # as with Parquet
         text, before = all(isinstance(each, Block) for each in first), resident_memory()
+        if start is not None and self.options.unk is not None and start.over_words:
+            start = replace(start, vocab=spelling_unknown(start.vocab, self.options.unk))
         encoder = start or _fixed_encoder(self.options, self.normaliser, text)
         batches, subwords = chain(first, batches), None if encoder is None else encoder.subwords
         lexicon = fresh_lexicon() if start is None else Lexicon(*spellings(start.vocab))
@@ -318,13 +372,6 @@ def read_corpus(
         weighted=reading.weighted,
     )
     tokenizer = options.tokenizer if start is None else start[0].subwords
-    if options.counts and (
-        tokenizer or options.strip_punctuation or options.characters or options.text_recipe
-    ):
-        raise TorchknError(
-            "the words of counted n-grams cannot be split again; drop --tokenizer, --recipe, "
-            "--characters and --strip-punctuation"
-        )
     if options.text_recipe is not None and tokenizer is None:
         warn("without --tokenizer this counts words, where the recipe counts SentencePiece pieces")
 

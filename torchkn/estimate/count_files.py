@@ -17,25 +17,46 @@ from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.files import PathLike, files_below
 from torchkn.runtime.threads import ordered_map
 from torchkn.tables.table import ORDER_LIMIT
-from torchkn.text.numbers import COUNT_LIMIT, numbers_at, shown, without_spans
+from torchkn.text.numbers import (
+    COUNT_LIMIT,
+    PAST_TOTAL,
+    TOTAL_LIMIT,
+    numbers_at,
+    shown,
+    without_spans,
+)
 from torchkn.text.reader import Block, read_blocks, read_progress
 from torchkn.text.vocabulary import BOS, EOS
 from torchkn.text.words import Words, split_words
 
 _WEB_1T = re.compile(r"(\d)gms")
-_NOT_COUNTS = re.compile(r"vocab_cs\b.*|total|.*\.idx|.*total_?counts.*|readme.*", re.IGNORECASE)
+_NOT_COUNTS = re.compile(r"total|.*\.idx|.*total_?counts.*|readme.*", re.IGNORECASE)
 # Google Books' lines: a year and its counts, or a field of "year,count,books" for each year.
 _ONE_YEAR = re.compile(rb"[^\t\n]+\t\d{1,4}(\t\d+){2,3} *\n")
 _ALL_YEARS = re.compile(rb"[^\t\n]+\t\d{1,4},\d+,\d+[\t\n]")
 _TAG = re.compile(rb"_(?:NOUN|VERB|ADJ|ADV|PRON|DET|ADP|NUM|CONJ|PRT|X|ROOT|\.)_?[ \n]|=>")
-_MARKERS = {
-    b"<S>": b"<s>",
-    b"</S>": b"</s>",
-    b"<UNK>": b"<unk>",
-    b"_START_": b"<s>",
-    b"_END_": b"</s>",
+_OWN_MARKER = re.compile(rb"(?<!\S)</?s>\s")
+_WEB_1T_MARKER = re.compile(rb"(?<!\S)</?S>(?=\s)")
+_BOOKS_MARKER = re.compile(rb"(?<!\S)_(?:START|END)_(?=\s)")
+_MARKERS = {b"<S>": b"<s>", b"</S>": b"</s>", b"_START_": b"<s>", b"_END_": b"</s>"}
+_IRSTLM_HEADER = re.compile(rb"DICTIONARY +\d+ +\d+ *(?=\n)")
+_SAMPLE_LINES = 200
+# Other lists of counts, by what each of their lines looks like.
+_NUMBERED = rb"\d+\t[^\t]+\t\d+"  # which would pass for bigrams
+_OTHER_LAYOUTS = {
+    _NUMBERED: "an id, a word and its count; keep the last two, as `cut -f2,3` does",
+    rb'.+[,;]"?\d+"?': "CSV; put a tab before each count",
+    rb" *\d+[ \t].*": "a count and then its words, as `uniq -c` writes; put the count last",
+    rb"\S+": "one word, with no count; train on the list as text, or give it to --vocab",
 }
-_MARKER = re.compile(rb"(?:%s)(?=\s)" % b"|".join(m + rb"(?<!\S%s)" % m for m in _MARKERS))
+
+
+class _Layout(NamedTuple):
+    """What the start of a file shows of all of it."""
+
+    by_year: bool  # as in Google Books
+    all_years: bool
+    markers: re.Pattern[bytes] | None  # those that are not spelled <s> and </s>
 
 
 class _Counted(NamedTuple):
@@ -53,6 +74,9 @@ def count_files(paths: Sequence[PathLike], order: int) -> list[PathLike]:
             found.append(path)
             continue
         files = [each for each in files_below(Path(path)) if not _NOT_COUNTS.fullmatch(each.name)]
+        names = {each.parent / each.name.partition(".")[0] for each in files}
+        # Web 1T's vocab_cs holds the same 1-grams as vocab, in the order of their counts.
+        files = [f for f in files if f.name[:8] != "vocab_cs" or f.parent / "vocab" not in names]
         orders = {f: int(m[1]) for f in files if (m := _WEB_1T.fullmatch(f.absolute().parent.name))}
         if not (files := [each for each, n in orders.items() if n <= order] if orders else files):
             raise TorchknError(f"{path}: there are no files of counts in this folder")
@@ -108,28 +132,57 @@ def _google_books(block: Block, all_years: bool) -> _Counted:
     return _Counted(words, counts)
 
 
-def _blocks(paths: Sequence[PathLike], encoding: str | None) -> Iterator[tuple[Block, bytes]]:
-    """Each block, with the first line of its file."""
+def _refuse_other_layouts(block: Block) -> None:
+    lines = block.data.split(b"\n", _SAMPLE_LINES)[:-1]
+    lines = [line.rstrip() for line in lines if line.strip()]
+    usual = all(re.fullmatch(rb".*\S\s+\d+", line) for line in lines)
+    for pattern, what in _OTHER_LAYOUTS.items():
+        fits = all(re.fullmatch(pattern, line) for line in lines[len(lines) > 2 :])  # or a header
+        if fits and (not usual or (pattern == _NUMBERED and len(lines) > 1)):
+            raise block.error(0, f"each line is {what}")
+
+
+def _layout(block: Block) -> _Layout:
+    """Text may have the words `<S>` and `_START_`, so only Google's own files mean markers."""
+    opening = b"".join(block.data.lstrip().partition(b"\n")[:2])
+    all_years = bool(_ALL_YEARS.match(opening))
+    if all_years or _ONE_YEAR.match(opening):
+        return _Layout(True, all_years, _BOOKS_MARKER)
+    _refuse_other_layouts(block)
+    in_web_1t = _WEB_1T.fullmatch(Path(block.name).absolute().parent.name)
+    own = not in_web_1t and _OWN_MARKER.search(block.data)
+    return _Layout(False, False, None if own else _WEB_1T_MARKER)
+
+
+def _blocks(paths: Sequence[PathLike], encoding: str | None) -> Iterator[tuple[Block, _Layout]]:
     with read_progress(paths) as advance:
         for path in paths:
-            opening = b""
+            layout = None
             for block in read_blocks(path, encoding, advance=advance):
-                opening = opening or b"".join(block.data.lstrip().partition(b"\n")[:2])
-                yield block, opening
+                if layout is None and (header := _IRSTLM_HEADER.match(block.data)):
+                    block = block._replace(data=block.data[header.end() :])
+                if block.data.strip():
+                    yield block, (layout := layout or _layout(block))
 
 
 def _parse(
-    block: Block, opening: bytes, prepare: Callable[[bytes], bytes]
+    block: Block, layout: _Layout, prepare: Callable[[bytes], bytes]
 ) -> tuple[Block, Words, Array]:
-    all_years = bool(_ALL_YEARS.match(opening))
-    by_year = all_years or _ONE_YEAR.match(opening)
-    text, counts = _google_books(block, all_years) if by_year else _count_last(block)
+    text, counts = _google_books(block, layout.all_years) if layout.by_year else _count_last(block)
     if not counts.all():  # so that their words stay out of the vocabulary
         feeds = np.flatnonzero(np.frombuffer(text, np.uint8) == 10)
         text = without_spans(text, np.append(0, feeds[:-1] + 1)[counts == 0], feeds[counts == 0])
-    if b"S>" in text or b"K>" in text or b"_START_" in text or b"_END_" in text:
-        text = _MARKER.sub(lambda found: _MARKERS[found[0]], text)
-    return block, split_words(prepare(text)), counts
+    if layout.markers and (b"S>" in text or b"_START_" in text or b"_END_" in text):
+        text = layout.markers.sub(lambda found: _MARKERS[found[0]], text)
+    words = split_words(prepared := prepare(text))
+    if prepared != text:
+        for line in np.flatnonzero(words.line_ends != split_words(text).line_ends)[:1]:
+            raise block.error(
+                line,
+                "the text settings would split this n-gram or drop its words; make the counts with "
+                "the same --strip-punctuation and --characters",
+            )
+    return block, words, counts
 
 
 def read_count_files(
@@ -139,7 +192,7 @@ def read_count_files(
     prepare: Callable[[bytes], bytes],
     to_ids: Callable[[Words], Array],
 ) -> Listed:
-    """`prepare` normalises lines without changing their number of words."""
+    """`prepare` normalises lines. It is an error if that changes their number of words."""
     pieces, crossing, total = defaultdict[int, list[tuple[Piece, Piece]]](list), 0, 0.0
     parsed = ordered_map(
         lambda each: _parse(*each, prepare), _blocks(paths, encoding), space.threads
@@ -161,8 +214,8 @@ def read_count_files(
             raise block.error(
                 line, f"{sizes[line]:,} words are past the limit of {ORDER_LIMIT} in an n-gram"
             )
-        if (total := total + counts.sum(dtype=np.float64)) >= 2**62:
-            raise TorchknError(f"{block.name}: the counts add up to more than the limit of 2^62")
+        if (total := total + counts.sum(dtype=np.float64)) >= TOTAL_LIMIT:
+            raise TorchknError(f"{block.name}: the counts {PAST_TOTAL}")
         for n in np.flatnonzero(np.bincount(sizes)[1:]) + 1:
             rows = np.flatnonzero(sizes == n)
             ngrams = ids[starts[rows, None] + np.arange(n)]

@@ -1,5 +1,6 @@
 """From a corpus of any make-up to its counts."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from torchkn.runtime.columns.workspace import Workspace
 class Counted(NamedTuple):
     levels: list[Level]
     balanced: bool  # they are the counts of whole sentences, with nothing cut off
+    discounts: Sequence[tuple[Array, Array]] = ()  # those of an earlier model, as in `Recovered`
 
     @property
     def tokens(self) -> int:
@@ -58,7 +60,7 @@ def count_corpus(space: Workspace, corpus: Corpus, order: int, distinct: int = 0
     else:
         table = TableSource(earlier.tables)
         levels = list(count_ngrams(space, [*sources, table, text], len(vocab), counted))
-        counts = recover_counts(space, levels, table.stored, earlier, vocab)
+        counts, discounts = recover_counts(space, levels, table.stored, earlier, vocab)
         del table
         if corpus.listed:
             levels, balanced = fill_in(space, levels, vocab)
@@ -67,7 +69,7 @@ def count_corpus(space: Workspace, corpus: Corpus, order: int, distinct: int = 0
         plus = np.add if distribution is None else expected.plus
         pairs = zip(levels[:order], counts, strict=False)
         return Counted(
-            [replace(a, count=each_row(space, plus, a.count, b)) for a, b in pairs], True
+            [replace(a, count=each_row(space, plus, a.count, b)) for a, b in pairs], True, discounts
         )
     levels, balanced = fill_in(space, levels, vocab) if corpus.listed else (levels, True)
     return Counted(levels[:order], balanced)

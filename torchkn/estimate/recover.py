@@ -19,7 +19,7 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.estimate.balance import differs, sums_by
 from torchkn.estimate.counts import Level, count_where, each_row, or_else
-from torchkn.estimate.tabulate import spans_of
+from torchkn.estimate.tabulate import spans_of, tally_column
 from torchkn.runtime.arrays import Array, Float64s, Int64s
 from torchkn.runtime.columns.column import Column, Piece
 from torchkn.runtime.columns.shuffle import bincount, take
@@ -47,6 +47,12 @@ class Earlier(NamedTuple):
 
     tables: Tables[Array]
     about: dict[str, Any]
+
+
+class Recovered(NamedTuple):
+    counts: list[Column]  # of each row of each level
+    # For each order from 2 up: the model's discounts, and the counts of the counts behind them.
+    discounts: list[tuple[Array, Array]]
 
 
 class _Block(NamedTuple):
@@ -245,7 +251,9 @@ def check_recoverable(model: Earlier) -> None:
     about, tables = model.about, model.tables
     if about.get("quantised") or "quantised" in str(about.get("source")):
         raise NoCounts("it is quantised")
-    if {"prune", "entropy", "budget"} & set(about) or any(len(t.fillers) for t in tables.higher):
+    if {"prune", "entropy", "budget", "cut_to"} & set(about) or any(
+        len(t.fillers) for t in tables.higher
+    ):
         raise NoCounts("it is pruned")
     if about.get("learned"):
         raise NoCounts("its discounts were learned")
@@ -270,6 +278,7 @@ class _Recovery:
         self.space, self.levels, self.stored = space, levels, stored
         self.interpolated = about.get("form") != "backoff"
         self.discounts = dict(enumerate(about.get("discounts", []), 1))
+        self.tallies: dict[int, Array] = {}
 
     def solve(self, n: int, inflow: Column) -> tuple[Column, int]:
         """(the counts of order `n` that no longer n-gram implies, how many were ambiguous)."""
@@ -298,7 +307,9 @@ class _Recovery:
                 "pruned, "
                 "mixed, quantised or smoothed in another way"
             )
-        return space.column([each[0] for each in results], np.int64), sum(r[2] for r in results)
+        found = space.column([each[0] for each in results], np.int64)
+        self.tallies[n] = tally_column(space, each_row(space, or_else, known, found))
+        return found, sum(each[2] for each in results)
 
 
 def recover_counts(
@@ -307,8 +318,8 @@ def recover_counts(
     stored: Sequence[Column],
     model: Earlier,
     vocab: Vocabulary,
-) -> list[Column]:
-    """The model's count of each row of the levels. `stored` is as a `TableSource` gives it.
+) -> Recovered:
+    """The model's counts. `stored` is as a `TableSource` gives it.
 
     Raises:
         NoCounts: If no counts of whole sentences give this model.
@@ -339,4 +350,5 @@ def recover_counts(
         faults += count_where(space, partial(differs, slack=_TOLERANCE), closing, inflow, outflow)
     if faults:
         raise NoCounts("the counts that give its n-grams are not those of whole sentences")
-    return [Column.of(unigrams), *counts]
+    discounts = [(np.array(recovery.discounts[n]), t) for n, t in sorted(recovery.tallies.items())]
+    return Recovered([Column.of(unigrams), *counts], discounts)

@@ -12,14 +12,15 @@ from torchkn.formats.safetensors import read_container, write_container
 from torchkn.formats.settings import checked_tensor, damaged, setting
 from torchkn.formats.text_settings import TENSORS, get_encoder, put_encoder, version_needed
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.files import PathLike
+from torchkn.runtime.files import PathLike, crc32
 from torchkn.tables.layout import BUCKET_WORDS, FLOAT_BITS, QUANTISED_BITS, Layout
 from torchkn.tables.table import ORDER_LIMIT, Table, Tables
 from torchkn.text.encoder import Encoder
-from torchkn.text.vocabulary import unspelled_words
+from torchkn.text.vocabulary import spellings, unspelled_words
 
 VERSION = 3
 _KEY = "torchkn"
+_SAMPLED = 4096
 
 
 @dataclass
@@ -40,6 +41,13 @@ class Checkpoint:
     def tensor(self, name: str, dtype: DTypeLike, *shape: int | None) -> Array:
         """A tensor, checked for its type and shape. None stands for any length."""
         return checked_tensor(self.tensors, name, dtype, *shape)
+
+    def fingerprint(self) -> int:
+        """A checksum of the words and of a sample of each table, which tells models apart."""
+        found = crc32(spellings(self.encoder.vocab)[0].tobytes())
+        for _, tensor in sorted(self.tensors.items()):
+            found = crc32(tensor.ravel()[:: tensor.size // _SAMPLED | 1].tobytes(), found)
+        return found
 
     def flatten(self, prefix: str = "") -> tuple[dict[str, Any], dict[str, Any]]:
         """(settings, tensors), as they go in a file or inside another checkpoint."""

@@ -1,5 +1,7 @@
 """Writing counts as SRILM does: on each line an n-gram's words, a tab and its count."""
 
+import re
+from codecs import BOM_UTF8
 from collections.abc import Callable
 
 import numpy as np
@@ -29,12 +31,15 @@ def count_writer(encoder: Encoder) -> Callable[[Array, Array], tuple[Array, int]
     """A function from [M, n] ids, which it may change, and counts to (their lines, M)."""
     words, opening, _ = plain_spelling(encoder)
     letters, offsets = spellings(words)
-    sizes = np.diff(offsets)
+    sizes, marked = np.diff(offsets), BOM_UTF8 in letters.tobytes()
 
     def lines(ids: Array, counts: Array) -> tuple[Array, int]:
         if ids.shape[1] > 1 and opening != encoder.vocab.bos_id:
             ids[ids[:, 0] == encoder.vocab.bos_id, 0] = opening
         out = np.empty(int(sizes.take(ids).sum()) + ids.size + len(ids) * NUMBER_BYTES, np.uint8)
-        return out[: _format(letters, offsets, np.ascontiguousarray(ids), counts, out)], len(ids)
+        out = out[: _format(letters, offsets, np.ascontiguousarray(ids), counts, out)]
+        if marked:  # at the start of a line, U+FEFF would be read as a byte-order mark
+            out = np.frombuffer(re.sub(b"(?m)^(?=%s)" % BOM_UTF8, b" ", out.tobytes()), np.uint8)
+        return out, len(ids)
 
     return lines

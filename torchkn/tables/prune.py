@@ -1,15 +1,20 @@
-"""Relative-entropy pruning (Stolcke, 1998)."""
+"""Dropping n-grams: by relative entropy (Stolcke, 1998), by their order, or by their words."""
+
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import show_progress
-from torchkn.tables.assemble import Assembler
+from torchkn.runtime.threads import ordered_map, thread_count
+from torchkn.tables.assemble import Assembler, Keyed
 from torchkn.tables.entries import all_entries, entries_at, words_of
 from torchkn.tables.probe import look_up
 from torchkn.tables.table import Tables
 
 _TINY = 1e-12
+_BLOCK_SLOTS = 1 << 18
 
 
 def _by_slot(slots: Array, values: Array, size: int) -> Array:
@@ -58,12 +63,46 @@ def worth(tables: Tables[Array], bos: int, eos: int) -> list[Array]:
 def keep_above(tables: Tables[Array], rises: list[Array], threshold: float) -> Tables[Array]:
     """The n-grams worth at least `threshold`, with new backoffs."""
     assembler = Assembler(tables.unigrams.reshape(-1, 2), tables.order, normalise=True)
-    for n, rise in enumerate(rises, 2):
+    return _refill(assembler, tables, (rise >= threshold for rise in rises))
+
+
+def _refill(
+    assembler: Assembler, tables: Tables[Array], masks: Iterable[Array], ids: Array | None = None
+) -> Tables[Array]:
+    """Add the n-grams in a mask of each order's slots. `ids` has each word's new id, or -1."""
+
+    def keyed(n: int, slots: Array) -> Keyed:
+        kept = entries_at(tables, n, slots)
+        words, values = words_of(tables, n, kept), np.column_stack([kept.logprob, kept.backoff])
+        if ids is not None:
+            whole = ((words := ids.take(words)) >= 0).all(1)
+            words, values = words[whole], values[whole]
+        return assembler.key(words, values)
+
+    for n, mask in enumerate(masks, 2):
         show_progress(f"pruning {n}-grams")
-        kept = entries_at(tables, n, np.flatnonzero(rise >= threshold))
-        values = np.column_stack([kept.logprob, kept.backoff])
-        assembler.add([assembler.key(words_of(tables, n, kept), values)])
+        blocks = np.array_split(np.flatnonzero(mask), len(mask) // _BLOCK_SLOTS + 1)
+        assembler.add(ordered_map(partial(keyed, n), blocks, thread_count()))
     return assembler.tables
+
+
+def _without_fillers(tables: Tables[Array], order: int) -> Iterator[Array]:
+    for table in tables.higher[: order - 1]:
+        mask = np.ones(table.layout.slots, np.bool_)
+        mask[table.fillers] = False
+        yield mask
+
+
+def lower_order(tables: Tables[Array], order: int) -> Tables[Array]:
+    """The n-grams up to an order. Those that remain contexts keep their backoffs."""
+    assembler = Assembler(tables.unigrams.reshape(-1, 2), order)
+    return _refill(assembler, tables, _without_fillers(tables, order))
+
+
+def keep_words(tables: Tables[Array], ids: Array, logprobs: Array) -> Tables[Array]:
+    """The n-grams whose words all have new `ids`, with these unigrams, and with new backoffs."""
+    assembler = Assembler(np.column_stack([logprobs, logprobs]), tables.order, normalise=True)
+    return _refill(assembler, tables, _without_fillers(tables, tables.order), ids)
 
 
 def threshold_for(rises: list[Array], most: int) -> float:

@@ -1,5 +1,6 @@
 """Lines of text to packed ids."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -85,9 +86,7 @@ class Encoder:
         """Whether it is neither a tokenizer's nor of bare ids, and so has the usual markers."""
         vocab = self.vocab
         usual = (vocab.unk_id, vocab.bos_id, vocab.eos_id) == (UNK, BOS, EOS)
-        return (
-            self.subwords is None and usual and tuple(vocab[k] for k in (UNK, BOS, EOS)) == MARKERS
-        )
+        return self.subwords is None and usual and (vocab[BOS], vocab[EOS]) == MARKERS[1:]
 
     def with_tokenizer(self, source: Any) -> "Encoder":
         """The encoder of a model whose words are this tokenizer's pieces."""
@@ -96,6 +95,32 @@ class Encoder:
             return replace(self, subwords=subwords, token_ids=None, spelled=False)
         token_ids, spelled = match_tokens(tokens, self.vocab)
         return replace(self, subwords=subwords, token_ids=token_ids, spelled=spelled)
+
+    @cached_property
+    def lacking(self) -> Array | None:
+        """A mask of the tokens that the model lacks, unless the tokenizer's ids are its own."""
+        if self.token_ids is None or self.vocab.unk_id is None:  # the latter has bare ids
+            return None
+        return np.asarray(self.token_ids == self.vocab.unk_id)
+
+    @cached_property
+    def unknown_share(self) -> float:
+        """The log of the share of the probability of `<unk>` that each lacking token has."""
+        return 0.0 if self.lacking is None else -math.log(max(int(self.lacking.sum()), 1))
+
+    def over_tokens(self) -> "Encoder":
+        """The encoder that gives the tokenizer's own ids, for a model whose ids are others."""
+        assert self.subwords is not None and self.token_ids is not None
+        guessed = open_tokenizer(self.subwords.engine)[1]
+        words = [*guessed, MARKERS[EOS]][: len(self.token_ids)]
+        eos, *bos = (
+            int(found[0])
+            for marker in (self.vocab.eos_id, self.vocab.bos_id)
+            if len(found := np.flatnonzero(self.token_ids == marker))
+        )
+        unk = None if guessed.unk_id in (eos, *bos) else guessed.unk_id
+        tokens = vocabulary_of(words, [*bos, eos][0], eos, unk)
+        return Encoder(tokens, self.normaliser, subwords=self.subwords)
 
     def with_recipe(self, recipe: str) -> "Encoder":
         """The encoder that prepares text by a recipe. It shares this one's cache of pieces."""
@@ -167,11 +192,6 @@ class Encoder:
         vocab, real = self.vocab, ids != self.vocab.eos_id
         if self.subwords is not None:
             (opening,) = self.subwords.encode([prompt])
-            if self.token_ids is not None:  # the first token of each word, or else of <unk>
-                words, first = np.unique(self.token_ids, return_index=True)
-                tokens = np.full(len(vocab), first[0])
-                tokens[words] = first
-                ids = tokens[ids]
             return [
                 self.subwords.decode(opening + row[mask].tolist())
                 for row, mask in zip(ids, real, strict=True)

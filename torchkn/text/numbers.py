@@ -9,10 +9,12 @@ from torchkn.text.reader import Block
 from torchkn.text.words import split_words
 
 COUNT_LIMIT = 2**53  # below it, a float64 holds every whole number
+TOTAL_LIMIT, PAST_TOTAL = 2**61, "add up to more than the limit of 2^61"
 LEAST_WEIGHT = 1e-9
 BAD_WEIGHT = "is not 0 or a number from 1e-9 to 2^53"
 _NUMBER = re.compile(rb"\+?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 _DIGITS = 15
+_GROUPED = re.compile(rb"(?m)^ *\d{1,3}(?: \d{3})+(?:[.,]\d+)?(?= *\t)")
 
 
 def numbers_at(text: Array, starts: Array, stops: Array) -> Array:
@@ -53,6 +55,11 @@ def split_weights(block: Block) -> tuple[Block, Array]:
 
     A line of weight 0 is left blank.
     """
+    if b"\t" in block.data and (grouped := _GROUPED.search(block.data)):
+        raise block.error(
+            block.data.count(b"\n", 0, grouped.start()),
+            f"the weight {shown(block.data, *grouped.span())} has spaces in it; remove them",
+        )
     text, edges, ends = split_words(block.data)
     firsts = np.append(0, ends[:-1]).astype(np.int64)
     lines = np.flatnonzero(firsts < ends)

@@ -1,9 +1,9 @@
 """A model's words and their ids."""
 
 import operator
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, islice, pairwise
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from torchkn.text.words import PADDING, Words
 
 MARKERS = ("<unk>", "<s>", "</s>")
 UNK, BOS, EOS = range(3)  # their ids in every model over words
+_USUAL_UNKNOWNS = ("<unk>", "<UNK>", "[unk]")  # as KenLM, Kaldi and Vosk spell it
 
 
 def _spell(words: Iterable[str]) -> tuple[Array, Array]:
@@ -145,6 +146,62 @@ def spellings(vocab: Vocabulary) -> tuple[Array, Array]:
 def translate(source: Vocabulary, target: Vocabulary) -> Array:
     """[len(source)] the id of each word in `target`, -1 where it has none."""
     return target._find(source._spelling, source._offsets)
+
+
+def match_words(source: Vocabulary, target: Vocabulary) -> Array:
+    """`translate` between two models, whose unknown words match however they are spelled."""
+    if source == target:
+        return np.arange(len(source), dtype=np.int32)
+    found = translate(source, target)
+    if source.unk_id is not None and target.unk_id is not None:
+        found[found == target.unk_id], found[source.unk_id] = -1, target.unk_id
+    return found
+
+
+def unknown_names(chosen: str | None) -> list[str]:
+    """The spellings that stand for the unknown word. KenLM reads two of them so in any file."""
+    if chosen is None:
+        return list(_USUAL_UNKNOWNS)
+    if not isinstance(chosen, str) or len(chosen.split()) != 1 or chosen.strip() != chosen:
+        raise TorchknError(f"--unk must be one word, such as '<UNK>', not {chosen!r}")
+    if chosen in MARKERS[1:]:
+        raise TorchknError(f"--unk cannot be {chosen}, which marks a sentence")
+    return [chosen, *_USUAL_UNKNOWNS[:2]]
+
+
+def spelling_unknown(vocab: Vocabulary, name: str) -> Vocabulary:
+    """A vocabulary of words, with another spelling of its unknown word."""
+    if vocab.index(name) != UNK:
+        raise TorchknError(f"{name!r} is an ordinary word of this model, not its unknown word")
+    (own, _), old = _spell([name]), vocab._offsets[1]
+    offsets = np.append(0, vocab._offsets[1:] - old + len(own))
+    return Vocabulary(np.append(own, vocab._spelling[old:]), offsets)
+
+
+def with_one_unknown(
+    vocab: Vocabulary, names: Iterable[str], chosen: str | None, settled: int = 0
+) -> tuple[Vocabulary, Array | None]:
+    """(the words without these other names of the unknown one, each new id if any has changed).
+
+    It is spelled as `chosen`, or else as the first of those that occurs. The first `settled` words
+    are those of an earlier model, and keep their ids.
+    """
+    others = np.unique(vocab.indices(names))
+    if not len(others := others[others >= max(settled, len(MARKERS))]):
+        return vocab if chosen is None else spelling_unknown(vocab, chosen), None
+    name = chosen or vocab[others[0] if vocab[UNK] == MARKERS[UNK] else UNK]
+    vocab, ids = select_words(vocab, ~np.isin(np.arange(len(vocab)), others))
+    return spelling_unknown(vocab, name), ids.clip(UNK, None)
+
+
+def joined(vocabs: Sequence[Vocabulary], extra: Iterable[str] = ()) -> Vocabulary:
+    """All the words of some models. The unknown word keeps the first unusual spelling."""
+    names = [each[UNK] for each in vocabs]
+    known = dict.fromkeys(chain.from_iterable(islice(each, 1, None) for each in vocabs))
+    name = next(
+        (each for each in names if each != MARKERS[UNK] and each not in known), MARKERS[UNK]
+    )
+    return vocabulary_of({name: None} | known | dict.fromkeys(w for w in extra if w not in names))
 
 
 def select_words(vocab: Vocabulary, keep: Array) -> tuple[Vocabulary, Array]:

@@ -5,13 +5,20 @@ from argparse import Namespace
 from torchkn.cli import flags
 from torchkn.errors import TorchknError
 
-SUMMARY = "convert a model to another format, or quantise it"
+SUMMARY = "convert a model to another format, lower its order, or quantise it"
 EXAMPLE = "torchkn convert model.arpa model.safetensors"
 _FINGERPRINT_VALUE_BITS = 6
 
 
 def add_flags(add: flags.Add) -> None:
     flags.in_and_out(add)
+    add(
+        "-o",
+        "--order",
+        type=flags.positive,
+        metavar="N",
+        help="leave out the n-grams that are longer than this (default: keep every order)",
+    )
     add(
         "--fingerprint",
         type=int,
@@ -41,6 +48,10 @@ def run(arguments: Namespace) -> None:
         if format != "safetensors":
             need_spellings(checkpoint.encoder.vocab, f"cannot write {FORMATS[format]}")
         checkpoint = portable(checkpoint)
+        if arguments.order is not None:
+            from torchkn.models.backoff.restrict import with_order
+
+            checkpoint = with_order(checkpoint, arguments.order)
         if bits is not None:
             checkpoint = quantised(checkpoint, bits, arguments.fingerprint)
     write_model(arguments.out, checkpoint, arguments.nemo, format)

@@ -55,9 +55,10 @@ def add_flags(add: flags.Add) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from torchkn.api import mix
     from torchkn.cli.model_output import check_out, report_written
-    from torchkn.models.module.language_model import core_of, from_checkpoint
+    from torchkn.models.backoff.shrink import quantised
+    from torchkn.models.files.model_file import write_model
+    from torchkn.models.mixture.make import mix_models
     from torchkn.runtime.files import check_not_input, is_standard_output
     from torchkn.tables.file_formats import check_bits_for, format_of
 
@@ -65,19 +66,21 @@ def run(arguments: Namespace) -> None:
     check_out(arguments.out, [*arguments.models, arguments.valid], format=arguments.format)
     check_not_input("-", filter(None, [arguments.valid]))
     files = [flags.model_file(arguments, path, verify=True) for path in arguments.models]
-    model = mix(
-        [from_checkpoint(file.read()) for file in files],
+    model = mix_models(
+        [file.read() for file in files],
         arguments.weights,
-        valid=arguments.valid,
+        arguments.valid,
         by_context=arguments.by_context,
         cache=arguments.cache,
         merge=arguments.merge or format != "safetensors" or arguments.quantize is not None,
         encoding=arguments.encoding,
     )
-    model.save(arguments.out, format=format, quantize=arguments.quantize)
+    if arguments.quantize is not None:
+        model = quantised(model, arguments.quantize)
+    write_model(arguments.out, model, format=format)
     names, weights = (
         [*arguments.models, *["cache"] * bool(arguments.cache)],
-        core_of(model).checkpoint.about["weights"],
+        model.about["weights"],
     )
     if len(names) == 1:  # a saved mixture, which keeps no names
         names = [f"{names[0]}, model {number}" for number in range(1, len(weights) + 1)]
@@ -88,4 +91,4 @@ def run(arguments: Namespace) -> None:
         print_json({"models": names, "weights": weights})
     else:
         print("\n".join(rows))
-    report_written(arguments.out, core_of(model).checkpoint, arguments.format)
+    report_written(arguments.out, model, arguments.format)

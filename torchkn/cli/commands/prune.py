@@ -15,7 +15,13 @@ def add_flags(add: flags.Add) -> None:
         type=float,
         metavar="X",
         help="drop the n-grams whose loss raises perplexity by less than this share, such as 1e-7 "
-        "(no default: give this, --ngrams or --size)",
+        "(no default: give this, --ngrams, --size or --words)",
+    )
+    add(
+        "--words",
+        metavar="FILE",
+        help="first drop the words that are not in this list, which may be Kaldi's words.txt, and "
+        "normalise again (default: keep every word)",
     )
     flags.options(add, "ngrams", "size", "learn_discounts")
     add(
@@ -28,12 +34,21 @@ def add_flags(add: flags.Add) -> None:
 
 def run(arguments: Namespace) -> None:
     from torchkn.cli.model_output import options_of, read_input, report_written
+    from torchkn.models.backoff.restrict import with_words
+    from torchkn.models.backoff.shrink import quantised
     from torchkn.models.files.model_file import naming, write_model
     from torchkn.models.trainer import pruned
+    from torchkn.runtime.files import check_not_input
 
     options = options_of(arguments, vocab=None, tokenizer=None)
+    check_not_input(arguments.out, filter(None, [arguments.words]))
     checkpoint = read_input(arguments, valid=arguments.valid)
+    if arguments.words is not None:
+        checkpoint = with_words(checkpoint, arguments.words, arguments.encoding)
     with naming(arguments.model):
-        checkpoint = pruned(checkpoint, arguments.entropy, options)
+        if arguments.words is None or arguments.entropy is not None or options.budget:
+            checkpoint = pruned(checkpoint, arguments.entropy, options)
+        elif arguments.quantize is not None:
+            checkpoint = quantised(checkpoint, arguments.quantize)
     write_model(arguments.out, checkpoint, format=arguments.format)
     report_written(arguments.out, checkpoint, arguments.format)

@@ -1,5 +1,6 @@
 """Reading ARPA files, as KenLM, SRILM, IRSTLM, Kaldi and Sphinx write them."""
 
+import logging
 import re
 from collections.abc import Iterator
 from contextlib import closing
@@ -25,7 +26,15 @@ from torchkn.text.encoder import Encoder, fresh_lexicon
 from torchkn.text.lexicon import Lexicon
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.reader import Block, count_lines, display_name, read_blocks
-from torchkn.text.vocabulary import BOS, EOS, MARKERS, UNK, Vocabulary, select_words
+from torchkn.text.vocabulary import (
+    BOS,
+    EOS,
+    MARKERS,
+    UNK,
+    Vocabulary,
+    unknown_names,
+    with_one_unknown,
+)
 
 _HEADING = re.compile(rb"\\(data\\|end\\|\d{1,9}-grams:)[ \t\v\f]*\n", re.IGNORECASE)
 _COUNT = re.compile(rb"\s*ngram\s+(\d{1,9})\s*=\s*(\d{1,19})\s*", re.IGNORECASE)
@@ -77,8 +86,8 @@ class _Rows(NamedTuple):
 
 
 class _Reader:
-    def __init__(self, name: str, counts: list[int]) -> None:
-        self.name, self.counts = name, counts
+    def __init__(self, name: str, counts: list[int], unk: str | None) -> None:
+        self.name, self.counts, self.unk = name, counts, unk
         self.positive = 0
 
     def _check_count(self, n: int, found: int, line: int) -> None:
@@ -106,18 +115,22 @@ class _Reader:
         self._cap(values)
         vocab = Vocabulary(*lexicon.contents())
         self.lexicon: Lexicon = lexicon
-        self.renumber = np.arange(len(vocab), dtype=np.int32)
+        # KenLM reads <UNK> as <unk>. Vosk's [unk] is the unknown word only where neither is.
+        usual = UNK in ids or "<UNK>" in vocab
+        names = unknown_names(self.unk or (MARKERS[UNK] if usual else None))
+        spelled, (vocab, self.renumber) = vocab, with_one_unknown(vocab, names, self.unk)
         self.two_unknowns = False
-        if (capital := vocab.index("<UNK>")) != UNK:  # KenLM reads it as <unk>
-            if UNK in ids:
-                self.two_unknowns, unknown = True, np.flatnonzero((ids == UNK) | (ids == capital))
+        if self.renumber is not None:
+            unknown = np.flatnonzero(self.renumber[ids] == UNK)
+            if len(both := dict.fromkeys(spelled[each] for each in np.sort(ids[unknown]))) > 1:
                 warn(
-                    f"{self.name}:{lines[unknown[-1]]}: <unk> and <UNK> are read as one word, with "
-                    "this row's values, as in KenLM"
+                    f"{self.name}:{lines[unknown[-1]]}: {' and '.join(both)} are read as one word, "
+                    "with this row's values, as in KenLM"
                 )
+                self.two_unknowns = True
                 ids, values, lines = (np.delete(x, unknown[:-1], 0) for x in (ids, values, lines))
-            vocab, self.renumber = select_words(vocab, self.renumber != capital)
-            self.renumber[capital] = UNK
+            elif not usual and self.unk is None:
+                logging.getLogger("torchkn").info(f"{self.name}: {vocab[UNK]} is the unknown word")
             ids = self.renumber[ids]
         rows = np.unique(ids, return_index=True)[1]
         if len(again := np.setdiff1d(np.arange(len(ids)), rows)):
@@ -140,7 +153,10 @@ class _Reader:
         table[: len(MARKERS), 0] = _NO_UNK, NEVER, NEVER
         table[ids] = values
         if UNK not in ids:
-            warn(f"{self.name}: there is no <unk>, so an unknown word costs log10 -100")
+            warn(
+                f"{self.name}: there is no <unk>, so an unknown word costs log10 -100; if it has "
+                "another spelling, give --unk"
+            )
         if BOS not in ids:
             warn(f"{self.name}: there is no <s>, so a sentence starts with no context")
         if EOS not in ids:
@@ -155,7 +171,7 @@ class _Reader:
         if len(ids) and ids[at := int(ids.argmin())] < 0:
             word = block.data[edges[2 * at] : edges[2 * at + 1]][:60].decode("utf-8", "replace")
             raise block.error(int(lines[at // n]), f"{word!r} is not among the 1-grams")
-        if len(self.renumber) > len(self.vocab):
+        if self.renumber is not None:
             ids = self.renumber.take(ids)
         rows = _Rows(ids.reshape(-1, n), values.copy(), lines.copy())
         doubtful = np.flatnonzero((rows.ids == UNK).any(1) if self.two_unknowns else ())
@@ -211,14 +227,16 @@ def _read_header(name: str, sections: Iterator[tuple[Section, Iterator[Any]]]) -
     )
 
 
-def read_arpa(path: PathLike, encoding: str | None = None) -> Checkpoint:
+def read_arpa(path: PathLike, encoding: str | None = None, unk: str | None = None) -> Checkpoint:
     """Read an ARPA file, compressed or not, into tables. Its words are matched byte for byte."""
     with closing(read_blocks(path, encoding, _BLOCK_BYTES, raw=True)) as blocks:
-        return _read_sections(display_name(path), groupby(_sections(blocks), itemgetter(0)))
+        return _read_sections(display_name(path), groupby(_sections(blocks), itemgetter(0)), unk)
 
 
-def _read_sections(name: str, sections: Iterator[tuple[Section, Iterator[Any]]]) -> Checkpoint:
-    reader = _Reader(name, _read_header(name, sections))
+def _read_sections(
+    name: str, sections: Iterator[tuple[Section, Iterator[Any]]], unk: str | None
+) -> Checkpoint:
+    reader = _Reader(name, _read_header(name, sections), unk)
     for done, ((heading, line), group) in enumerate(sections):
         blocks = (block for _, block in group)
         if heading == b"end\\":

@@ -19,7 +19,7 @@ from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tables.entries import entries_at, scan, words_of
 from torchkn.tables.table import NEVER, Tables
 from torchkn.text.encoder import Encoder
-from torchkn.text.vocabulary import spellings
+from torchkn.text.vocabulary import UNK, spellings
 
 COMPOSED = "nfc_changed_text"  # in a checkpoint's `about`, if composing changed its training text
 _TASK_BYTES = 3 << 20  # about how much text one task formats
@@ -45,8 +45,10 @@ def report_losses(
         )
     if about.get("normalised") is False:
         warn(f"{name}: {form} cannot say that stupid backoff's scores are not probabilities")
-    if form == "ARPA" and encoder.over_words and "<UNK>" in encoder.vocab:
+    if form == "ARPA" and encoder.over_words and encoder.vocab.index("<UNK>") != UNK:
         warn(f"{name}: the model has the word <UNK>, which readers of ARPA take for <unk>")
+    if form != "ARPA" and encoder.over_words and (unknown := encoder.vocab[UNK]) != "<unk>":
+        warn(f"{name}: {form} spells {unknown} as <unk>, which changes no score")
     if encoder.closed:
         warn(f"{name}: {form} has no closed vocabulary; an unknown word will cost log10 -99")
 

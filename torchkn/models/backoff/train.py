@@ -1,6 +1,6 @@
 """A backoff model from a corpus: count, find the parameters, tabulate."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from torchkn.formats.arpa.write import ArpaWriter
 
 _CUT_OFF_DISCOUNT = 0.75
+_CLOSE = 2e-3  # how well a discount can be told from an ARPA file's digits
 _SHRINKING_BYTES = 100  # for each n-gram of a model that is shrunk in memory
 
 
@@ -70,6 +71,35 @@ def _allowing_for_cut_offs(options: Options, counted: Counted, eos: int) -> Reci
         f"discounting by {discount or 'a tuned amount'}, and backs off with all that is missing"
     )
     return make_recipe("absolute", True, recipe.prune, discount=discount)
+
+
+def _gives(recipe: Recipe, discounts: Sequence[tuple[Array, Array]]) -> bool:
+    """Whether a recipe's formula gives a model's discounts, for the counts that it has."""
+    for own, tally in discounts:
+        formula, counts = recipe.method.estimate(tally)[0], np.flatnonzero(tally[1:])
+        if (
+            abs(own.take(counts, mode="clip") - formula.take(counts, mode="clip")).max(initial=0)
+            > _CLOSE
+        ):
+            return False
+    return True
+
+
+def _as_before(options: Options, counted: Counted, about: dict[str, Any]) -> Recipe:
+    """The recipe of an update. Only a model's discounts can show how another program made it."""
+    recipe, found = options.recipe, counted.discounts
+    if recipe == Options().recipe and about.get("smoothing") == "imported":
+        fixed = [round(float(found[0][0][0]), 5)] if 0 < found[0][0][0] < 1 else []
+        others = (make_recipe("kn", discount=each) for each in (None, *fixed))
+        recipe = next((each for each in (recipe, *others) if _gives(each, found)), recipe)
+    unchanged = about.get("smoothing") in (recipe.name, "imported") and recipe.name in ("mkn", "kn")
+    chosen = options.valid is not None or options.budget is not None or options.learns
+    if unchanged and not chosen and not _gives(recipe, found):
+        warn(
+            "the model's discounts were tuned or given, and the new ones are not the same; give "
+            "--valid to tune them again"
+        )
+    return recipe
 
 
 def _more_than(threshold: int, count: Array) -> Array:
@@ -116,6 +146,11 @@ def _plan(space: Workspace, corpus: Corpus, options: Options, valid: Packed | No
     counted = count_corpus(space, corpus, order, recipe.method.distinct)
     if not counted.balanced:
         recipe = _allowing_for_cut_offs(options, counted, vocab.eos_id)
+    words = "open" if options.vocab_size is None and (options.min_count or 1) == 1 else "frequent"
+    words = "listed" if options.vocab is not None else words
+    if corpus.earlier is not None:
+        about = corpus.earlier.about
+        recipe, words = _as_before(options, counted, about), about["vocabulary"]
     levels, predicted, ids = (
         counted.levels,
         encoder.predicted(),
@@ -125,8 +160,8 @@ def _plan(space: Workspace, corpus: Corpus, options: Options, valid: Packed | No
         if vocab.unk_id is None or encoder.closed or encoder.subwords is not None:
             raise TorchknError("this vocabulary is fixed, so the first --prune threshold must be 0")
         keep = _more_than(recipe.threshold(1), levels[0].count.read())
-        words, ids = select_words(vocab, keep | (ids < len(MARKERS)))
-        encoder, predicted = replace(encoder, vocab=words), predicted & (ids >= 0)
+        kept, ids = select_words(vocab, keep | (ids < len(MARKERS)))
+        encoder, predicted = replace(encoder, vocab=kept), predicted & (ids >= 0)
         if valid is not None:
             valid = valid._replace(ids=np.where(ids[valid.ids] >= 0, valid.ids, vocab.unk_id))
     for n, level in enumerate(levels, 1):
@@ -139,13 +174,12 @@ def _plan(space: Workspace, corpus: Corpus, options: Options, valid: Packed | No
     shrinks = shrinks and not expected.is_expected(levels[0].count)
     if options.learn_discounts and not shrinks:
         raise TorchknError("--learn-discounts needs Kneser-Ney on whole counts, without cut-offs")
-    if corpus.earlier and corpus.earlier.about.get("tuned") and valid is None and not fits:
-        warn("the model's discounts were tuned, and these are not; give --valid to tune them again")
     tuning = None if shrinks or not is_tunable(recipe) else valid
     smoothing = smoothing._replace(parameters=_tuned(space, corpus, smoothing, tuning))
     if recipe.method.fixed_backoff is not None:
         warn("stupid backoff gives scores, not probabilities: they do not sum to one")
     about = _describe(smoothing, counted.tokens) | {"tuned": tuning is not None}
+    about |= {"vocabulary": words} if encoder.over_words else {}
     if shrinks:
         shrinker = Shrinker(space, smoothing, valid and (valid, vocab.bos_id), options.learns)
         about |= {"learned": True} if shrinker.learns else {}

@@ -14,10 +14,20 @@ from torchkn.estimate.recover import Earlier, NoCounts, check_recoverable
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.models.contract.kinds import kind_named, portable, tables_for
 from torchkn.models.files.model_file import ModelFile
+from torchkn.runtime.arrays import Array
+from torchkn.tables.table import Tables
 from torchkn.text.encoder import Encoder
-from torchkn.text.vocabulary import need_spellings
+from torchkn.text.vocabulary import BOS, EOS, MARKERS, UNK, need_spellings
 
 _VOCABULARY = ("vocab", "vocab_size", "min_count", "bos_id", "eos_id")
+# Vocabularies with which an update cannot be sure to equal retraining.
+_KEEPS = "so it keeps its words; --min-count 1 adds the new text's"
+_DOUBTS = {
+    "frequent": f"the model's rare words cannot be told apart again as in retraining, {_KEEPS}",
+    "unclear": f"the model's text had <unk>, for words that cannot be told apart again, {_KEEPS}",
+    "marked": "the model's text had its unknown word; any words that it stood for cannot be told "
+    "apart again, and the new text's words are added",
+}
 
 
 class _NoTables(NoCounts):
@@ -53,23 +63,37 @@ def _text_settings(options: Options, model: Checkpoint) -> Options:
         *_VOCABULARY,
         *["closed_vocab"] * (options.closed_vocab and not model.encoder.closed),
     ):
-        if getattr(options, name) is not None:
+        if (value := getattr(options, name)) is not None and (name, value) != ("min_count", 1):
             raise TorchknError(f"--update keeps the model's words; drop --{name.replace('_', '-')}")
     own["text_recipe"] = own.pop("recipe")
     return replace(options, closed_vocab=False, **own)
 
 
-def _grows(encoder: Encoder, unigrams: np.ndarray, adds: bool) -> bool:
-    """Whether the model's words were those of its text, and not a list that was fixed before."""
-    vocab, unseen = encoder.vocab, unigrams[1::2].view(np.int32) == 0
-    if not encoder.over_words:
-        return encoder.spelled
-    unseen[vocab.eos_id], counted = False, not unseen[vocab.unk_id or 0]
-    if unseen.sum() > (not counted):
-        return False
-    if counted and adds:
-        warn("the model's text had <unk>; the words that it stood for cannot be told apart again")
-    return True
+def _vocabulary(model: Checkpoint, unigrams: Array, options: Options) -> str:
+    """Whether its words are "open" to new ones, were "listed", or are the most "frequent".
+
+    Files of other formats do not say, but a word that never occurred must have been listed. If
+    `<unk>` did occur, some words were probably left out ("unclear"). Under another name, it was
+    probably written in the text ("marked").
+    """
+    vocab, unseen = model.encoder.vocab, unigrams[1::2].view(np.int32) == 0
+    if not model.encoder.over_words:
+        return "open" if model.encoder.spelled else "listed"
+    if options.min_count == 1 or "vocabulary" in model.about:
+        return "open" if options.min_count == 1 else str(model.about["vocabulary"])
+    if unseen[len(MARKERS) :].any():
+        return "listed"
+    return "open" if unseen[UNK] else "unclear" if vocab[UNK] == MARKERS[UNK] else "marked"
+
+
+def _without_patch(tables: Tables[Array], encoder: Encoder) -> Tables[Array]:
+    """A common recipe copies the 1-gram of `<s>` to `</s>`, which hides its real probability."""
+    if not encoder.over_words or tables.unigrams[2 * EOS] != 0:
+        return tables
+    values = tables.unigrams.reshape(-1, 2).copy()
+    others = np.exp(np.delete(values[:, 0], [BOS, EOS]), dtype=np.float64).sum()
+    values[EOS] = np.log(max(1 - others, 1e-30)), 0
+    return replace(tables, unigrams=values.ravel())
 
 
 def open_earlier(options: Options, adds: bool) -> tuple[Options, Earlier, tuple[Encoder, bool]]:
@@ -86,7 +110,9 @@ def open_earlier(options: Options, adds: bool) -> tuple[Options, Earlier, tuple[
         raise (NoCounts if "--merge" in why else _NoTables)(why.partition(";")[0])
     options = _text_settings(options, model)
     model = portable(model)
-    check_recoverable(earlier := Earlier(tables_for(model, "cannot update"), model.about))
+    tables = _without_patch(tables_for(model, "cannot update"), model.encoder)
+    words = _vocabulary(model, tables.unigrams, options)
+    check_recoverable(earlier := Earlier(tables, model.about | {"vocabulary": words}))
     about, encoder = model.about, replace(model.encoder, normaliser=options.normaliser)
     if options.order is USUAL_ORDER:
         options = replace(options, order=earlier.tables.order)
@@ -100,5 +126,7 @@ def open_earlier(options: Options, adds: bool) -> tuple[Options, Earlier, tuple[
             options = replace(options, discount=first[0])
     if options.budget is None:
         need_spellings(encoder.vocab, "cannot get the counts")
-    grows = _grows(encoder, earlier.tables.unigrams, adds)
-    return replace(options, closed_vocab=encoder.closed), earlier, (encoder, grows)
+    if adds and words in _DOUBTS:
+        warn(_DOUBTS[words])
+    options = replace(options, closed_vocab=encoder.closed, min_count=None)
+    return options, earlier, (encoder, words in ("open", "marked"))

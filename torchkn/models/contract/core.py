@@ -29,6 +29,15 @@ class Core:
         self.encoder, self.vocab = checkpoint.encoder, checkpoint.encoder.vocab
         self.tensors: list[Tensor] = []
 
+    @property
+    def for_text(self) -> "Core":
+        """The core whose ids are those that the checkpoint's own encoder gives."""
+        return self
+
+    def lacks(self, ids: Tensor) -> Tensor:
+        """A mask of the ids that are scored as the unknown word."""
+        return ids == (-1 if self.vocab.unk_id is None else self.vocab.unk_id)
+
     def hold(self, array: Array) -> Tensor:
         """One of the model's arrays, as a tensor on the device."""
         self.tensors.append(table_on_device(array, self.device))

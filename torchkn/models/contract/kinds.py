@@ -4,10 +4,13 @@ from dataclasses import asdict
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from torchkn.formats.checkpoint import Checkpoint, damaged
 from torchkn.models.contract.kind import Kind
 from torchkn.runtime.arrays import Array
 from torchkn.tables.table import Tables
+from torchkn.text.vocabulary import match_words
 
 # A checkpoint's kind, and the folder whose `KIND` handles it. Training takes the first that
 # claims its options.
@@ -35,6 +38,22 @@ def tables_for(checkpoint: Checkpoint, action: str) -> Tables[Array]:
 def portable(checkpoint: Checkpoint) -> Checkpoint:
     """The model in a form that can be saved. For a KenLM probing file, that takes time."""
     return kind_named(checkpoint.kind).portable(checkpoint)
+
+
+def linear_parts(checkpoint: Checkpoint, action: str) -> tuple[list[Checkpoint], Array]:
+    """`Kind.linear_parts`, with any mixture inside a mixture taken apart too."""
+    models, weights = kind_named(checkpoint.kind).linear_parts(checkpoint, action)
+    if models[0] is checkpoint:
+        return models, weights
+    found, columns = list[Checkpoint](), list[Array]()
+    for model, outer in zip(models, weights.T, strict=True):
+        parts, inner = linear_parts(model, action)
+        if len(inner) > 1:
+            previous = match_words(checkpoint.encoder.vocab, model.encoder.vocab).clip(0, None)
+            inner = inner[np.append(previous, -1)]
+        found += parts
+        columns += list(outer * inner.T)
+    return found, np.ascontiguousarray(np.stack(np.broadcast_arrays(*columns), 1))
 
 
 def summarise(checkpoint: Checkpoint) -> dict[str, Any]:

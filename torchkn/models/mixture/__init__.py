@@ -10,7 +10,7 @@ from torchkn.models.contract.kind import Kind
 from torchkn.models.contract.kinds import summarise
 from torchkn.runtime.arrays import Array
 
-MODEL_LIMIT = 64
+MODEL_LIMIT, CACHE_LIMIT = 64, 100_000
 _DEPTH_LIMIT = 4  # mixtures inside mixtures
 
 

@@ -12,15 +12,10 @@ from torchkn.formats.checkpoint import Checkpoint, damaged, setting
 from torchkn.kernels.torch_kernel import dense
 from torchkn.models.contract.core import Core
 from torchkn.models.contract.kinds import kind_named
+from torchkn.models.mixture import CACHE_LIMIT
 from torchkn.models.running.batch import positions_like, sentence_of
-from torchkn.runtime.arrays import Array, sentence_starts
-from torchkn.text.vocabulary import Vocabulary, translate
-
-CACHE_LIMIT = 100_000
-
-
-def own_ids(union: Vocabulary, own: Vocabulary) -> Array:
-    return np.arange(len(own), dtype=np.int32) if union == own else translate(union, own)
+from torchkn.runtime.arrays import sentence_starts
+from torchkn.text.vocabulary import match_words
 
 
 class MixtureCore(Core):
@@ -40,7 +35,7 @@ class MixtureCore(Core):
         )
         if len(self._weights) not in (1, size + 1) or any(part.lookback for part in self.parts):
             raise damaged("the mixture's weights or cache")
-        self._ids = [self.hold(own_ids(self.vocab, part.vocab)) for part in self.parts]
+        self._ids = [self.hold(match_words(self.vocab, part.vocab)) for part in self.parts]
         self.order = max(2 if len(self._weights) > 1 else 1, *(part.order for part in self.parts))
         self._widths = [1, self.lookback, *(part.state_width for part in self.parts)]
         self.state_width = sum(self._widths)

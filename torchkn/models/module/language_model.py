@@ -25,6 +25,7 @@ from torchkn.models.module.blanks import fused, moving
 from torchkn.models.module.complete import Completer
 from torchkn.models.module.inputs import checked_batch, integers, outside
 from torchkn.models.module.ngrams import Ngrams, score_ngrams
+from torchkn.models.module.token_ids import with_token_ids
 from torchkn.models.running.batch import Batch, TokenScores, sentence_sums
 from torchkn.models.running.engine import Engine, Scored
 from torchkn.models.running.perplexity import Perplexity, measure
@@ -90,7 +91,7 @@ class LanguageModel(nn.Module):
         self.register_buffer("_anchor", anchor, persistent=False)
 
     def _use(self, core: Core) -> None:
-        self._core, self.order = core, core.order
+        self._core, self.order = (core := with_token_ids(core)), core.order
         self._completer: Completer | None = None
         self._copies = {core.device: core}  # shared with its replicas
         self._on_tensors = Engine(core.encoder, core.score_running)
@@ -104,7 +105,7 @@ class LanguageModel(nn.Module):
 
     @property
     def vocab(self) -> Vocabulary:
-        """The model's words, in the order of their ids."""
+        """The model's words, or its tokenizer's tokens, in the order of their ids."""
         return self._core.vocab
 
     @property
@@ -124,6 +125,27 @@ class LanguageModel(nn.Module):
         for index, tensor in enumerate(self._core.tensors):
             yield f"{prefix}{'.' * bool(prefix)}_array{index}", tensor
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """A state dict has no tables. Its metadata says which model they were."""
+        if (metadata := getattr(destination, "_metadata", None)) is not None:
+            metadata[prefix[:-1]]["model"] = self._core.checkpoint.fingerprint()
+
+    def _load_from_state_dict(
+        self,
+        state_dict: Any,
+        prefix: str,
+        metadata: Any,
+        strict: bool,
+        missing: Any,
+        unexpected: Any,
+        errors: Any,
+    ) -> None:  # type: ignore[override]
+        super()._load_from_state_dict(
+            state_dict, prefix, metadata, strict, missing, unexpected, errors
+        )
+        if metadata.get("model") not in (None, self._core.checkpoint.fingerprint()):
+            unexpected.append(f"{prefix}(another n-gram model, which only torchkn.load can open)")
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         anchor = fn(torch.zeros(1, dtype=torch.int32, device=self.device))
         if anchor.dtype != torch.int32:
@@ -137,7 +159,7 @@ class LanguageModel(nn.Module):
 
     def _copy_on(self, device: torch.device) -> Core:
         if device not in self._copies:
-            self._copies[device] = _core_on(self._core.checkpoint, device)
+            self._copies[device] = with_token_ids(_core_on(self._core.checkpoint, device))
         return self._copies[device]
 
     def _replicate_for_data_parallel(self) -> "LanguageModel":
@@ -165,20 +187,20 @@ class LanguageModel(nn.Module):
 
     def _run(self, sentences: Sentences, bos: bool, eos: bool) -> Any:
         """The engine's `Scored`: of arrays where the ids can be read, and otherwise of tensors."""
-        core, arrays = self._core, self._on_arrays
+        core, own, arrays = self._core, self._core.for_text, self._on_arrays
         if not isinstance(sentences, Batch):
-            text = core.encoder.encode_sentences(sentences, bos, eos)
+            text = own.encoder.encode_sentences(sentences, bos, eos)
             if arrays is not None:
                 return arrays.score(text.ids, text.offsets, bos)
             ids, offsets = (on_device(each, core.device) for each in text[:2])
-            sentences = Batch(ids, offsets, bos, eos)
+            return Engine(own.encoder, own.score_running).score(ids, offsets, bos)
         batch: Any = checked_batch(sentences, core.device, eos)
         bad, bos = outside(batch.ids, len(core.vocab), "the id"), bos and batch.bos
-        if bad is None and arrays is not None:
+        if bad is None and arrays is not None and own is core:
             return arrays.score(batch.ids.numpy(), batch.offsets.numpy(), bos)
         found = self._on_tensors.score(batch.ids, batch.offsets, bos)
-        logprob = filled(found.logprob, bad, torch.nan)  # PyTorch 2.6 cannot trace `_replace`
-        return Scored(found.ids, found.offsets, logprob, found.order, found.oov)
+        logprob = found.logprob if bad is None else filled(found.logprob, bad, torch.nan)
+        return Scored(found.ids, found.offsets, logprob, found.order, core.lacks(found.ids))
 
     def score_tokens(
         self, sentences: Sentences, bos: bool = True, eos: bool = True, *, spans: bool = False
@@ -205,7 +227,7 @@ class LanguageModel(nn.Module):
             raise TorchknError("spans need the sentences as strings, not a Batch")
         listed = [sentences] if isinstance(sentences, str) else list(sentences)
         text, places = sentence_spans(
-            self._core.encoder, listed, scores.offsets.tolist(), (bos, eos)
+            self._core.for_text.encoder, listed, scores.offsets.tolist(), (bos, eos)
         )
         return replace(scores, text=text, spans=torch.from_numpy(places).to(self.device))
 
@@ -460,7 +482,7 @@ class LanguageModel(nn.Module):
         tables = tables_for(self._core.checkpoint, "cannot list n-grams")
         if not 1 <= n <= self.order:
             raise TorchknError(f"the model has orders 1 to {self.order}, not {n}")
-        return spelled_ngrams(tables, list(self.vocab), n)
+        return spelled_ngrams(tables, list(self._core.for_text.vocab), n)
 
     def save(
         self,

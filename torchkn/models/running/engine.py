@@ -36,6 +36,12 @@ class Engine:
     least_threads: int = 1
     lookback: int = 0  # how many tokens of earlier sentences a score depends on
 
+    @property
+    def _share(self) -> float:
+        """Text has NeMo's scores in NeMo's models, and KenLM's in one that spells its pieces."""
+        encoder = self.encoder
+        return 0.0 if encoder.token_ids is None or encoder.spelled else encoder.unknown_share
+
     def score(
         self, ids: Array, offsets: Array, bos: bool = True, before: Array | None = None
     ) -> Scored:
@@ -48,8 +54,10 @@ class Engine:
             logprob, order = (each[len(before) :] for each in found)
         if not bos and vocab.bos_id != vocab.eos_id:  # a written <s> is given, not predicted
             logprob = filled(logprob, (ids == vocab.bos_id) & sentence_starts(ids, offsets), 0)
-        unk_id = -1 if vocab.unk_id is None else vocab.unk_id
-        return Scored(ids, offsets, logprob, order, ids == unk_id)
+        oov = ids == (-1 if vocab.unk_id is None else vocab.unk_id)
+        if self._share:
+            logprob = logprob + oov * np.float32(self._share)
+        return Scored(ids, offsets, logprob, order, oov)
 
     def stream(
         self,

@@ -28,6 +28,7 @@ def block_bytes(free: int, threads: int) -> int:
 
 def engine_of(core: Core, running: bool = True) -> Engine:
     """An engine over NumPy arrays. Without `running`, each sentence stands alone."""
+    core = core.for_text
     device, checkpoint, local = core.device, core.checkpoint, threading.local()
     run, lookback = (core.score_running, core.lookback) if running else (core.score, 0)
     host = kind_named(checkpoint.kind).host_kernel(checkpoint) if device.type == "cpu" else None

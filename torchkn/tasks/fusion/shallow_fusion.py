@@ -61,7 +61,7 @@ class ShallowFusion(Processor):
             lm = from_checkpoint(checkpoint_of(lm))
         tokenizer, encoder, vocab = tokenizer_of(tokenizer), core_of(lm).encoder, lm.vocab
         self.weight, self.length_bonus, self._lm = weight, length_bonus, lm
-        if encoder.over_words or encoder.token_ids is not None:
+        if encoder.over_words:
             self._words = WordFusion(lm, tokens_of(tokenizer))
             return
         check_same_tokens(vocab, open_tokenizer(tokenizer)[1])

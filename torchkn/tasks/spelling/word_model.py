@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.stepper import FLOOR, Parts, Stepper, make_stepper
-from torchkn.models.contract.kinds import kind_named
+from torchkn.models.contract.kinds import kind_named, linear_parts
 from torchkn.models.files.model_file import ModelFile
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import progress_line
@@ -20,8 +19,9 @@ from torchkn.text.normaliser import Normaliser
 from torchkn.text.vocabulary import (
     MARKERS,
     Vocabulary,
+    joined,
+    match_words,
     need_spellings,
-    translate,
     unspelled_words,
     vocabulary_of,
     with_spellings,
@@ -43,7 +43,7 @@ class WordModel:
         self.tables: list[Any] = [kind_named(each.kind).lookups(each, action) for each in models]
         ids = np.zeros((len(models), len(self.vocab)), np.int32)
         for own, vocab in zip(ids, (each.encoder.vocab for each in models), strict=True):
-            own[:] = np.arange(len(own)) if vocab == self.vocab else translate(self.vocab, vocab)
+            own[:] = match_words(self.vocab, vocab)
         added = np.where((ids < 0) & linear, -np.inf, 0).astype(np.float32)
         self.parts = Parts(ids.clip(0, None), added, np.array(weights, np.float32), linear)
 
@@ -64,7 +64,7 @@ class WordModel:
 def _joined(encoder: Encoder, vocabs: Sequence[Vocabulary], extra: Sequence[str]) -> Encoder:
     if not extra and all(each == encoder.vocab for each in vocabs):
         return encoder
-    return Encoder(vocabulary_of(dict.fromkeys(chain(*vocabs, extra))), encoder.normaliser)
+    return Encoder(joined(vocabs, extra), encoder.normaliser)
 
 
 def checkpoint_of(model: Any, action: str = "cannot use this model") -> Checkpoint:
@@ -91,22 +91,6 @@ def _spelled(checkpoint: Checkpoint, words: Sequence[str], action: str) -> Check
     return replace(checkpoint, encoder=replace(encoder, vocab=vocab))
 
 
-def _linear_parts(checkpoint: Checkpoint, action: str) -> tuple[list[Checkpoint], Array]:
-    """`Kind.linear_parts`, with any mixture inside a mixture taken apart too."""
-    models, weights = kind_named(checkpoint.kind).linear_parts(checkpoint, action)
-    if models[0] is checkpoint:
-        return models, weights
-    found, columns = list[Checkpoint](), list[Array]()
-    for model, outer in zip(models, weights.T, strict=True):
-        parts, inner = _linear_parts(model, action)
-        if len(inner) > 1:
-            previous = translate(checkpoint.encoder.vocab, model.encoder.vocab).clip(0, None)
-            inner = inner[np.append(previous, -1)]
-        found += parts
-        columns += list(outer * inner.T)
-    return found, np.ascontiguousarray(np.stack(np.broadcast_arrays(*columns), 1))
-
-
 def open_word_model(model: Any, action: str, words: Sequence[str] = ()) -> WordModel:
     """For None, or a model of any kind that can be stepped through. Errors start with `action`.
 
@@ -117,7 +101,7 @@ def open_word_model(model: Any, action: str, words: Sequence[str] = ()) -> WordM
             Encoder(vocabulary_of(MARKERS), Normaliser()), [], np.ones((1, 0)), False, ""
         )
     checkpoint = _spelled(checkpoint_of(model, action), words, action)
-    models, weights = _linear_parts(checkpoint, action)
+    models, weights = linear_parts(checkpoint, action)
     encoder, size = checkpoint.encoder, len(checkpoint.encoder.vocab)
     if words and encoder.over_words:
         spelled = encoder.normaliser(" ".join(words).encode("utf-8", "replace") + b"\n")

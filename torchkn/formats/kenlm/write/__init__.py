@@ -16,7 +16,7 @@ from torchkn.runtime.files import PathLike, output_name, writing
 from torchkn.runtime.progress import progress
 from torchkn.tables.file_formats import check_order
 from torchkn.text.hashed import murmur
-from torchkn.text.vocabulary import spellings
+from torchkn.text.vocabulary import spelling_unknown, spellings
 
 _USUAL_ORDER = 6
 
@@ -24,6 +24,7 @@ _USUAL_ORDER = 6
 def _write(file: IO[bytes], checkpoint: Checkpoint, trie: bool, bits: int | None) -> int:
     """Returns how many probabilities were above 1."""
     tables, (words, opening, _) = backoff_tables(checkpoint), plain_spelling(checkpoint.encoder)
+    words = spelling_unknown(words, "<unk>") if checkpoint.encoder.over_words else words
     letters, offsets = spellings(words)
     if not letters.all():
         raise TorchknError("a KenLM binary cannot hold a word with a NUL character")

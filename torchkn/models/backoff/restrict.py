@@ -1,0 +1,55 @@
+"""A backoff model cut down to a lower order, or to some of its words."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchkn.errors import TorchknError, warn
+from torchkn.estimate.batches import Source
+from torchkn.estimate.corpus import listed_words
+from torchkn.estimate.options import parse_order
+from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint, bits_of
+from torchkn.models.backoff.shrink import quantised
+from torchkn.models.contract.kinds import portable, tables_for
+from torchkn.runtime.arrays import Array
+from torchkn.tables import prune
+from torchkn.tables.table import Tables
+from torchkn.text.encoder import Encoder
+from torchkn.text.vocabulary import MARKERS, need_spellings, select_words, translate
+
+
+def _remade(model: Checkpoint, encoder: Encoder, tables: Tables[Array], note: str) -> Checkpoint:
+    """A quantised model stays quantised."""
+    about = {k: v for k, v in model.about.items() if k not in ("quantised", "source_bits")}
+    made = backoff_checkpoint(encoder, tables, about | {"cut_to": note})
+    return made if (bits := bits_of(model)) is None else quantised(made, bits)
+
+
+def with_order(model: Checkpoint, order: int) -> Checkpoint:
+    tables = tables_for(model := portable(model), "cannot lower the order")
+    if (wanted := parse_order(order)) is None or wanted > tables.order:
+        raise TorchknError(f"the model has the order {tables.order}, which cannot grow")
+    if wanted == tables.order:
+        return model
+    return _remade(model, model.encoder, prune.lower_order(tables, wanted), "a lower order")
+
+
+def with_words(model: Checkpoint, words: Source, encoding: str | None = None) -> Checkpoint:
+    """The markers and the unknown word always stay. The other words' probability is shared out:
+    in proportion among the unigrams, and through the backoff in each longer context."""
+    tables, encoder = tables_for(model := portable(model), "cannot drop words"), model.encoder
+    if not encoder.over_words or not model.normalised:
+        raise TorchknError("--words is for a model over words that has probabilities")
+    need_spellings(encoder.vocab, "cannot drop words")
+    listed = listed_words(words, encoding, encoder.normaliser)
+    keep = translate(encoder.vocab, listed) >= 0
+    keep[: len(MARKERS)] = True
+    if not keep[len(MARKERS) :].any():
+        raise TorchknError("the model has none of the listed words; check their case")
+    if missing := int((translate(listed, encoder.vocab)[len(MARKERS) :] < 0).sum()):
+        warn(f"{missing:,} listed words are not in the model, and are not added")
+    vocab, ids = select_words(encoder.vocab, keep)
+    logprobs, predicted = tables.unigrams[::2][keep], encoder.predicted()[keep]
+    logprobs[predicted] -= np.log(np.exp(logprobs[predicted], dtype=np.float64).sum())
+    kept = prune.keep_words(tables, ids, logprobs)
+    return _remade(model, replace(encoder, vocab=vocab), kept, "fewer words")
