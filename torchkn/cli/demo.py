@@ -51,7 +51,6 @@ def _show(path: Path, device: str) -> None:
     from torchkn.runtime.arrays import LN10
 
     engine = open_engine(path, device)
-    say(f"scoring with {path}; give -m MODEL FILE for your own")
     print("log10\ttokens\tOOV\tsentence")
     for sentence in SENTENCES:
         tokens = engine.score(*engine.encoder.encode_sentences(sentence)[:2])
@@ -61,9 +60,9 @@ def _show(path: Path, device: str) -> None:
 
 def score_or_demo(argv: Sequence[str], folder: Path) -> int:
     """`torchkn score`, with the demo model if none is named, and its sentences if no file is."""
-    arguments = build_parser().parse_args(["score", "-m", "", *argv])
-    if arguments.model:
+    if any(re.match(r"-m|--model(=|$)", word) for word in argv):
         return main(["score", *argv])
+    arguments = build_parser().parse_args(["score", "-m", "demo", *argv])
     alone = all(
         re.fullmatch(r"--(device|threads)(=.*)?|auto|cpu|cuda.*|\d+", word) for word in argv
     )
@@ -74,6 +73,7 @@ def score_or_demo(argv: Sequence[str], folder: Path) -> int:
 
         device = choose_device(arguments.device)
         arguments.model = _demo_model(folder)
+        say(f"scoring with the demo model {arguments.model}; give -m MODEL FILE for your own")
         _show(arguments.model, device) if alone else run(arguments)
 
     return guarded(demo, arguments)

@@ -5,19 +5,14 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from torchkn._options import USUAL_ORDER, TrainingOptions, public_name
+from torchkn.cli.values import Store
 
 if TYPE_CHECKING:
     from torchkn.models.files.model_file import ModelFile
 
 Add = Callable[..., Any]  # a parser's `add_argument`
 MODEL_FORMATS = "a checkpoint, an ARPA file, a KenLM binary, or hf://OWNER/NAME/PATH"
-
-
-class OneModel(argparse.Action):
-    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
-        if namespace.model:
-            parser.error(f"{flag} is given twice; `torchkn mix` combines models")
-        namespace.model = value
+OneModel = Store
 
 
 def positive(text: str) -> int:
@@ -48,7 +43,6 @@ def model(add: Add, otherwise: str = "") -> None:
     add(
         "-m",
         "--model",
-        action=OneModel,
         required=not otherwise,
         help=f"the model: {MODEL_FORMATS}{said}",
     )
@@ -138,6 +132,8 @@ def options(add: Add, *names: str) -> None:
         settings["help"] = option.metadata["help"].replace("%", "%%")
         if metavar := option.metadata["metavar"]:
             settings["metavar"] = metavar
+        if metavar == "SIZE":
+            settings["help"] = settings["help"].replace(" (def", "; M is MiB and G is GiB (def")
         flag = f"--{public_name(option).replace('_', '-')}"
         add(*["-o"] * (name == "order"), flag, **settings | _PARSING.get(name, {}))
 
@@ -158,6 +154,14 @@ def in_and_out(add: Add) -> None:
     )
     model_reading(add)
     encoding(add)
+
+
+def keep_bits(arguments: argparse.Namespace) -> None:
+    """A command that writes over a quantised trie gets that trie's `--quantize`."""
+    if "quantize" in arguments and getattr(arguments, "size", None) is None:
+        from torchkn.tables.file_formats import format_and_bits
+
+        arguments.quantize = format_and_bits(arguments.out, arguments.format, arguments.quantize)[1]
 
 
 def every_command(add: Add) -> None:

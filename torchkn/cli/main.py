@@ -21,7 +21,7 @@ from torchkn.cli.output import (
     say,
 )
 from torchkn.cli.signals import interruptible, tidy_up
-from torchkn.cli.wildcards import with_wildcards
+from torchkn.cli.values import checked
 from torchkn.errors import TorchknError, TorchknWarning
 from torchkn.runtime.progress import allow_progress, show_progress
 from torchkn.runtime.threads import set_thread_count
@@ -41,6 +41,8 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(*arguments, **settings)
 
     def error(self, message: str) -> NoReturn:
+        if "--limit_vocab_file" in message:
+            message += "; --vocab is like it, but counts the other words as <unk>"
         self.exit(2, f"{self.prog}: {message}; see --help\n")
 
 
@@ -57,7 +59,7 @@ def _with_default(add: flags.Add) -> flags.Add:
         if default is not None and "default" not in settings["help"]:
             shown = " ".join(map(str, default)) if isinstance(default, list) else default
             settings["help"] += f" (default: {shown})"
-        add(*names, **with_wildcards(settings))
+        add(*names, **checked(settings))
 
     return adding
 
@@ -103,6 +105,7 @@ def guarded(work: Callable[[], None], arguments: Any) -> int:
         abandon_standard_output()
         return 141
     except KeyboardInterrupt as stop:
+        sys.last_value = stop  # its frames keep alive the arrays that other threads may still read
         tidy_up()
         with suppress(OSError):  # after SIGHUP there is no terminal to write to
             say("interrupted")
@@ -134,4 +137,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         name for name in COMMANDS if [name] == given[:1]
     ]  # the others would only slow the start
     arguments = build_parser(named or COMMANDS).parse_args(given)
-    return guarded(lambda: arguments.run(arguments), arguments)
+
+    def work() -> None:
+        flags.keep_bits(arguments)
+        arguments.run(arguments)
+
+    return guarded(work, arguments)

@@ -14,7 +14,7 @@ from torchkn.models.contract.kinds import summarise
 from torchkn.models.files.model_file import check_destination, check_replaceable
 from torchkn.runtime.files import check_not_input, is_stream, plain_suffix
 from torchkn.runtime.memory import format_size
-from torchkn.tables.file_formats import check_bits_for, format_of, is_arpa
+from torchkn.tables.file_formats import check_bits_for, format_of
 
 _KENLM_SUFFIXES = (".bin", ".binary", ".klm", ".trie")
 
@@ -28,13 +28,17 @@ def options_of(arguments: Namespace, **others: Any) -> Options:
     )
 
 
+def _is_checkpoint_unasked(path: str, format: str | None) -> bool:
+    return format is None and format_of(path, None) == "safetensors"
+
+
 def check_out(
     path: str, inputs: list[str | None], nemo: bool = False, format: str | None = None
 ) -> None:
     check_destination(path, nemo=nemo, format=format)
     check_not_input(path, filter(None, inputs))
     check_replaceable(path)
-    if format is None and plain_suffix(path) in _KENLM_SUFFIXES:
+    if _is_checkpoint_unasked(path, format) and plain_suffix(path) in _KENLM_SUFFIXES:
         warn(
             f"{path}: this will be a checkpoint, which KenLM cannot open; for KenLM, give --format "
             "probing or trie"
@@ -59,6 +63,6 @@ def report_size(path: str, order: object, ngrams: list[int] | None) -> None:
 def report_written(path: str, checkpoint: Checkpoint, format: str | None) -> None:
     summary = summarise(checkpoint)
     report_size(path, summary["order"], summary.get("ngrams"))
-    named = is_arpa(path) or plain_suffix(path) in ("", ".safetensors", *_KENLM_SUFFIXES)
-    if not named and not is_stream(path) and format is None:
+    named = plain_suffix(path) in ("", ".safetensors", *_KENLM_SUFFIXES)
+    if not named and not is_stream(path) and _is_checkpoint_unasked(path, format):
         warn(f"{path}: this is a safetensors checkpoint; for other programs, write .arpa")

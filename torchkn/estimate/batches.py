@@ -1,5 +1,6 @@
 """Whatever a user gives as text, as batches: paths, strings, records or id sequences."""
 
+import math
 import os
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import closing, nullcontext
@@ -9,7 +10,7 @@ from typing import Any, cast
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
-from torchkn.runtime.files import PathLike
+from torchkn.runtime.files import PathLike, check_named
 from torchkn.text.documents import DocumentReader
 from torchkn.text.encoder import Encoder
 from torchkn.text.lookalikes import format_doubts, read_sentences
@@ -29,6 +30,23 @@ Source = PathLike | Iterable[Any]  # a path, or sentences, Path objects, records
 _BATCH = 8192  # sentences
 
 
+def _is_missing(value: Any) -> bool:
+    """None, or what pandas puts for it."""
+    is_nan = isinstance(value, float) and math.isnan(value)
+    return is_nan or value is None or type(value).__name__ == "NAType"
+
+
+def _rows(table: Any) -> Iterator[dict[str, Any]]:
+    """Of pandas, Polars or Arrow, whose own iterators give columns or their names."""
+    for start in range(0, len(table), _BATCH):
+        if hasattr(table, "iloc"):
+            some = table.iloc[start : start + _BATCH].astype(object)
+            yield from some.where(some.notna(), None).to_dict("records")
+        else:
+            some = table.slice(start, _BATCH)
+            yield from some.to_dicts() if hasattr(some, "to_dicts") else some.to_pylist()
+
+
 def batches_of(
     source: Source,
     encoding: str | None,
@@ -43,13 +61,15 @@ def batches_of(
         return reader.file(path, advance)
 
     if isinstance(source, str | os.PathLike):
+        check_named(source, "the name of a text")
         with read_progress([source], pipes=reader is not None) as advance:
             yield from file(source, advance)
         return
     if isinstance(source, Mapping):
         raise TorchknError("a corpus is a path or an iterable of sentences, not a dictionary")
-    number, watching = 1, reader is None or not reader.whole
-    for kind, items in groupby(source, type):
+    number, first, watching = 1, True, reader is None or not reader.whole
+    parts: Iterable[Any] = [source] if hasattr(source, "columns") else source
+    for kind, items in groupby(parts, type):
         if issubclass(kind, os.PathLike):
             paths: Any = ("-" if os.fspath(path) == "-" else path for path in items)
             listed = isinstance(source, list | tuple)  # a generator may fetch its files late
@@ -58,14 +78,21 @@ def batches_of(
                     yield from file(path, shared)
         elif issubclass(kind, Mapping) and reader is not None:
             yield from reader.records(cast(Any, items))
+        elif hasattr(kind, "columns"):
+            if reader is None or not (hasattr(kind, "iloc") or hasattr(kind, "slice")):
+                raise TorchknError(f"give the column of text, not the whole {kind.__name__}")
+            yield from reader.records(chain.from_iterable(map(_rows, items)))
         elif issubclass(kind, bytes | Mapping) or not hasattr(kind, "__len__"):
-            raise TorchknError(
-                f"a corpus holds strings, Path objects or id sequences, not {kind.__name__}"
-            )
+            for item in items:  # a missing text is skipped, as in a record
+                if not _is_missing(item):
+                    raise TorchknError(
+                        f"a corpus holds strings, Path objects or id sequences, not {kind.__name__}"
+                    )
+                number += 1
         else:
             while batch := list(islice(items, _BATCH)):
                 made = join_sentences(batch, number) if issubclass(kind, str) else batch
-                if number == 1 and reader and not reader.weighted and isinstance(made, Block):
+                if first and reader and not reader.weighted and isinstance(made, Block):
                     reader.doubt("the corpus", format_doubts(made.data))
                 if watching and isinstance(made, Block) and "\n" in "".join(map(str.strip, batch)):
                     watching, at = False, next(k for k, s in enumerate(batch) if "\n" in s.strip())
@@ -74,7 +101,7 @@ def batches_of(
                         "make a sentence of each line, split the text with splitlines()"
                     )
                 yield made
-                number += len(batch)
+                number, first = number + len(batch), False
 
 
 def text_blocks(

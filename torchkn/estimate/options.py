@@ -3,16 +3,16 @@
 import math
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import NamedTuple
 
-from torchkn._options import TrainingOptions
+from torchkn._options import TrainingOptions, public_name
 from torchkn.errors import TorchknError
 from torchkn.estimate.smoothing.recipe import Recipe, make_recipe
-from torchkn.runtime.files import PathLike
+from torchkn.runtime.files import PathLike, check_named
 from torchkn.runtime.memory import parse_size
-from torchkn.tables.file_formats import check_bits_for, format_of
+from torchkn.tables.file_formats import check_bits_for, format_and_bits
 from torchkn.tables.table import ORDER_LIMIT
 from torchkn.text.documents import DocumentReader
 from torchkn.text.normaliser import Normaliser
@@ -63,6 +63,13 @@ class Options(TrainingOptions):
     counts: Sequence[PathLike] = ()
 
     def __post_init__(self) -> None:
+        for each in fields(self):
+            check_named(getattr(self, each.name), public_name(each))
+        if self.out is not None:  # settled once, as the file there may change
+            format, bits = format_and_bits(self.out, self.format, self.quantize)
+            vars(self).update(format=format, quantize=bits if self.size is None else self.quantize)
+        if isinstance(self.size, str) and "%" in self.size:
+            raise TorchknError(f"--size takes a size such as 50M, not the share {self.size}")
         order = self.finite_order
         if order is None and self.smoothing != "mkn":
             raise TorchknError(f"--order inf is for --smoothing mkn, not {self.smoothing}")
@@ -85,7 +92,7 @@ class Options(TrainingOptions):
 
     @property
     def out_format(self) -> str:
-        return format_of(self.out, self.format)
+        return format_and_bits(self.out, self.format)[0]
 
     @property
     def budget(self) -> Budget | None:

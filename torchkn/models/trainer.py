@@ -5,7 +5,7 @@ import math
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -25,7 +25,7 @@ from torchkn.models.contract.kinds import KINDS, kind_named, portable, summarise
 from torchkn.models.files.model_file import check_destination, write_model
 from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Workspace
-from torchkn.runtime.files import PathLike, check_not_input, is_stream
+from torchkn.runtime.files import PathLike, check_named, check_not_input, is_stream, sole_writer
 from torchkn.runtime.memory import format_size, parse_size, release_freed_memory
 from torchkn.runtime.progress import progress_line
 from torchkn.runtime.scratch import spill_folder
@@ -61,6 +61,7 @@ def _check(source: Source, options: Options, kind: Kind) -> None:
     named = (source, options.valid, *options.counts)
     files += [each for each in named if isinstance(each, str | os.PathLike)]
     for path in files:
+        check_named(path, "the name of a text")
         if os.fspath(path) != "-":
             os.stat(path)
     if (out := options.out) is not None:
@@ -82,9 +83,9 @@ def _check(source: Source, options: Options, kind: Kind) -> None:
 def _choose_kind(options: Options) -> Kind:
     kind = next(kind for kind in map(kind_named, KINDS) if kind.trains(options))
     for each in fields(options):
-        if each.name in kind.refused_options and getattr(options, each.name) not in (
-            each.default,
-            [],
+        given = getattr(options, each.name)  # arrays and tables compare item by item
+        if each.name in kind.refused_options and (
+            getattr(given, "ndim", 0) or given not in (each.default, [])
         ):
             other = f"--smoothing {options.smoothing}" if options.finite_order else "--order inf"
             raise TorchknError(f"--{each.name.replace('_', '-')} does not apply to {other}")
@@ -168,7 +169,8 @@ def _held(space: Workspace, checkpoint: Checkpoint, may_map: bool) -> Checkpoint
 def _training(source: Source, options: Options) -> Iterator[tuple[Workspace, Kind]]:
     kind = _choose_kind(options)
     _check(source, options, kind)
-    with progress_line(), workspace_for(options) as space, advising(options):
+    turn = sole_writer(options.out) if options.out and options.update is not None else nullcontext()
+    with turn, progress_line(), workspace_for(options) as space, advising(options):
         yield space, kind
 
 
@@ -205,7 +207,7 @@ def train_checkpoint(source: Source, options: Options) -> Checkpoint:
         write_checkpoint(out, checkpoint)
         if is_stream(out):
             return _held(space, checkpoint, may_map=True)
-    return read_checkpoint(out)
+        return read_checkpoint(out)  # before the next update takes its turn
 
 
 def pruned(model: Checkpoint, entropy: float | None, options: Options) -> Checkpoint:

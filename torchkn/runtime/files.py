@@ -8,17 +8,24 @@ import re
 import stat
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.scratch import put_in_place, remove_dead, scratch_file, scratch_folder
+from torchkn.runtime.scratch import (
+    put_in_place,
+    remove_dead,
+    scratch_file,
+    scratch_folder,
+    taking_turns,
+)
 
 PathLike = str | os.PathLike[str]
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".gzip", ".zstd")
 _GZIP_LEVEL = 3  # as small as zlib's level 4 on text, and three times as fast
 _LINKS = 40  # as many as Linux follows
+_ACL = "system.posix_acl_access"
 
 
 def gzip() -> Any:
@@ -84,8 +91,15 @@ def is_stream(path: PathLike) -> bool:
     return path == "-" or special or _descriptor(path) is not None
 
 
+def check_named(path: object, what: str) -> None:
+    """`Path("")` would be the current folder."""
+    if isinstance(path, str) and not path:
+        raise TorchknError(f"{what} is an empty string, which names nothing")
+
+
 def check_writable(path: PathLike) -> None:
     """Refuse a destination before the work, not after it."""
+    check_named(path, "the file to write")
     if (descriptor := _descriptor(path)) is not None:
         try:
             os.write(descriptor, b"")
@@ -98,8 +112,9 @@ def check_writable(path: PathLike) -> None:
         raise TorchknError(f"{path}: is a folder; give a file name")
     if not target.parent.is_dir():
         raise TorchknError(f"{path}: the folder {target.parent} does not exist")
-    if not target.exists() and not os.access(target.parent, os.W_OK):
-        raise TorchknError(f"{path}: the folder {target.parent} is not writable")
+    folder = Path(os.path.realpath(path)).parent if target.is_symlink() else target.parent
+    if not is_stream(path) and not os.access(folder, os.W_OK):
+        raise TorchknError(f"{path}: the folder {folder} is not writable")
 
 
 def check_not_input(out: PathLike, inputs: Iterable[PathLike]) -> None:
@@ -130,6 +145,28 @@ def remove_partial(target: Path) -> None:
     remove_dead(target.parent, _prefix(target))
 
 
+def sole_writer(path: PathLike) -> AbstractContextManager[None]:
+    """Inside this, other writers wait to replace the file, so it can be read and then replaced."""
+    target = Path(os.path.realpath(path))
+    return nullcontext() if is_stream(path) else taking_turns(target.parent, _prefix(target))
+
+
+def _copy_access(old: Path, new: Path, more: int = 0) -> None:
+    """Copy any old file's owner, group and permissions, as far as the user and the disk allow."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            mode = stat.S_IMODE((found := old.stat()).st_mode)
+            for owner, group in ((-1, found.st_gid), (found.st_uid, -1)):
+                with suppress(OSError):
+                    os.chown(new, owner, group)
+            if new.stat().st_gid != found.st_gid:  # the new group gets only what everyone had
+                mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+            if sys.platform == "linux":
+                with suppress(OSError):
+                    os.setxattr(new, _ACL, os.getxattr(old, _ACL))
+            new.chmod(mode | more)
+
+
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that takes the name `path` only once it is complete. `-` is standard output."""
@@ -153,11 +190,14 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     target = Path(os.path.realpath(path))
     try:
         with scratch_file(target.parent, _prefix(target)) as (partial, file):
+            _copy_access(target, partial, stat.S_IRUSR | stat.S_IWUSR)  # to be locked if it is left
             yield file
             file.flush()
             os.fsync(file.fileno())
             file.close()
-            put_in_place(partial, target)
+            with sole_writer(target):
+                _copy_access(target, partial)
+                put_in_place(partial, target)
     except OSError as error:
         own = error.filename is None or Path(str(error.filename)).name.startswith(_prefix(target))
         if own and not isinstance(error, BrokenPipeError):
@@ -192,6 +232,7 @@ def write_lines(path: PathLike, lines: Iterable[str]) -> None:
 @contextmanager
 def new_folder(path: PathLike) -> Iterator[Path]:
     """A folder to fill, which takes the name `path` only once it is complete."""
+    check_named(path, "the folder to write")
     target = Path(os.path.abspath(path))
     if path == "-" or (target.exists() and (not target.is_dir() or any(target.iterdir()))):
         raise TorchknError(f"{path}: this format is a folder; give --out the name of a new one")
@@ -199,6 +240,7 @@ def new_folder(path: PathLike) -> Iterator[Path]:
     with scratch_folder(target.parent, _prefix(target), 0o777) as partial:
         yield partial
         if target.exists():
+            _copy_access(target, partial)
             target.rmdir()
         partial.rename(target)
 

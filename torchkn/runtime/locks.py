@@ -30,6 +30,10 @@ if sys.platform == "win32":
 
         return lock_descriptor(descriptor, blocking=wait)
 
+    def _hold_name(stack: ExitStack, path: Path) -> bool:
+        hold(stack, path)
+        return True
+
 else:
     import fcntl
 
@@ -44,6 +48,19 @@ else:
         with suppress(BlockingIOError):
             fcntl.flock(descriptor, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
             return True
+        return False
+
+    def _hold_name(stack: ExitStack, path: Path) -> bool:
+        """False if the last holder removed the file while this run waited for it."""
+        try:
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        except PermissionError:  # it is another user's
+            descriptor = os.open(path, os.O_RDONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666)
+        stack.callback(os.close, descriptor)
+        with suppress(OSError):  # the disk has no locks
+            _lock(descriptor, wait=True)
+        with suppress(FileNotFoundError):
+            return os.path.samestat(os.fstat(descriptor), path.stat())
         return False
 
 
@@ -71,3 +88,13 @@ def locked(path: Path) -> Iterator[None]:
     with ExitStack() as stack:
         hold(stack, path, stack.enter_context(open(path, "ab")))
         yield
+
+
+@contextmanager
+def locked_name(path: Path) -> Iterator[None]:
+    """`locked`, for a file that its holder removes before it lets go."""
+    while True:
+        with ExitStack() as stack:
+            if _hold_name(stack, path):
+                yield
+                return

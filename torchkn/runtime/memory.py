@@ -19,7 +19,7 @@ def parse_size(size: int | str) -> int:
         return int(size)
     match = re.fullmatch(r"(\d+\.?\d*)\s*(?:(%)|([kmgt]?)(?:i?b)?)", size.strip().lower())
     if not match:
-        raise TorchknError(f"{size!r} is not a size; write it like 512M, 4G or 50%")
+        raise TorchknError(f"{size!r} is not a size; write it like 512M or 4G")
     unit = usable_memory() / 100 if match[2] else 1024 ** " kmgt".index(match[3] or " ")
     return int(float(match[1]) * unit)
 

@@ -10,6 +10,7 @@ import shutil
 import stat
 import sys
 import tempfile
+import threading
 import time
 import zlib
 from collections.abc import Iterator
@@ -24,6 +25,7 @@ _FOREIGN_SECONDS = 7 * 24 * 3600  # how long another machine's file must have be
 _CROWD = 1000  # a folder with more entries than this is searched only once
 _crowded: set[Path] = set()
 _own: set[Path] = set()  # what this process has now
+_turns: dict[Path, int] = {}  # the thread that holds each
 
 
 def _machine() -> str:
@@ -69,7 +71,8 @@ def remove_dead(folder: Path, prefix: str | None = None) -> None:
 
 def remove_own() -> None:
     """For a process that is about to end without unwinding."""
-    for path in list(_own) * 2:  # a thread may add a file while its folder is being removed
+    own = list(_own)  # a thread may add a file while its folder is being removed
+    for path in [*own, *filter(os.path.isdir, own)]:
         with suppress(OSError):
             _remove(path)
 
@@ -78,12 +81,25 @@ def _name(folder: Path, prefix: str) -> Path:
     return folder / f"{prefix}torchkn-{_machine()}-{os.urandom(4).hex()}.partial"
 
 
-def _new_name(stack: ExitStack, folder: Path, prefix: str) -> Path:
-    """A name whose file or folder is removed when the stack closes."""
-    _own.add(path := _name(folder, prefix))
+def _owned(stack: ExitStack, path: Path) -> Path:
+    """The same name, whose file or folder is removed when the stack closes."""
+    _own.add(path)
     stack.callback(_own.discard, path)
     stack.callback(_remove, path)
     return path
+
+
+@contextmanager
+def taking_turns(folder: Path, prefix: str) -> Iterator[None]:
+    """Wait until no other run or thread is inside this with the same arguments."""
+    path = folder / f"{prefix}torchkn-00000000-00000000.partial"  # the same on every machine
+    with ExitStack() as stack:
+        if _turns.get(path) != threading.get_ident():
+            stack.enter_context(locks.locked_name(path))
+            _turns[path] = threading.get_ident()
+            stack.callback(_turns.pop, path, None)
+            _owned(stack, path)
+        yield
 
 
 def put_in_place(partial: Path, target: Path) -> None:
@@ -102,7 +118,7 @@ def scratch_file(folder: Path, prefix: str) -> Iterator[tuple[Path, IO[bytes]]]:
     remove_dead(folder)
     while True:
         with ExitStack() as stack:
-            path = _new_name(stack, folder, prefix)
+            path = _owned(stack, _name(folder, prefix))
             file = stack.enter_context(open(path, "xb"))
             locks.hold(stack, path, file)
             if path.exists():  # or another run took it for dead just before it was locked
@@ -116,7 +132,7 @@ def scratch_folder(folder: Path, prefix: str = "", mode: int = 0o700) -> Iterato
     remove_dead(folder)
     while True:
         with ExitStack() as stack:
-            path = _new_name(stack, folder, prefix)
+            path = _owned(stack, _name(folder, prefix))
             path.mkdir(mode)
             locks.hold(stack, path)
             if path.exists():

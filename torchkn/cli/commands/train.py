@@ -33,7 +33,7 @@ def _split_prune(given: list[str]) -> tuple[list[int], list[str]]:
         len(given),
     )
     files = given[size:]
-    if files and not (size and (files[0] == "-" or os.path.exists(files[0]))):
+    if files and not (size and (files[0] in ("", "-") or os.path.exists(files[0]))):
         missing = ", and there is no such file" * (size > 0)
         raise TorchknError(f"--prune takes whole numbers; {files[0]!r} is not one{missing}")
     return list(map(int, given[:size])), files
@@ -51,7 +51,7 @@ def run(arguments: Namespace) -> None:
     named = arguments.out if arguments.arpa is None else arguments.arpa
     out = named or "-"
     source = corpus_paths(corpus, bool(arguments.counts), "train on")
-    if named == "" or (named is None and sys.stdout.isatty()):
+    if named is None and sys.stdout.isatty():
         raise TorchknError("name the model with --out, or redirect standard output for ARPA")
     if arguments.arpa is not None and arguments.format not in (None, "arpa"):
         raise TorchknError(f"--arpa writes ARPA; give --out with --format {arguments.format}")

@@ -1,4 +1,4 @@
-"""A model file of any format: known by its first bytes when read, by its suffix when written."""
+"""Reading a model file of any format, which its first bytes show, and writing one."""
 
 import os
 from collections.abc import Iterator
@@ -15,17 +15,24 @@ from torchkn.models.contract.kinds import kind_named, portable
 from torchkn.runtime.files import (
     COMPRESSED,
     PathLike,
+    check_named,
     check_writable,
     is_stream,
     output_name,
     plain_suffix,
 )
 from torchkn.runtime.hub import local_path, on_hub
-from torchkn.tables.file_formats import FORMATS, format_of, is_arpa
+from torchkn.tables.file_formats import (
+    FORMATS,
+    KENLM_START,
+    format_and_bits,
+    format_of,
+    is_arpa,
+    stored_format,
+)
 from torchkn.text.reader import display_name, open_bytes
 from torchkn.text.vocabulary import need_spellings
 
-_KENLM = b"mmap lm http"
 _FOREIGN = {
     b"SRILM_BINARY_NGRAM": "an SRILM binary file; give its ARPA (ngram -lm FILE "
     "-write-lm OUT.arpa)",
@@ -95,22 +102,22 @@ class ModelFile:
 
 
 def _read(model: ModelFile) -> Checkpoint:
-    path = model.path
+    check_named(path := model.path, "the model's name")
     if os.path.isfile(path):  # a pipe can be read only once, and only as ARPA
         with open(path, "rb") as file:
             mappable = is_container(start := file.read(12))
         with open_bytes(path) as file:
             head = file.read(32)
         with naming(path):
-            if model.vocab is not None and not head.startswith(_KENLM):
+            if model.vocab is not None and not head.startswith(KENLM_START):
                 raise TorchknError("--vocab is for a KenLM binary; this model has its own words")
             if mappable:
                 return read_checkpoint(path, model.mmap, model.verify)
-            if start == _KENLM:
+            if start == KENLM_START:
                 from torchkn.formats.kenlm.read import read_kenlm
 
                 return read_kenlm(path, model.mmap, model.vocab, model.verify)
-            if head.startswith(_KENLM):
+            if head.startswith(KENLM_START):
                 raise TorchknError("a KenLM binary is mapped from the disk; unpack it first")
             if is_container(head):
                 raise TorchknError("a checkpoint is mapped from the disk; unpack it first")
@@ -145,7 +152,10 @@ def check_destination(
             f"{_UNWRITTEN[foreign]}"
         )
     elif Path(path).suffix.lower() in COMPRESSED:
-        raise TorchknError(f"{path}: a checkpoint is not compressed; use .safetensors or .arpa.gz")
+        raise TorchknError(
+            f"{path}: a checkpoint is not compressed; use .safetensors, or for ARPA, .arpa.gz or "
+            "--format arpa"
+        )
     if path != "-":
         check_writable(path)
 
@@ -153,10 +163,10 @@ def check_destination(
 def check_replaceable(path: PathLike) -> None:
     """Refuse a file that neither its name nor its bytes show to be a model: `--out *.txt`."""
     named = is_arpa(path) or plain_suffix(path) == ".safetensors"
-    if os.path.isfile(path) and not named and not is_stream(path):
+    if os.path.isfile(path) and not named and not is_stream(path) and not stored_format(path):
         with open_bytes(path) as file:
-            head = file.read(len(_KENLM))
-        if head and not is_container(head) and not head.lstrip().startswith((b"\\data\\", _KENLM)):
+            head = file.read(len(KENLM_START))
+        if head and not head.lstrip().startswith((b"\\data\\", KENLM_START)):  # a damaged model
             raise TorchknError(
                 f"{path}: this is not a model, and would be lost; give another name, or remove it"
             )
@@ -165,8 +175,9 @@ def check_replaceable(path: PathLike) -> None:
 def write_model(
     path: PathLike, checkpoint: Checkpoint, nemo: bool = False, format: str | None = None
 ) -> None:
-    """Write a model in this format, or as the name says. `nemo` asks for NeMo's form of ARPA."""
-    check_destination(path, nemo=nemo, format=(format := format_of(path, format)))
+    """Write a model in this format, or in the destination's. `nemo` is NeMo's form of ARPA."""
+    format, bits = format_and_bits(path, format, bits_of(checkpoint))
+    check_destination(path, nemo=nemo, format=format)
     if format != "safetensors":
         need_spellings(checkpoint.encoder.vocab, f"{path}: cannot write {FORMATS[format]}")
     checkpoint = portable(checkpoint)
@@ -181,4 +192,4 @@ def write_model(
         from torchkn.formats.kenlm.write import write_kenlm
 
         trie = format == "trie"
-        write_kenlm(path, checkpoint, trie, bits_of(checkpoint) if trie else None)
+        write_kenlm(path, checkpoint, trie, bits if trie else None)
