@@ -85,7 +85,7 @@ def _choose_kind(options: Options) -> Kind:
     for each in fields(options):
         given = getattr(options, each.name)  # arrays and tables compare item by item
         if each.name in kind.refused_options and (
-            getattr(given, "ndim", 0) or given not in (each.default, [])
+            getattr(given, "ndim", 0) > 0 or given not in (each.default, [])
         ):
             other = f"--smoothing {options.smoothing}" if options.finite_order else "--order inf"
             raise TorchknError(f"--{each.name.replace('_', '-')} does not apply to {other}")
