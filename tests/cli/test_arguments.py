@@ -47,7 +47,7 @@ def test_a_repeated_flag_extends_or_is_refused_or_warns(command, capsys):
             continue
         if action.dest != "model":
             assert parsed(*first, *first) == parsed(*first) and not capsys.readouterr().err, flag
-        if action.dest in ONE_FILE:
+        if action.dest in ONE_FILE or action.metavar in ("FILE", "MODEL"):
             with pytest.raises(SystemExit):
                 parsed(*first, *last)
         else:
