@@ -181,6 +181,38 @@ def test_fingerprints_fool_as_often_as_stated(whole, tmp_path, monkeypatch, bits
             refused()
 
 
+@pytest.mark.parametrize("words", [1000, 1024])
+def test_stored_ngrams_collide_as_often_as_info_says(cli, tmp_path, words):
+    source = torchkn.train(make_text(1, 9000, 20_000), 3, vocab_size=words - 3)
+    exact, lm = torchkn.quantize(source, 16), torchkn.quantize(source, 16, fingerprint=4)
+    lm.save(tmp_path / "m")
+    exact.save(tmp_path / "exact")
+    stated, shares = json.loads(cli("info", tmp_path / "m", "--json").out)["collisions"], []
+    for n in (2, 3):
+        text = "\n".join(" ".join(ngram) for ngram, _, _ in exact.ngrams(n)).encode()
+        found, expected = (
+            cli("score", "-m", tmp_path / name, "--ngrams", stdin=text).out.splitlines()
+            for name in ("m", "exact")
+        )
+        shares.append(np.mean([a != b for a, b in zip(found, expected, strict=True)]))
+    assert 0.9 * stated <= max(shares) <= stated < 2**-4
+
+
+@pytest.mark.parametrize(("bits", "error"), [(4, 0.2), (6, 0.08), (8, 0.02), (16, 1e-4)])
+def test_quantised_contexts_sum_as_near_to_one_as_the_docs_say(whole, bits, error):
+    for lm in (whole, torchkn.prune(whole, ngrams=8000)):
+        errors = (walk(torchkn.quantize(lm, bits), TEST[:300])[0].double().exp().sum(1) - 1).abs()
+        assert errors.max() < error and errors.mean() < error / 5
+
+
+def test_a_size_that_the_codebooks_exceed_names_them(cli, tmp_path, whole):
+    whole.save(tmp_path / "in")
+    command = "prune", tmp_path / "in", tmp_path / "out", "--quantize", 16, "--size"
+    cli(*command, 250_000, fails="at 16 bits the codebooks take")
+    said = cli(*command, 1000, fails="unigrams alone take").err
+    assert said == cli(*command[:3], "--size", 1000, fails="unigrams alone take").err
+
+
 def test_an_exported_model_becomes_a_decoding_graph(tmp_path):
     pytest.importorskip("kaldilm")
     lm = torchkn.train(TEXT, 3, ngrams=3000, out=tmp_path / "few.arpa")

@@ -59,15 +59,19 @@ def coded(values: Array, bits: int) -> tuple[Array, Array]:
     return np.stack(codes, 1), books
 
 
+def _collisions(keys: Array, universe: int) -> int:
+    return len(keys) - len(group_keys(keys % universe).keys)
+
+
 def _shortened(keys: Array, universe: int, weights: Array) -> tuple[Array, Array]:
     """(the keys' low bits, the row that stands for each): of equal keys, the heaviest stays."""
     order = np.argsort(-weights, kind="stable")
-    groups = group_keys(keys[order] & (universe - 1))
+    groups = group_keys(keys[order] % universe)
     owner = np.full(len(groups.keys), len(keys))
     np.minimum.at(owner, groups.inverse, np.arange(len(keys)))
     stands = np.empty(len(keys), np.int64)
     stands[order] = order[owner[groups.inverse]]
-    return np.where(stands == np.arange(len(keys)), keys & (universe - 1), -1), stands
+    return np.where(stands == np.arange(len(keys)), keys % universe, -1), stands
 
 
 def false_match_rate(tables: Tables[Array]) -> float:
@@ -75,8 +79,17 @@ def false_match_rate(tables: Tables[Array]) -> float:
     return max(table.layout.count / 2**table.layout.bits for table in tables.higher)
 
 
+def collision_rate(exact: Tables[Array], short: Tables[Array]) -> float:
+    """The highest share, among the orders, of n-grams that got the values of another."""
+    pairs = zip(exact.higher, short.higher, strict=True)
+    return max((a.layout.count - b.layout.count) / max(a.layout.count, 1) for a, b in pairs)
+
+
 def quantise(tables: Tables[Array], bits: int, fingerprint: int | None = None) -> Tables[Array]:
-    """With `fingerprint`, keys are cut short, so that up to 1 search in 2^fingerprint is fooled."""
+    """With `fingerprint`, keys are cut short, so that up to 1 search in 2^fingerprint is fooled.
+
+    About that share of an order's n-grams also collide, and get the values of a likelier one.
+    """
     if fingerprint is not None and fingerprint not in _FINGERPRINT_BITS:
         raise TorchknError(f"--fingerprint must be from 4 to 24, not {fingerprint}")
     higher, moved, contexts = [], np.arange(tables.words), tables.words
@@ -87,22 +100,23 @@ def quantise(tables: Tables[Array], bits: int, fingerprint: int | None = None) -
         entries = all_entries(tables, n)
         values = np.column_stack([entries.logprob, entries.backoff][: old.layout.values])
         codes, books = coded(values, bits)
-        keys, universe = (
-            moved[entries.prefix] * tables.words + entries.word,
-            contexts * tables.words,
-        )
+        keys = moved[entries.prefix] * tables.words + entries.word
+        whole = universe = contexts * tables.words
         stands: Array | slice = slice(None)
         if fingerprint is not None:
-            joint, often = (
-                often[entries.prefix] + entries.logprob,
-                np.zeros(old.layout.slots, np.float32),
-            )
-            often[entries.slot], universe = (
-                joint,
-                min(universe, 1 << max(len(keys).bit_length() + fingerprint, 8)),
-            )
-            if universe < contexts * tables.words:
+            joint = often[entries.prefix] + entries.logprob
+            often = np.zeros(old.layout.slots, np.float32)
+            often[entries.slot] = joint
+            universe = min(whole, 1 << max(len(keys).bit_length() + fingerprint, 8))
+            # The keys' low bits are uneven if the vocabulary's size has many factors of 2.
+            inherited = _collisions(keys, whole)  # from contexts that collided
+            while _collisions(keys, universe) - inherited > len(keys) >> fingerprint:
+                universe = min(2 * universe, whole)
+            if universe < whole or inherited:
                 keys, stands = _shortened(keys, universe, joint)
+                if old.layout.values > 1:  # +0.0 would hide the successors of those it stands for
+                    extended = stands[codes[:, 1] != 0]
+                    codes[extended, 1] = np.maximum(codes[extended, 1], 1)
         load, tight = _LOADS[min(n, 4) - 2], not isinstance(stands, slice)
         table, slots = build_from_arrays(
             keys, codes, universe, _LOADS[-1] if tight else load, books.ravel(), tight=tight

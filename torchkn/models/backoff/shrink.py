@@ -45,7 +45,9 @@ def _quantised(
     if bits is None:
         return checkpoint
     check_bits_for("safetensors", bits)
-    tables = quantize.quantise(tables_for(checkpoint, "cannot quantise"), bits, fingerprint)
+    tables = quantize.quantise(
+        exact := tables_for(checkpoint, "cannot quantise"), bits, fingerprint
+    )
     made = backoff_checkpoint(checkpoint.encoder, tables, checkpoint.about | {"quantised": bits})
     if fingerprint is not None and tables.exact:
         warn(
@@ -54,7 +56,8 @@ def _quantised(
         )
     if not tables.exact:
         made.kind, made.body["version"] = "approximate", 3
-        made.about |= {"false_matches": quantize.false_match_rate(tables)}
+        made.about["false_matches"] = quantize.false_match_rate(tables)
+        made.about["collisions"] = quantize.collision_rate(exact, tables)
     return made
 
 
@@ -107,11 +110,16 @@ def within(
     )  # low fits; high does not
     tried: tuple[int, int] | None = None
     for attempt in range(1, 10 * _ATTEMPTS):
-        made = _quantised(make(most := min(max(most, low + 1), high - 1)), bits)
+        made = _quantised(floats := make(most := min(max(most, low + 1), high - 1)), bits)
         if (used := _file_size(made, budget)) <= size:
             low, best = most, made
         elif (high := most) == 0:
-            raise TorchknError(f"the vocabulary and unigrams alone take {format_size(used)}")
+            if (bare := _file_size(floats, budget)) > size:
+                raise TorchknError(f"the vocabulary and unigrams alone take {format_size(bare)}")
+            raise TorchknError(
+                f"at {bits} bits the codebooks take {format_size(used - bare)}, beside "
+                f"{format_size(bare)} of unigrams; give --quantize fewer bits, or raise --size"
+            )
         if best is not None and (
             _NEARLY * size < used <= size or high == low + 1 or attempt >= _ATTEMPTS
         ):
