@@ -105,7 +105,9 @@ def test_parquet(run, expected, tmp_path):
     table = arrow.table({"body": [*DOCUMENTS, None], "tags": [[k, None] for k in range(21)]})
     parquet.write_table(table, tmp_path / "in/a.parquet", row_group_size=7)
     run(fails="no field 'text' among 'body', 'tags'")
-    run("--text-field", "body", fails="a.parquet:21: ")
+    found = run("--text-field", "body")  # a null is a document without words
+    assert (found["kept"], found["bad"]) == (21, 0)
+    assert parquet.read_table(tmp_path / "out/a.parquet")["perplexity"][20].as_py() is None
     run(
         "--text-field",
         "body",

@@ -4,9 +4,9 @@ import re
 from argparse import Namespace
 
 from torchkn.models.running.engine import Engine
-from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import check_not_input, check_writable, write_lines
-from torchkn.tasks.filter.meters import Perplexities
+from torchkn.tasks.filter.meters import Perplexities, line_offsets
 from torchkn.tasks.page import Shown, figure, page, section
 from torchkn.text.reader import Block
 from torchkn.text.recipes import INNER_BREAK
@@ -33,9 +33,9 @@ class Documents:
             )
         if self._records and not self._meter.rounded:
             lines = [_BREAKS.sub(b"\n", line.strip(b" \t\r" + INNER_BREAK)) for line in lines]
-            block = block._replace(data=b"\n".join([*lines, b""]))
+            block = block._replace(data=self._meter.block(lines).data)
         if self._records:
-            self._starts[id(block)] = offsets_of([line.count(b"\n") + 1 for line in lines])
+            self._starts[id(block)] = line_offsets(lines)
         return block
 
     def starts(self, block: Block) -> Array:

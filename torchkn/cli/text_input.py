@@ -9,14 +9,17 @@ from torchkn.cli import flags
 from torchkn.models.loader import open_engine
 from torchkn.models.running.engine import Engine
 from torchkn.runtime.files import check_not_input, plain_suffix
+from torchkn.text.documents import JSON_SUFFIXES, USUAL_FIELD, DocumentReader, file_kind
 from torchkn.text.lookalikes import read_sentences
 from torchkn.text.reader import Block
 
-_RECORDS = (".jsonl", ".ndjson", ".parquet")
-
 
 def holds_records(arguments: Namespace, path: str) -> bool:
-    return arguments.text_field is not None or plain_suffix(path) in _RECORDS
+    """A pipe cannot be looked into first, so it may hold them if its name or the flag says so."""
+    flagged = arguments.text_field is not None
+    if plain_suffix(path) in JSON_SUFFIXES or path == "-" or not os.path.isfile(path):
+        return flagged or plain_suffix(path) in JSON_SUFFIXES
+    return file_kind(path, arguments.encoding, flagged) != "plain"
 
 
 def open_text(
@@ -34,9 +37,8 @@ def open_text(
     def blocks(path: str) -> Iterator[Block]:
         if not holds_records(arguments, path):
             return read_sentences(path, arguments.encoding, engine.block_bytes)
-        from torchkn.text.documents import DocumentReader
-
         joined = whole or engine.encoder.normaliser.recipe is not None
-        return DocumentReader(arguments.encoding, arguments.text_field or "text", joined).file(path)
+        field = arguments.text_field or USUAL_FIELD
+        return DocumentReader(arguments.encoding, field, joined).file(path)
 
     return engine, (block for path in arguments.files for block in blocks(path))

@@ -42,6 +42,7 @@ _MARKS = (
 class Shown(NamedTuple):
     title: str
     text: str
+    limit: int | None = CHARACTER_LIMIT
 
 
 def figure(value: float, digits: int = 5) -> str:
@@ -66,8 +67,8 @@ def section(
 
     def render(signed: bool) -> str:
         parts = [f"<h2>{escape(title)}</h2>"] * bool(title)
-        for name, whole in documents:
-            text, at = whole[:CHARACTER_LIMIT], 0
+        for name, whole, limit in documents:
+            text, at = whole[:limit], 0
             name += f" (its first {CHARACTER_LIMIT:,} characters)" * (text != whole)
             parts.append(f'\n<h3>{escape(name)}</h3><p class="text" dir="auto">')
             for token in explain(text):

@@ -1,17 +1,18 @@
-"""The text of a training file, which may be plain, JSON Lines or Parquet."""
+"""The one reader of documents: what kind a file is, and the text of each of its records."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.extras import require
 from torchkn.runtime.files import PathLike, files_below, plain_suffix
-from torchkn.text.lookalikes import format_doubts
+from torchkn.text.lookalikes import JSON_RECORD, format_doubts, json_doubts
 from torchkn.text.numbers import BAD_WEIGHT, COUNT_LIMIT, LEAST_WEIGHT
 from torchkn.text.reader import (
     BLOCK_BYTES,
@@ -24,13 +25,19 @@ from torchkn.text.reader import (
     tidy_lines,
 )
 from torchkn.text.recipes import INNER_BREAK
-from torchkn.text.records import parse_record
+from torchkn.text.records import checked_utf8, field_of, field_text, parse_record, value_text
 
 JSON_SUFFIXES = (".jsonl", ".json", ".ndjson")
 SUFFIXES = (*JSON_SUFFIXES, ".parquet", ".txt")
-_USUAL_FIELD = "text"
+USUAL_FIELD = "text"
 _PARQUET_ROWS = 8192  # the most in a batch
+_HEAD_BYTES = 1 << 16  # that tell a file's kind
+_OPENING = re.compile(rb"\s*(\[\s*)?\{")  # of JSON, even if it is not one record on a line
+FileKind = Literal["plain", "json", "parquet"]
 Record = tuple[Mapping[str, Any], str]  # its fields, and where it is, for messages
+# A document's UTF-8, the error that a bad record gives, or None for a blank line in JSON Lines.
+Document = bytes | TorchknError | None
+Check = Callable[[Any, str], None]  # takes a record and where it is, and may refuse it
 
 
 def text_files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
@@ -44,36 +51,42 @@ def text_files_in(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
 
 
 def is_parquet(path: PathLike) -> bool:
-    """By its first bytes. Parquet is read from its end, so a pipe cannot hold it."""
+    """By its name or its first bytes. Parquet is read from its end, so a pipe cannot hold it."""
     if path == "-" or not os.path.isfile(path):
         return False
     with open_bytes(path) as file:
-        head = file.read(5)
-    return head == b"PAR1\x15" or (head[:4] == b"PAR1" and plain_suffix(path) == ".parquet")
+        return plain_suffix(path) == ".parquet" or file.read(5) == b"PAR1\x15"
 
 
-def field_of(record: Mapping[str, Any], name: str, where: str, flag: str = "--text-field") -> Any:
-    """A record's field. A name such as `meta.body` leads into nested records."""
-    if name in record:
-        return record[name]
-    outer, _, inner = name.partition(".")
-    if inner and isinstance(nested := record.get(outer, ()), Mapping | None):
-        return None if nested is None else field_of(nested, inner, f"{where}: in {outer!r}", flag)
-    names = ", ".join(map(repr, islice(record, 8)))
-    raise TorchknError(f"{where}: there is no field {name!r} among {names}; name it with {flag}")
+def _start(blocks: Iterable[Block]) -> Block:
+    return next((each for each in blocks if each.data.strip()), Block(b"", "", 1))
 
 
-def field_text(record: Mapping[str, Any], name: str, where: str) -> bytes:
-    """A record's text in UTF-8. A null is an empty document."""
-    if isinstance(text := field_of(record, name, where), bytes):
-        try:
-            text.decode()
-        except UnicodeDecodeError as error:
-            raise TorchknError(f"{where}: byte 0x{text[error.start]:02x} is not UTF-8") from None
-        return text
-    if not isinstance(text, str | None):
-        raise TorchknError(f"{where}: the field {name!r} is not a string")
-    return (text or "").encode("utf-8", "replace")
+def _text_kind(path: PathLike, flagged: bool, start: bytes) -> FileKind:
+    """JSON Lines if its name or a flag for a field says so, unless its first lines disagree.
+
+    Without either, it must be a file that starts with a record, and not be named .txt.
+    """
+    if not flagged and (suffix := plain_suffix(path)) not in JSON_SUFFIXES:
+        found = suffix != ".txt" and os.path.isfile(path) and JSON_RECORD.match(start)
+        return "json" if found else "plain"
+    lines = list(filter(None, start[:_HEAD_BYTES].split(b"\n")[:-1]))
+    mostly = sum(bool(JSON_RECORD.match(line)) for line in lines) > len(lines) / 2
+    return "json" if _OPENING.match(start) or mostly else "plain"  # the first may be damaged
+
+
+def file_kind(path: PathLike, encoding: str | None, flagged: bool) -> FileKind:
+    """For a file that can be read twice. `flagged` says that the user named a field."""
+    if is_parquet(path):
+        return "parquet"
+    with closing(read_blocks(path, encoding, _HEAD_BYTES, True, advance=lambda _: None)) as blocks:
+        return _text_kind(path, flagged, _start(blocks).data)
+
+
+def join_documents(texts: list[bytes], whole: bool) -> bytes:
+    """Their lines, tidied as those of a plain file are. `whole` ones are left to their recipe."""
+    data = b"\n".join([*texts, b""])
+    return data if whole else tidy_lines(data).replace(b"\r", b" ").replace(b"\0", b" ")
 
 
 def json_records(blocks: Iterable[Block]) -> Iterator[Record]:
@@ -120,11 +133,14 @@ def parquet_batches(
                 advance(len(batch) / max(about.num_rows, 1))
 
 
-def parquet_fields(fields: Iterable[Any]) -> dict[str, Any]:
-    """A schema as a record of empty strings, for `field_of` to check names against."""
-    return {
-        f.name: parquet_fields(f.type) if str(f.type).startswith("struct") else "" for f in fields
-    }
+def parquet_fields(path: PathLike) -> dict[str, Any]:
+    """The schema as a record of empty strings, to check names against."""
+
+    def nested(fields: Iterable[Any]) -> dict[str, Any]:
+        return {f.name: nested(f.type) if str(f.type).startswith("struct") else "" for f in fields}
+
+    with open_parquet(path) as file:
+        return nested(file.schema_arrow)
 
 
 def column_values(batch: Any, name: str) -> list[Any]:
@@ -141,23 +157,79 @@ def column_values(batch: Any, name: str) -> list[Any]:
     return list(column.to_pylist())
 
 
+def _parquet_columns(
+    path: PathLike, flags: Mapping[str, str], size: int, advance: Advance | None
+) -> Iterator[list[list[Any]]]:
+    """Batches of some columns' values. `flags` has the flag that named each."""
+    for name, flag in flags.items():
+        field_of(parquet_fields(path), name, os.fspath(path), flag)
+    with open_parquet(path) as file:
+        shares = scaled(advance, os.path.getsize(path))
+        for batch in parquet_batches(file, size, list(flags), shares):
+            yield [column_values(batch, name) for name in flags]
+
+
 def parquet_records(
     path: PathLike, flags: Mapping[str, str], advance: Advance | None
 ) -> Iterator[Record]:
-    """Some columns, read about a block at a time. `flags` has the flag that named each."""
-    with open_parquet(path) as file:
-        for name, flag in flags.items():
-            field_of(parquet_fields(file.schema_arrow), name, os.fspath(path), flag)
-        names, shares = list(flags), scaled(advance, os.path.getsize(path))
-        batches = parquet_batches(file, BLOCK_BYTES, names, shares)
-        columns = ([column_values(batch, name) for name in names] for batch in batches)
-        for number, row in enumerate(chain.from_iterable(zip(*c, strict=True) for c in columns), 1):
-            yield dict(zip(names, row, strict=True)), f"{path}:{number}"
+    columns = _parquet_columns(path, flags, BLOCK_BYTES, advance)
+    for number, row in enumerate(chain.from_iterable(zip(*c, strict=True) for c in columns), 1):
+        yield dict(zip(flags, row, strict=True)), f"{path}:{number}"
 
 
 def scaled(advance: Advance | None, factor: float) -> Advance:
     """What reports progress in other units."""
     return lambda amount: advance and advance(amount * factor)
+
+
+@dataclass(frozen=True)
+class DocumentFile:
+    """A file whose documents are taken one by one, so that a bad one need not stop the work."""
+
+    path: str
+    kind: FileKind
+    encoding: str | None
+    text_field: str
+    advance: Advance  # takes the stored bytes that have been read
+
+    def blocks(self, size: int) -> Iterator[Block]:
+        return read_blocks(self.path, self.encoding, size, raw=True, advance=self.advance)
+
+    def doubt(self) -> str | None:
+        blocks = read_blocks(self.path, self.encoding, 4096, True, advance=lambda _: None)
+        return next(json_doubts(_start(blocks).data), None) if self.kind == "plain" else None
+
+    def _document(self, row: Any, where: str, check: Check) -> Document:
+        if self.kind == "parquet":
+            return value_text(row, self.text_field, where)
+        if self.kind == "plain":
+            if 0 in row:
+                raise TorchknError(f"{where}: a NUL byte: this is not text")
+            return checked_utf8(row, where, "; name the file's --encoding")
+        if not row or row.isspace():
+            return None
+        text = field_text(record := parse_record(row, where), self.text_field, where)
+        check(record, where)
+        return text
+
+    def documents(
+        self, size: int = BLOCK_BYTES, check: Check = lambda *_: None
+    ) -> Iterator[list[Document]]:
+        """Batches of about `size` bytes. For Parquet, `check` gets only the schema."""
+        batches, number = (block.data.split(b"\n")[:-1] for block in self.blocks(size)), 0
+        if self.kind == "parquet":
+            check(parquet_fields(self.path), self.path)
+            flags = {self.text_field: "--text-field"}
+            batches = (each for (each,) in _parquet_columns(self.path, flags, size, self.advance))
+        for rows in batches:
+            batch: list[Document] = []
+            for row in rows:
+                number += 1
+                try:
+                    batch.append(self._document(row, f"{self.path}:{number}", check))
+                except TorchknError as error:
+                    batch.append(error)
+            yield batch
 
 
 @dataclass
@@ -170,6 +242,7 @@ class DocumentReader:
     longest: int | None = None  # the most bytes in a line
     weight_field: str | None = None  # its number is put in front of each line of a record's text
     weighted: bool = False  # each line starts with a weight
+    or_usual: bool = False  # a file that lacks `text_field` is read from the usual field
     _said: set[str] = field(default_factory=set)
 
     def doubt(self, name: str, doubts: Iterable[str]) -> None:
@@ -177,11 +250,13 @@ class DocumentReader:
             self._said.add(doubt)
             warn(f"{name}: {doubt}")
 
-    def _field(self, name: str) -> str:
-        if self.text_field is not None:
-            return self.text_field
-        self.doubt(name, [f"reading the field {_USUAL_FIELD!r}, since no --text-field was given"])
-        return _USUAL_FIELD
+    def _field(self, name: str, first: Mapping[str, Any]) -> str:
+        """The field to read, in a source that starts with this record."""
+        if (given := self.text_field) is not None:
+            lacking = given not in first and given.partition(".")[0] not in first
+            return USUAL_FIELD if self.or_usual and lacking and USUAL_FIELD in first else given
+        self.doubt(name, [f"reading the field {USUAL_FIELD!r}, since no --text-field was given"])
+        return USUAL_FIELD
 
     def _text(self, record: Mapping[str, Any], name: str, where: str) -> bytes:
         text = field_text(record, name, where)
@@ -197,11 +272,6 @@ class DocumentReader:
             raise TorchknError(f"{where}: the weight {str(given)[:40]!r} {BAD_WEIGHT}")
         return weight + text.replace(b"\n", b"\n" + weight)
 
-    def _lines(self, texts: list[bytes]) -> bytes:
-        if self.whole:
-            return b"\n".join([*texts, b""])
-        return tidy_lines(b"\n".join([*texts, b""])).replace(b"\r", b" ").replace(b"\0", b" ")
-
     def _blocks(self, records: Iterable[Record], field: str, name: str) -> Iterator[Block]:
         texts = (self._text(record, field, where) for record, where in records)
         waiting: list[bytes] = []
@@ -214,37 +284,36 @@ class DocumentReader:
                 )
             waiting.append(text)
             if (size := size + len(text) + 1) >= BLOCK_BYTES:
-                yield (block := Block(self._lines(waiting), name, line))
+                yield (block := Block(join_documents(waiting, self.whole), name, line))
                 waiting, size, line = [], 0, line + count_lines(block.data)
         if waiting:
-            yield Block(self._lines(waiting), name, line)
+            yield Block(join_documents(waiting, self.whole), name, line)
 
     def records(self, records: Iterable[Mapping[str, Any]]) -> Iterator[Block]:
         """The text of dictionaries, such as the rows of a data set."""
         numbered = ((each, f"record {k}") for k, each in enumerate(records, 1))
-        return self._blocks(numbered, self._field("the records"), "the records")
+        return self._blocks(numbered, self._field("the records", {}), "the records")
 
     def file(self, path: PathLike, advance: Advance | None = None) -> Iterator[Block]:
-        """A file is JSON Lines if it starts with `{`, and its suffix or `text_field` says so."""
+        """The text of a file, a pipe or a folder."""
         name = display_name(path)
         if os.path.isdir(path):
             for each in text_files_in(Path(path), (*SUFFIXES, "")):
                 yield from self.file(each, advance)
             return
         if is_parquet(path):
-            flags = {(text := self._field(name)): "--text-field"}
+            flags = {(text := self._field(name, parquet_fields(path))): "--text-field"}
             flags |= {} if self.weight_field is None else {self.weight_field: "--weight-field"}
             yield from self._blocks(parquet_records(path, flags, advance), text, name)
             return
         reading = read_blocks(path, self.encoding, longest=self.longest, advance=advance)
         with closing(reading):
-            if (first := next((each for each in reading if each.data.strip()), None)) is None:
+            if not (first := _start(reading)).data:
                 return
             blocks = chain([first], reading)
-            expected = self.text_field or self.weight_field or plain_suffix(path) in JSON_SUFFIXES
-            opening = first.data.lstrip()[:64].replace(b" ", b"")
-            if expected and opening.startswith((b"{", b"[{", b"[\n{", b"[\n\t{")):
-                yield from self._blocks(json_records(blocks), self._field(name), name)
+            if _text_kind(path, bool(self.text_field or self.weight_field), first.data) == "json":
+                text = self._field(name, next(json_records([first]))[0])
+                yield from self._blocks(json_records(blocks), text, name)
                 return
             if self.weight_field is not None:
                 raise TorchknError(

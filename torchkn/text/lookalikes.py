@@ -12,6 +12,7 @@ from torchkn.text.normaliser import is_unspaced
 from torchkn.text.reader import Advance, Block, read_blocks
 
 _SAMPLE_BYTES = 1 << 14
+JSON_RECORD = re.compile(rb'\s*\{\s*"[^"\n]*"\s*:')
 _JSON = re.compile(rb'\s*(?:\[\s*)?\{\s*"[^"\n]*"\s*:|\s*\[\s*"[^"\n]*"\s*,')
 _NUMBER = rb"\d+(?:\.\d+)?(?:e[+-]?\d+)?"
 _SCORED = re.compile(_NUMBER + rb"\t[^\d\t].*|" + _NUMBER + rb"\t\d+ .*")
@@ -35,6 +36,14 @@ def read_sentences(
             yield block
 
 
+def json_doubts(data: bytes) -> Iterator[str]:
+    if _JSON.match(data[:_SAMPLE_BYTES]):
+        yield (
+            "this looks like JSON, whose syntax will be read as words; for JSON Lines, name the "
+            "field with --text-field"
+        )
+
+
 def format_doubts(data: bytes) -> Iterator[str]:
     """What the first lines of a text look like, if that is not sentences, and what to do."""
     sample = data[:_SAMPLE_BYTES]
@@ -44,10 +53,7 @@ def format_doubts(data: bytes) -> Iterator[str]:
         return sum(bool(pattern.fullmatch(line)) for line in lines) > 0.9 * len(lines)
 
     if _JSON.match(sample):
-        yield (
-            "this looks like JSON, whose syntax will be counted as words; for JSON Lines, name "
-            "the field with --text-field"
-        )
+        yield from json_doubts(sample)
     elif mostly(_SCORED):
         yield (
             "each line starts with a number and a tab, as in filter's output or a file of counts, "

@@ -14,6 +14,10 @@ SUMMARY = "keep the documents of a corpus by perplexity, or by likeness to a sam
 EXAMPLE = "torchkn filter -m model.safetensors shards/ --out kept --percentile 0 30"
 
 
+class _Default(str):
+    """A value that the user did not give."""
+
+
 def add_flags(add: flags.Add) -> None:
     flags.model(add, "--like")
     add(
@@ -56,6 +60,12 @@ def add_flags(add: flags.Add) -> None:
         "threshold (default: no page)",
     )
     add(
+        "--explain",
+        action="append",
+        metavar="SHARD:LINE",
+        help="also show this document on the page; it may be repeated (default: none)",
+    )
+    add(
         "--min-perplexity",
         type=float,
         metavar="X",
@@ -93,9 +103,9 @@ def add_flags(add: flags.Add) -> None:
     )
     add(
         "--text-field",
-        default="text",
+        default=_Default("text"),
         metavar="NAME",
-        help="the field that holds a document's text",
+        help="the field of JSON Lines or Parquet that holds a document's text",
     )
     add(
         "--score-field",
@@ -150,6 +160,7 @@ def run(arguments: Namespace) -> None:
     from torchkn.runtime.progress import progress_line
     from torchkn.tasks.filter.documents import Scorer
     from torchkn.tasks.filter.executor import filter_shards
+    from torchkn.tasks.filter.explain import Page, find_document
     from torchkn.tasks.filter.job import Settings
     from torchkn.tasks.filter.plan import find_shards
     from torchkn.tasks.filter.sample import Sample
@@ -162,8 +173,11 @@ def run(arguments: Namespace) -> None:
         raise TorchknError("--text-only writes no labels; choose with --percentile or a limit")
     if arguments.json and piped:
         raise TorchknError("--json and --out - would both write to standard output")
+    if arguments.explain and not arguments.html:
+        raise TorchknError("--explain goes with --html")
+    asked = [find_document(each, find_shards(arguments.shards)) for each in arguments.explain or ()]
     names = Fields(
-        arguments.text_field,
+        str(arguments.text_field),
         None if arguments.text_only else arguments.score_field,
         arguments.bucket_field if labelled else None,
     )
@@ -174,7 +188,8 @@ def run(arguments: Namespace) -> None:
         check_writable(path)
     scorer = Scorer.of(*(flags.model_file(arguments, path) for path in models))
     reading = arguments.recipe, arguments.encoding, names, arguments.skip_bad
-    settings = Settings(scorer, *reading, count_words=arguments.keep_words is not None)
+    flagged = not isinstance(arguments.text_field, _Default)
+    settings = Settings(scorer, *reading, arguments.keep_words is not None, flagged)
     sample = None if arguments.like is None else Sample(arguments.like, arguments.save_like)
     cluster = arguments.workers, arguments.scheduler
     with progress_line():
@@ -186,7 +201,7 @@ def run(arguments: Namespace) -> None:
             device=arguments.device,
             cluster=cluster,
             sample=sample,
-            html=arguments.html,
+            html=Page(arguments.html, asked) if arguments.html else None,
         )
     if arguments.json:
         print_json(found)

@@ -1,7 +1,7 @@
 """Opening what scores whole documents, and the public functions that do so."""
 
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
@@ -21,6 +21,7 @@ from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tasks.filter import likeness
 from torchkn.tasks.filter.meters import Contrast, Likeness, Meter, Perplexities
 from torchkn.text.documents import DocumentReader
+from torchkn.text.records import is_missing
 
 _KEPT_OPEN = 8  # models, for a pipeline that has one for each language
 _ENOUGH_WORDS = 1000  # in one call, to judge its share of OOV words
@@ -85,21 +86,20 @@ class Scorer:
 _opened = lru_cache(_KEPT_OPEN)(Scorer.open)
 
 
-def sample_batches(
-    sample: Source, encoding: str | None, text_field: str | None
-) -> Iterator[list[bytes]]:
-    reader = DocumentReader(encoding, text_field)
-    return ([block.data] for block in text_blocks(sample, encoding, reader=reader))
+def sample_batches(sample: Source, reader: DocumentReader) -> Iterator[list[bytes]]:
+    return ([block.data] for block in text_blocks(sample, reader.encoding, reader=reader))
 
 
 def _batches(documents: Iterable[str | None], size: int) -> Iterator[list[bytes]]:
-    if isinstance(documents, str | bytes):
+    if isinstance(documents, Mapping) or hasattr(type(documents), "columns"):
+        raise TorchknError("documents is a table; give its column of text, such as table['text']")
+    if isinstance(documents, str | bytes) or not isinstance(documents, Iterable):
         raise TorchknError("documents must be a list of strings; put a single one in a list")
     batch, held = [], 0
     for number, text in enumerate(documents, 1):
-        if not isinstance(text, str | None):
+        if not (isinstance(text, str) or is_missing(text)):
             raise TorchknError(f"document {number} must be a string, not {type(text).__name__}")
-        batch.append((text or "").encode("utf-8", "replace"))
+        batch.append(text.encode("utf-8", "replace") if isinstance(text, str) else b"")
         if (held := held + len(batch[-1]) + 1) >= size:
             yield batch
             batch, held = [], 0
@@ -142,9 +142,8 @@ def document_likeness(sample: Source, documents: Iterable[str | None]) -> Array:
     if isinstance(sample, str | os.PathLike) and likeness.is_saved(sample):
         return _measure(_opened(Scorer.of(ModelFile(sample), like=True), "cpu", None), batches)
     name = describe_source(sample, "the sample")
-    return _measure(
-        Likeness(likeness.count_both(sample_batches(sample, None, None), name, batches)), batches
-    )
+    counts = likeness.count_both(sample_batches(sample, DocumentReader()), name, batches)
+    return _measure(Likeness(counts), batches)
 
 
 def document_perplexities(
@@ -164,8 +163,8 @@ def document_perplexities(
 
     Args:
         model: A `LanguageModel`, or the path of anything that `load` opens.
-        documents: The texts. Without a recipe, each line of a document is a sentence. `None` is
-            an empty document.
+        documents: The texts. Without a recipe, each line of a document is a sentence. `None`, or
+            a missing value of pandas, is an empty document.
         against: A model of the text that is not wanted. Each document then gets the ratio of its
             perplexities under the two models, as with `filter --against`.
         tokenizer: The tokenizer whose pieces are the model's words, as `load` takes it. Give it

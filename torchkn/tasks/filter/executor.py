@@ -20,11 +20,11 @@ from torchkn.runtime.files import check_not_input, is_standard_output, is_stream
 from torchkn.runtime.progress import progress, show_progress
 from torchkn.runtime.scratch import scratch_folder
 from torchkn.tasks.filter.claims import STATE, claiming
+from torchkn.tasks.filter.explain import Page, write_page
 from torchkn.tasks.filter.job import Job, Settings
 from torchkn.tasks.filter.plan import find_shards, plan_jobs
 from torchkn.tasks.filter.sample import Sample
 from torchkn.tasks.filter.selection import Criteria
-from torchkn.tasks.filter.shards import Parquet, shard_format
 from torchkn.text.reader import Advance
 
 Stage = Callable[..., dict[str, Any]]  # a method of `Job`, which takes `device` and `advance`
@@ -76,7 +76,7 @@ class _Runner:
                     warn(result["doubt"])
                 yield result
 
-    def run(self, criteria: Criteria, copy: Stage, html: str | None) -> dict[str, Any]:
+    def run(self, criteria: Criteria, copy: Stage, html: Page | None) -> dict[str, Any]:
         """A shard is resumed if its output is skipped, or if an unfinished job had scored it."""
         unfinished, scored = not all(job.was_written for job in self.jobs), []
         if criteria.needs_all_scores or html:
@@ -89,8 +89,6 @@ class _Runner:
             reused = unfinished and "reused" in (scored[index] if scored else result)
             totals.update(result["counts"] | {"resumed": int(reused or "skipped" in result)})
         if html is not None:
-            from torchkn.tasks.filter.explain import write_page
-
             write_page(html, self.jobs, bounds, self.jobs[0].meter(self.device))
         low, high = bounds.limits or (0.0, math.inf)
         summary = {
@@ -106,14 +104,14 @@ def _call(task: Callable[[], Any]) -> Any:
     return task()
 
 
-def _check_joinable(paths: Sequence[str], out: str) -> None:
-    formats = set(map(shard_format, paths))
-    if len(formats) > 1 or (Parquet in formats and len(paths) > 1):
+def _check_joinable(jobs: Sequence[Job], out: str) -> None:
+    kinds = {job.shard().kind for job in jobs}
+    if len(kinds) > 1 or ("parquet" in kinds and len(jobs) > 1):
         raise TorchknError(
             f"--out {out} cannot join Parquet files, or shards of different formats; "
             "give a folder, or --text-only"
         )
-    if Parquet in formats and is_standard_output(out) and sys.stdout.isatty():
+    if "parquet" in kinds and is_standard_output(out) and sys.stdout.isatty():
         raise TorchknError("Parquet is not written to a terminal; redirect standard output")
 
 
@@ -126,7 +124,7 @@ def filter_shards(
     device: str,
     cluster: tuple[int | None, str | None],
     sample: Sample | None = None,
-    html: str | None = None,
+    html: Page | None = None,
 ) -> dict[str, Any]:
     """Filter into a folder or a stream. `cluster` is (workers, scheduler). Returns a summary.
 
@@ -140,11 +138,11 @@ def filter_shards(
             if not local:
                 raise TorchknError(f"workers cannot write to --out {out}; give a folder")
             check_not_input(out, paths := find_shards(shards))
-            if settings.fields.score is not None:
-                _check_joinable(paths, out)
             folder = stack.enter_context(scratch_folder(Path(tempfile.gettempdir())))
             (folder / STATE).mkdir()
             jobs = [Job(path, os.fspath(folder / "out"), settings) for path in paths]
+            if settings.fields.score is not None:
+                _check_joinable(jobs, out)
             jobs = jobs if sample is None else sample.for_jobs(jobs, folder / STATE)
             copy: Stage = partial(Job.copy_to, out=stack.enter_context(replacing(out)))
             return _Runner(jobs, device).run(criteria, copy, html)

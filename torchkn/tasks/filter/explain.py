@@ -1,4 +1,4 @@
-"""The page that shows a filter's scores, and the documents on both sides of its thresholds."""
+"""The page that shows a filter's scores, and explains those of some documents."""
 
 import math
 import os
@@ -8,15 +8,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import write_lines
 from torchkn.tasks.filter.job import Job
 from torchkn.tasks.filter.meters import Meter
 from torchkn.tasks.filter.selection import Bounds, at_share
-from torchkn.tasks.page import Shown, figure, histogram, page, section
+from torchkn.tasks.page import CHARACTER_LIMIT, Shown, figure, histogram, page, section
 
 _NEAR, _BINS = 4, 60  # documents on each side of a threshold
+_ASKED = "The documents that you named"
 _LARGEST = float(np.finfo(np.float32).max)
+
+
+class Page(NamedTuple):
+    path: str
+    asked: Sequence[tuple[int, int]] = ()  # a shard's index, and a row in it
+
+
+def find_document(given: str, shards: Sequence[str]) -> tuple[int, int]:
+    """(shard, row) for `NAME:LINE`, where NAME ends a shard's path. One shard needs no name."""
+    name, _, line = given.rpartition(":")
+    found = [k for k, path in enumerate(shards) if path == os.path.abspath(name)] or [
+        k for k, path in enumerate(shards) if not name or path.endswith(os.sep + name)
+    ]
+    if len(found) != 1 or not line.isdecimal() or int(line) < 1:
+        example = f"{shards[found[0] if found else 0]}:1"
+        raise TorchknError(f"--explain {given}: name one shard and a line of it, as in {example}")
+    return found[0], int(line) - 1
 
 
 class _Place(NamedTuple):
@@ -45,13 +64,20 @@ def _nearest(jobs: Sequence[Job], edge: float, inclusive: bool) -> list[_Place]:
     return [*sorted(sides[0])[-_NEAR:], *sorted(sides[1])[:_NEAR]]
 
 
+def _place(jobs: Sequence[Job], index: int, row: int) -> _Place:
+    for _, first, block in _blocks([jobs[index]]):
+        if 0 <= row - first < len(block) and not block[row - first] < 0:
+            return _Place(float(block[row - first]), index, row)
+    raise TorchknError(f"{jobs[index].path}:{row + 1}: there is no document here to --explain")
+
+
 def _texts(jobs: Sequence[Job], places: Sequence[_Place]) -> dict[tuple[int, int], str]:
     wanted, found = defaultdict[int, set[int]](set), dict[tuple[int, int], str]()
     for place in places:
         wanted[place.job].add(place.row)
     for index, rows in wanted.items():
         first = 0
-        for batch in jobs[index].documents():
+        for batch in jobs[index].shard().documents():
             own = {row: batch[row - first] for row in rows if 0 <= row - first < len(batch)}
             found |= {
                 (index, row): text.decode() for row, text in own.items() if isinstance(text, bytes)
@@ -61,7 +87,7 @@ def _texts(jobs: Sequence[Job], places: Sequence[_Place]) -> dict[tuple[int, int
     return found
 
 
-def write_page(path: str, jobs: Sequence[Job], bounds: Bounds, meter: Meter) -> None:
+def write_page(wanted: Page, jobs: Sequence[Job], bounds: Bounds, meter: Meter) -> None:
     def scores() -> Iterator[Array]:
         return (block for job in jobs for block in job.scores())
 
@@ -85,22 +111,25 @@ def write_page(path: str, jobs: Sequence[Job], bounds: Bounds, meter: Meter) -> 
                 bins, np.asarray(counts), (low, high), [edge for edge, _ in edges], meter.what
             )
         )
-    groups = {
-        edge: _nearest(jobs, edge, inclusive) for edge, inclusive in edges or [(middle, True)]
-    }
+    groups = {_ASKED: [_place(jobs, *each) for each in wanted.asked]}
+    for edge, inclusive in edges or [(middle, True)]:
+        title = f"Around {figure(edge)}" + ", the median" * (not edges)
+        groups[title] = _nearest(jobs, edge, inclusive)
     texts = _texts(jobs, [place for group in groups.values() for place in group])
-    for edge, group in groups.items():
+    for title, group in groups.items():
         shown = [
             Shown(
                 f"{os.path.basename(jobs[index].path)}:{row + 1}, {meter.what} {figure(score)}, "
-                + ("kept" if np.float32(low) <= score <= np.float32(high) else "dropped"),
+                + (
+                    "kept"
+                    if not bounds.limits or np.float32(low) <= score <= np.float32(high)
+                    else "dropped"
+                ),
                 texts[index, row],
+                None if title == _ASKED else CHARACTER_LIMIT,
             )
             for score, index, row in group
         ]
-        parts.append(
-            section(f"Around {figure(edge)}" + ", the median" * (not edges), shown, meter.explain)
-        )
-    write_lines(
-        path, [page("Why these documents were kept", parts, signed=meter.what != "perplexity")]
-    )
+        parts += [section(title, shown, meter.explain)] * bool(shown)
+    signed = meter.what != "perplexity"
+    write_lines(wanted.path, [page("Why these documents were kept", parts, signed)])

@@ -8,24 +8,24 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.arrays import Array, offsets_of
-from torchkn.runtime.files import crc32, remove_partial, replacing, writing
+from torchkn.runtime.arrays import Array
+from torchkn.runtime.files import crc32, plain_suffix, remove_partial, replacing, writing
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tasks.filter.claims import STATE, check_claim
 from torchkn.tasks.filter.documents import Scorer, file_stamp
-from torchkn.tasks.filter.meters import Measured, Meter
+from torchkn.tasks.filter.meters import Measured, Meter, line_offsets
 from torchkn.tasks.filter.selection import BAD, BLANK, Bounds, Selection
-from torchkn.tasks.filter.shards import Document, Fields, Plain, shard_format
+from torchkn.tasks.filter.shards import Fields, copy_records, copy_text
 from torchkn.tasks.filter.state import file_checksum, read_record, write_record
-from torchkn.text.documents import scaled
-from torchkn.text.reader import BLOCK_BYTES, Advance
+from torchkn.text.documents import JSON_SUFFIXES, Document, DocumentFile, file_kind, scaled
+from torchkn.text.reader import Advance
 from torchkn.text.words import split_words
 
 _LISTED = 1000  # bad records of a shard that are named
@@ -36,7 +36,7 @@ _opened = lru_cache(maxsize=1)(Scorer.open)
 
 def _word_counts(documents: list[bytes]) -> Array:
     ends = np.append(0, split_words(b"\n".join([*documents, b""])).line_ends)
-    return np.diff(ends[offsets_of([each.count(b"\n") + 1 for each in documents])])
+    return np.diff(ends[line_offsets(documents)])
 
 
 @dataclass(frozen=True)
@@ -49,6 +49,7 @@ class Settings:
     fields: Fields  # without a field for the score, the text is written alone
     skip_bad: bool
     count_words: bool = False  # each score is stored with the number of its document's words
+    flagged: bool = False  # the user named the text's field
 
 
 @dataclass(frozen=True)
@@ -59,17 +60,26 @@ class Job:
     out: str
     settings: Settings
 
-    def _shard(self, fields: Fields, advance: Advance) -> Plain:
-        return shard_format(self.path)(self.path, self.settings.encoding, fields, advance)
+    def shard(self, advance: Advance = lambda _: None) -> DocumentFile:
+        given = self.settings
+        kind = file_kind(self.path, given.encoding, given.flagged)
+        if kind == "plain" and plain_suffix(self.path) in JSON_SUFFIXES:
+            kind = "json"  # the copy keeps the name, so other lines are bad records
+        if kind == "plain" and plain_suffix(self.path) in (".csv", ".tsv"):
+            raise TorchknError(
+                f"{self.path}: tables are not filtered; save it as JSON Lines or Parquet"
+            )
+        return DocumentFile(self.path, kind, given.encoding, given.fields.text, advance)
 
     def _state(self, suffix: str) -> Path:
-        given = self.settings
+        given, named = self.settings, plain_suffix(self.path) in (*JSON_SUFFIXES, ".parquet")
         reading = (
             given.recipe,
             given.encoding,
             given.fields.text,
             given.skip_bad,
             *["words"] * given.count_words,
+            *["flagged"] * (given.flagged and not named),
         )
         name = hashlib.sha256(repr((file_stamp(self.path), given.scorer.stamps, reading)).encode())
         return Path(self.out).parent / STATE / f"{name.hexdigest()[:32]}.{suffix}"
@@ -105,9 +115,6 @@ class Job:
     def meter(self, device: Any) -> Meter:
         return _opened(self.settings.scorer, device, self.settings.recipe)
 
-    def documents(self, size: int = BLOCK_BYTES) -> Iterator[list[Document]]:
-        return self._shard(Fields(self.settings.fields.text), lambda _: None).documents(size)
-
     def _score(self, device: Any, advance: Advance) -> dict[str, Any]:
         given, meter = self.settings, self.meter(device)
         if meter.closed:
@@ -128,19 +135,20 @@ class Job:
             return scores, found, [each for each in batch if isinstance(each, TorchknError)]
 
         # A field that is in the way can stop the run now, but must not decide what is stored.
-        shard = self._shard(Fields(given.fields.text) if given.skip_bad else given.fields, advance)
+        check = (Fields(given.fields.text) if given.skip_bad else given.fields).check_free
+        shard = self.shard(advance)
         faults, oov, words, checksum = list[str](), 0, 0, 0
         with replacing(self._state("scores")) as file:
             threads = max(thread_count(), meter.least_threads)
             for scores, found, bad in ordered_map(
-                work, shard.documents(meter.block_bytes), threads
+                work, shard.documents(meter.block_bytes, check), threads
             ):
                 for error in bad:
                     self._report(error, faults)
                 oov, words = oov + found.oov, words + found.words
                 file.write(data := scores.tobytes())
                 checksum = crc32(data, checksum)
-            doubt = meter.doubt(oov, words)
+            doubt = shard.doubt() or meter.doubt(oov, words)
             notes = {
                 "faults": faults,
                 "doubt": doubt and f"{self.path}: {doubt}",
@@ -167,15 +175,16 @@ class Job:
         stored, fields = self._stored_notes(), self.settings.fields
         share = 0 if stored else _SCORING_SHARE
         notes = stored or self._score(device, scaled(advance, share))
-        shard = self._shard(fields, scaled(advance, 1 - share))
+        shard = self.shard(scaled(advance, 1 - share))
         with open(self._state("scores"), "rb") as file:
             selection = Selection(
                 self.path, file, bounds, notes["rounded"], 1 + self.settings.count_words
             )
             if fields.score is None:
-                shard.copy_text(out, selection)
+                copy_text(shard, out, selection)
             else:
-                shard.copy(out, selection, lambda error: self._report(error, notes["faults"]))
+                report = partial(self._report, faults=notes["faults"])
+                copy_records(shard, fields, out, selection, report)
             selection.finish()
         return notes | {"counts": selection.counts}
 

@@ -10,6 +10,7 @@ from torchkn.models.running.engine import Engine, Scored
 from torchkn.models.running.perplexity import oov_doubt
 from torchkn.runtime.arrays import LN10, Array, offsets_of, segment_sums
 from torchkn.tasks.filter import likeness
+from torchkn.text.documents import join_documents
 from torchkn.text.packed import Packed, without_blanks
 from torchkn.text.reader import BLOCK_BYTES, Block
 from torchkn.text.recipes import INNER_BREAK
@@ -21,6 +22,11 @@ class Measured(NamedTuple):
     perplexities: Array  # float64; NaN for a document without words
     oov: int = 0
     words: int = 0
+
+
+def line_offsets(documents: list[bytes]) -> Array:
+    """Where each document's lines start, when the documents are joined by line feeds."""
+    return offsets_of([document.count(b"\n") + 1 for document in documents])
 
 
 class Meter:
@@ -51,17 +57,16 @@ class Perplexities(Meter):
 
     def block(self, documents: list[bytes]) -> Block:
         if self._recipe is None:
-            return Block(b"\n".join([*documents, b""]), "a document's line", 1)
+            return Block(join_documents(documents, False), "a document's line", 1)
         lines = [document.replace(b"\n", INNER_BREAK) for document in documents]
-        return Block(b"\n".join([*lines, b""]), "document", 1)
+        return Block(join_documents(lines, True), "document", 1)
 
     def scored(self, documents: list[bytes], packed: Packed) -> tuple[Scored, Array]:
         """(the tokens of the block's sentences, where each document's start)."""
         if self._recipe is not None:
             return self.engine.score(*packed[:2]), packed.offsets
         lengths = np.diff(packed.offsets)
-        lines = offsets_of([document.count(b"\n") + 1 for document in documents])
-        offsets = offsets_of(lengths * (lengths > 1))[lines]
+        offsets = offsets_of(lengths * (lengths > 1))[line_offsets(documents)]
         return self.engine.score(*without_blanks(packed)[:2]), offsets
 
     def __call__(self, documents: list[bytes]) -> Measured:

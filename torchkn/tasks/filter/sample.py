@@ -13,6 +13,7 @@ from torchkn.runtime.progress import show_progress
 from torchkn.tasks.filter import likeness
 from torchkn.tasks.filter.documents import Scorer, file_stamp, sample_batches
 from torchkn.tasks.filter.job import Job
+from torchkn.text.documents import DocumentReader
 
 _POOL_BYTES = 1 << 30  # of a larger pool, evenly spaced shards of about this size are counted
 
@@ -21,7 +22,7 @@ def _pool(jobs: Sequence[Job]) -> Iterator[list[bytes]]:
     step = sum(os.path.getsize(job.path) for job in jobs) // _POOL_BYTES + 1
     for job in jobs[::step]:
         show_progress(f"counting {os.path.basename(job.path)}")
-        for batch in job.documents():
+        for batch in job.shard().documents():
             yield [each for each in batch if isinstance(each, bytes)]
 
 
@@ -36,9 +37,11 @@ class Sample:
             raise TorchknError(f"{self.path}: the sample must be a file or a folder that exists")
         files = files_below(path) if path.is_dir() else [path]
         stamps = [file_stamp(each) for each in (*files, *(job.path for job in jobs))]
-        name = hashlib.sha256(repr((stamps, settings.encoding, settings.fields.text)).encode())
+        reading = settings.encoding, settings.fields.text, settings.flagged
+        name = hashlib.sha256(repr((stamps, *reading)).encode())
         if not (stored := folder / f"{name.hexdigest()[:32]}.like").exists():
-            sample = sample_batches(self.path, settings.encoding, settings.fields.text)
+            reader = DocumentReader(settings.encoding, settings.fields.text, or_usual=True)
+            sample = sample_batches(self.path, reader)
             counts = likeness.count_both(sample, self.path, _pool(jobs))
             folder.mkdir(parents=True, exist_ok=True)
             likeness.save_counts(stored, counts)
