@@ -13,7 +13,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     from torchkn.cli import main as commands
 
     status = commands.main(argv)
-    if status - 128 in (signal.SIGINT, signal.SIGTERM) and "distributed" not in sys.modules:
+    stopping = signal.SIGINT, signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGINT)
+    if status - 128 in stopping and "distributed" not in sys.modules:
         os._exit(status)  # the command has tidied up, and unloading PyTorch takes most of a second
     return status
 

@@ -48,7 +48,7 @@ class TextOptions:
         None,
         "NAME",
         "the field of JSON Lines or Parquet that holds the text, such as meta.body (default: "
-        "text, for a file that is Parquet or is named .jsonl)",
+        "text, for a file whose name or first line shows that it holds records)",
     )
     lowercase: bool = _option(
         False, None, "lowercase the text; the model remembers this, and does it when it scores"

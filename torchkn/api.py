@@ -42,6 +42,7 @@ def load(
     vocab: PathLike | Iterable[str] | None = None,
     mmap: bool = True,
     verify: bool = False,
+    unk: str | None = None,
 ) -> LanguageModel:
     """Open a model. Its format is known by its first bytes, and no code in it is ever run.
 
@@ -63,6 +64,8 @@ def load(
             checksum is checked.
         verify: Read the whole file first, and check a checkpoint's checksum, or a KenLM binary's
             tables against its header. Checkpoints from the first release have no checksum.
+        unk: The spelling of the unknown word. An ARPA file needs this only if that is not `<unk>`,
+            `<UNK>` or `[unk]`. A model that lacks this word has its unknown word renamed.
 
     Returns:
         The model, on `device`.
@@ -77,7 +80,7 @@ def load(
         >>> torchkn.load("model.safetensors", verify=True).order
         2
     """
-    return open_model(ModelFile(path, encoding, tokenizer, vocab, mmap, verify), device)
+    return open_model(ModelFile(path, encoding, tokenizer, vocab, mmap, verify, unk), device)
 
 
 def _whole(model: LanguageModel | PathLike) -> LanguageModel:
@@ -318,8 +321,8 @@ def quantize(
         model: A backoff model, or anything that `load` opens.
         bits: The bits of each value: 4 to 8, or 16.
         fingerprint: Make an approximate model, which stores short fingerprints of its n-grams. At
-            most one search in `2 ** fingerprint` for an absent n-gram finds another's values. Such
-            a model scores and decodes, but cannot list its n-grams.
+            most one search in `2 ** fingerprint` for an absent n-gram finds another's values, and
+            about as many stored n-grams do. Such a model scores and decodes, but cannot list them.
 
     Returns:
         A new model with the same n-grams, on the same device.

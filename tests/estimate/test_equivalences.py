@@ -67,7 +67,9 @@ def test_counting_and_then_training_equals_training(seed, cli, tmp_path):
 def test_counts_of_tokens_with_either_kind_of_marker(opening, cli, tmp_path):
     wrap = pytest.importorskip("transformers").PreTrainedTokenizerFast
     file = write(tmp_path / "file", [TOKENIZER.read_text("utf-8").replace("<s>", "<go>")])
-    wrap(tokenizer_file=str(file), bos_token=opening, eos_token="</s>").save_pretrained(tmp_path)
+    wrap(
+        tokenizer_file=str(file), bos_token=opening, eos_token="</s>", unk_token="<unk>"
+    ).save_pretrained(tmp_path)
     text = write(tmp_path / "text", lines := ["the cat sat", "a cat", "the dog sat on the cat"])
     cli("count", text, "-o", 3, "--tokenizer", tmp_path, "--out", counts := tmp_path / "counts")
     found = torchkn.train(order=3, counts=counts, tokenizer=tmp_path)

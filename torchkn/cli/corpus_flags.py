@@ -32,4 +32,4 @@ def add_count_flags(add: flags.Add) -> None:
 def add_corpus_flags(add: flags.Add) -> None:
     flags.options(add, "text_field", "lowercase", "strip_punctuation", "characters", "nfc")
     flags.options(add, "text_recipe", "vocab", "vocab_size", "min_count", "tokenizer")
-    flags.options(add, "seed", "encoding")
+    flags.options(add, "unk", "seed", "encoding")

@@ -5,14 +5,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from torchkn._options import USUAL_ORDER, TrainingOptions, public_name
-from torchkn.cli.values import Store
 
 if TYPE_CHECKING:
     from torchkn.models.files.model_file import ModelFile
 
 Add = Callable[..., Any]  # a parser's `add_argument`
 MODEL_FORMATS = "a checkpoint, an ARPA file, a KenLM binary, or hf://OWNER/NAME/PATH"
-OneModel = Store
 
 
 def positive(text: str) -> int:
@@ -29,6 +27,7 @@ def model_reading(add: Add) -> None:
         help="the tokenizer whose pieces are the model's words: a SentencePiece file, a "
         "tokenizer.json, or a Hugging Face name (default: the model's own, if it has one)",
     )
+    options(add, "unk")
     add(
         "--no-mmap",
         action="store_true",
@@ -54,7 +53,8 @@ def model_file(arguments: argparse.Namespace, path: str, **more: Any) -> "ModelF
     from torchkn.runtime.files import check_not_input
 
     check_not_input("-", filter(None, [path, arguments.tokenizer]))
-    return ModelFile(path, tokenizer=arguments.tokenizer, mmap=not arguments.no_mmap, **more)
+    more |= {"tokenizer": arguments.tokenizer, "unk": arguments.unk}
+    return ModelFile(path, mmap=not arguments.no_mmap, **more)
 
 
 def device(add: Add) -> None:
@@ -77,7 +77,7 @@ def text_files(add: Add) -> None:
         "--text-field",
         metavar="NAME",
         help="the field of JSON Lines or Parquet that holds a document's text (default: text, for "
-        "a file that is Parquet or is named .jsonl)",
+        "a file whose name or first line shows that it holds records)",
     )
     recipe(add)
 

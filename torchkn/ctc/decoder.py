@@ -18,7 +18,7 @@ from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel
 from torchkn.ctc.scoring import Scoring, fixed_weights, parts_of
 from torchkn.errors import TorchknError
 from torchkn.models.files.model_file import naming
-from torchkn.runtime.files import PathLike, write_lines
+from torchkn.runtime.files import PathLike, check_named, write_lines
 from torchkn.runtime.hub import from_hub
 from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.batch import search_batch
@@ -239,6 +239,7 @@ class BeamSearchDecoderCTC(PlainPickle):
 
     def save_to_dir(self, filepath: PathLike) -> None:
         """Write `alphabet.json` and the folder `language_model`, as pyctcdecode does."""
+        check_named(filepath, "the folder")
         self._save(Path(filepath))
 
     def _save(self, folder: Path, binary: bool = False) -> None:

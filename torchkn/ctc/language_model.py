@@ -19,7 +19,7 @@ from torchkn.ctc.saving import save_model
 from torchkn.errors import TorchknError, warn
 from torchkn.models.files.model_file import ModelFile
 from torchkn.runtime.arrays import LN10, Array
-from torchkn.runtime.files import PathLike, replacing, write_lines
+from torchkn.runtime.files import PathLike, check_named, replacing, write_lines
 from torchkn.tasks.decode.folder import (
     ATTR_NAMES,
     ATTRS,
@@ -31,6 +31,7 @@ from torchkn.tasks.decode.pickles import HeldModel, PlainPickle
 from torchkn.tasks.spelling.language import WEIGHT_LIMIT
 from torchkn.tasks.spelling.word_model import weighted_sum
 from torchkn.text.reader import read_text
+from torchkn.text.strings import as_list
 from torchkn.text.vocabulary import EOS, MARKERS, UNK, translate, unspelled_words, vocabulary_of
 
 _OFFSET_LIMIT = 1000  # log10; such an offset already outweighs any evidence
@@ -88,7 +89,7 @@ class LanguageModel(PlainPickle):
         if not isinstance(kenlm_model, kenlm.Model):
             kenlm_model = kenlm.Model(getattr(kenlm_model, "path", kenlm_model))  # type: ignore[arg-type]
         self._kenlm_model = kenlm_model
-        self._unigram_set = set(() if unigrams is None else unigrams)
+        self._unigram_set = set(() if unigrams is None else as_list(unigrams))
         self._set(alpha, beta, unk_score_offset, score_boundary)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -211,6 +212,7 @@ class LanguageModel(PlainPickle):
 
     def save_to_dir(self, filepath: PathLike, unigram_encoding: str | None = None) -> None:
         """Write the weights, the words and the model. A checkpoint becomes a KenLM binary."""
+        check_named(filepath, "the folder")
         self._save(Path(filepath), unigram_encoding)
 
     def _save(

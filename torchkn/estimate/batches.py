@@ -1,6 +1,5 @@
 """Whatever a user gives as text, as batches: paths, strings, records or id sequences."""
 
-import math
 import os
 from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import closing, nullcontext
@@ -21,6 +20,7 @@ from torchkn.text.reader import (
     display_name,
     read_progress,
 )
+from torchkn.text.records import is_missing
 from torchkn.text.strings import join_sentences
 from torchkn.text.vocabulary import (
     Vocabulary,
@@ -28,12 +28,6 @@ from torchkn.text.vocabulary import (
 
 Source = PathLike | Iterable[Any]  # a path, or sentences, Path objects, records or id sequences
 _BATCH = 8192  # sentences
-
-
-def _is_missing(value: Any) -> bool:
-    """None, or what pandas puts for it."""
-    is_nan = isinstance(value, float) and math.isnan(value)
-    return is_nan or value is None or type(value).__name__ == "NAType"
 
 
 def _rows(table: Any) -> Iterator[dict[str, Any]]:
@@ -84,7 +78,7 @@ def batches_of(
             yield from reader.records(chain.from_iterable(map(_rows, items)))
         elif issubclass(kind, bytes | Mapping) or not hasattr(kind, "__len__"):
             for item in items:  # a missing text is skipped, as in a record
-                if not _is_missing(item):
+                if not is_missing(item):
                     raise TorchknError(
                         f"a corpus holds strings, Path objects or id sequences, not {kind.__name__}"
                     )

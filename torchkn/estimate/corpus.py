@@ -43,7 +43,6 @@ from torchkn.text.vocabulary import (
     Vocabulary,
     ids_of,
     select_words,
-    spelling_unknown,
     spellings,
     translate,
     unknown_names,
@@ -120,7 +119,7 @@ def _fixed_encoder(options: Options, normaliser: Normaliser, text: bool) -> Enco
         if value is not None and not 1 <= value <= WORD_LIMIT:
             raise TorchknError(f"{name} must be from 1 to {WORD_LIMIT:,}")
     if options.unk is not None and (options.tokenizer is not None or not text):
-        raise TorchknError("--unk is for a model over words; a tokenizer has its own unknown token")
+        raise TorchknError("--unk is for a model over words; a tokenizer has its own")
     if options.tokenizer is None and not text:
         return Encoder(_numbered_words(options), normaliser)
     if options.bos_id is not None or options.eos_id is not None:
@@ -336,8 +335,6 @@ class _Reading:
         first = list(islice(batches, 1))
         space.set_aside(max(resident_memory() - before, 0), "reading the corpus")  # as with Parquet
         text, before = all(isinstance(each, Block) for each in first), resident_memory()
-        if start is not None and self.options.unk is not None and start.over_words:
-            start = replace(start, vocab=spelling_unknown(start.vocab, self.options.unk))
         encoder = start or _fixed_encoder(self.options, self.normaliser, text)
         batches, subwords = chain(first, batches), None if encoder is None else encoder.subwords
         lexicon = fresh_lexicon() if start is None else Lexicon(*spellings(start.vocab))

@@ -122,10 +122,10 @@ def run_ranges(work: Callable[[int, int], Result], size: int, least: int) -> lis
 
 
 def ordered_map(
-    work: Callable[[Item], Result], items: Iterable[Item], threads: int
+    work: Callable[[Item], Result], items: Iterable[Item], threads: int, ahead: int = 0
 ) -> Iterator[Result]:
-    """`map` on threads, in order, reading only a little ahead of the results."""
-    if threads == 1:
+    """`map` on threads, in order. It reads `ahead` of the results, or twice the threads."""
+    if threads == 1 and not ahead:
         yield from map(work, items)
         return
     pool, left = ThreadPoolExecutor(threads, "torchkn"), threading.Event()
@@ -135,7 +135,7 @@ def ordered_map(
         for item in items:
             check_wanted()
             pending.append(pool.submit(run, item))
-            if len(pending) > 2 * threads:
+            if len(pending) > (ahead or 2 * threads):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()

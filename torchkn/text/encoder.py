@@ -1,14 +1,15 @@
 """Lines of text to packed ids."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array, Int32s, Int64s, UInt8s, offsets_of
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.digits import put_bytes
@@ -17,7 +18,7 @@ from torchkn.text.lexicon import Lexicon
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.packed import Packed, frame, join
 from torchkn.text.reader import Block
-from torchkn.text.strings import join_sentences
+from torchkn.text.strings import as_list, join_sentences
 from torchkn.text.subwords import Subwords, open_tokenizer
 from torchkn.text.token_map import match_tokens
 from torchkn.text.vocabulary import (
@@ -27,12 +28,15 @@ from torchkn.text.vocabulary import (
     UNK,
     Vocabulary,
     ids_of,
+    spelling_unknown,
     spellings,
+    unknown_names,
     vocabulary_of,
 )
 from torchkn.text.words import Words, split_words
 
-_SENTENCES = 2048
+_SENTENCES = 4096
+Result = TypeVar("Result")
 
 
 def fresh_lexicon() -> Lexicon:
@@ -129,6 +133,12 @@ class Encoder:
             vars(other)["_splitter"] = self._splitter
         return other
 
+    def with_unknown(self, name: str) -> "Encoder":
+        """The encoder that spells its unknown word so."""
+        if not self.over_words:
+            raise TorchknError("--unk is for a model over words; a tokenizer has its own")
+        return replace(self, vocab=spelling_unknown(self.vocab, unknown_names(name)[0]))
+
     def predicted(self) -> Array:
         """[V] mask of the words that get probability."""
         vocab, mask = self.vocab, np.ones(len(self.vocab), np.bool_)
@@ -170,22 +180,24 @@ class Encoder:
     def encode_sentences(
         self, given: str | Iterable[str], bos: bool = True, eos: bool = True
     ) -> Packed:
-        """`encode` for strings, on threads, in blocks that stay in the processor's cache."""
-        sentences = (
-            given if type(given) is list else [given] if isinstance(given, str) else list(given)
-        )
-        if len(sentences) <= _SENTENCES:
-            return self.encode(join_sentences(sentences), bos, eos)
+        """`encode` for strings."""
+        parts = self.map_sentences(lambda packed: packed, given, bos, eos)
+        return parts[0] if len(parts) == 1 else join(parts)
 
-        def some(start: int, stop: int) -> list[Packed]:
-            return [
-                self.encode(
-                    join_sentences(sentences[at : min(at + _SENTENCES, stop)], at + 1), bos, eos
-                )
-                for at in range(start, stop, _SENTENCES)
-            ]
+    def map_sentences(
+        self, finish: Callable[[Packed], Result], given: str | Iterable[str], bos: bool, eos: bool
+    ) -> list[Result]:
+        """`finish` of blocks of strings, on threads. A block stays in the processor's cache."""
+        sentences = as_list(given)
 
-        return join(list(chain.from_iterable(run_ranges(some, len(sentences), _SENTENCES))))
+        def some(start: int, stop: int) -> list[Result]:
+            starts = range(start, max(stop, 1), _SENTENCES)
+            blocks = (
+                join_sentences(sentences[at : min(at + _SENTENCES, stop)], at + 1) for at in starts
+            )
+            return [finish(self.encode(block, bos, eos)) for block in blocks]
+
+        return list(chain.from_iterable(run_ranges(some, len(sentences), _SENTENCES)))
 
     def decode_rows(self, prompt: str, ids: Array) -> list[str]:
         """The text of each row of [B, T] ids, which `</s>` pads, after a prompt."""

@@ -1,5 +1,8 @@
 """Python's strings as a block of UTF-8 lines."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 
 from torchkn.errors import TorchknError
@@ -27,6 +30,13 @@ def _write_lines(strings: int, count: int, out: UInt8s) -> int:
         if size <= len(out):
             out[size - 1] = 10
     return size
+
+
+def as_list(given: str | Iterable[Any]) -> list[Any]:
+    """One string, or several. A table's own iterator would give the names of its columns."""
+    if hasattr(given, "columns"):
+        raise TorchknError(f"give the column of text, not the whole {type(given).__name__}")
+    return given if type(given) is list else [given] if isinstance(given, str) else list(given)
 
 
 def as_utf8_lines(sentences: list[str], first: int = 1) -> bytes:

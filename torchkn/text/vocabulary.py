@@ -12,7 +12,7 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.text.hashed import UNSPELLED, HashedLexicon, hash_spans, hash_words
 from torchkn.text.lexicon import Index, Lexicon
-from torchkn.text.strings import as_utf8_lines
+from torchkn.text.strings import as_list, as_utf8_lines
 from torchkn.text.words import PADDING, Words
 
 MARKERS = ("<unk>", "<s>", "</s>")
@@ -90,7 +90,7 @@ class Vocabulary:
         """
         if isinstance(words, str):
             raise TorchknError("indices takes a list of words; for one word, use index")
-        listed = list(words)
+        listed = as_list(words)
         text = np.frombuffer((data := as_utf8_lines(listed)) + PADDING, np.uint8)
         stops = np.flatnonzero(text == 10)
         if len(stops) == len(listed) and len(data) < 2**32:

@@ -23,8 +23,8 @@ def add_flags(add: flags.Add) -> None:
         "--fingerprint",
         type=int,
         metavar="BITS",
-        help="store short fingerprints in place of the n-grams, so that up to 1 search in 2^BITS "
-        "is fooled; this implies --quantize 6 (default: store them exactly)",
+        help="store short fingerprints in place of the n-grams, so that up to 1 search in 2^BITS, "
+        "even for a stored one, is fooled; this implies --quantize 6 (default: store them exactly)",
     )
     flags.options(add, "nemo")
 

@@ -34,7 +34,6 @@ def add_flags(add: flags.Add) -> None:
     )
     add_count_flags(add)
     add_corpus_flags(add)
-    flags.options(add, "unk")
     flags.options(add, "memory", "temp_dir", "workers", "scheduler")
 
 

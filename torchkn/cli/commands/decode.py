@@ -35,7 +35,6 @@ def _add_inputs(add: flags.Add) -> None:
     add(
         "-m",
         "--model",
-        action=flags.OneModel,
         help=f"the language model: {flags.MODEL_FORMATS} (default: the one in the "
         "language_model folder of --acoustic, with its weights, or none)",
     )

@@ -40,7 +40,7 @@ def run(arguments: Namespace) -> None:
     from torchkn.models.trainer import pruned
     from torchkn.runtime.files import check_not_input
 
-    options = options_of(arguments, vocab=None, tokenizer=None)
+    options = options_of(arguments, vocab=None, tokenizer=None, unk=None)
     check_not_input(arguments.out, filter(None, [arguments.words]))
     checkpoint = read_input(arguments, valid=arguments.valid)
     if arguments.words is not None:

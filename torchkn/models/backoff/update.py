@@ -103,9 +103,12 @@ def open_earlier(options: Options, adds: bool) -> tuple[Options, Earlier, tuple[
     """
     model = options.update
     if not isinstance(model, Checkpoint):
-        model = replace(ModelFile.of(model), tokenizer=options.tokenizer, verify=True).read()
+        file = replace(ModelFile.of(model), tokenizer=options.tokenizer, unk=options.unk)
+        model = replace(file, verify=True).read()
     elif options.tokenizer is not None:
         model = replace(model, encoder=model.encoder.with_tokenizer(options.tokenizer))
+    elif options.unk is not None:
+        model = replace(model, encoder=model.encoder.with_unknown(options.unk))
     if why := kind_named(model.kind).why_no_tables:
         raise (NoCounts if "--merge" in why else _NoTables)(why.partition(";")[0])
     options = _text_settings(options, model)

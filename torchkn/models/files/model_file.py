@@ -71,6 +71,7 @@ class ModelFile:
     vocab: Any = None  # the words of a KenLM binary that has no spellings
     mmap: bool = True
     verify: bool = False
+    unk: str | None = None  # the spelling of the unknown word
 
     @staticmethod
     def of(model: "PathLike | ModelFile") -> "ModelFile":
@@ -95,10 +96,13 @@ class ModelFile:
 
     def read(self) -> Checkpoint:
         checkpoint = _read(self.local())
-        if self.tokenizer is None:
-            return checkpoint
+        encoder = checkpoint.encoder
         with naming(self.path):
-            return replace(checkpoint, encoder=checkpoint.encoder.with_tokenizer(self.tokenizer))
+            if self.unk is not None:
+                encoder = encoder.with_unknown(self.unk)
+            if self.tokenizer is not None:
+                encoder = encoder.with_tokenizer(self.tokenizer)
+        return replace(checkpoint, encoder=encoder)
 
 
 def _read(model: ModelFile) -> Checkpoint:
@@ -128,7 +132,7 @@ def _read(model: ModelFile) -> Checkpoint:
                 raise TorchknError(f"the file is cut short: {len(head)} bytes")
     from torchkn.formats.arpa.read import read_arpa
 
-    return read_arpa(path, model.encoding)
+    return read_arpa(path, model.encoding, model.unk)
 
 
 def check_destination(

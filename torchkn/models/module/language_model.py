@@ -47,6 +47,7 @@ from torchkn.runtime.progress import progress_line
 from torchkn.tables.entries import spelled_ngrams
 from torchkn.tables.file_formats import check_bits_for, format_of
 from torchkn.text.spans import sentence_spans
+from torchkn.text.strings import as_list
 from torchkn.text.vocabulary import Vocabulary
 
 Sentences = str | Iterable[str] | Batch
@@ -54,7 +55,7 @@ _CPU = torch.device("cpu")
 
 
 def _listed(sentences: Any) -> Any:
-    return sentences if isinstance(sentences, str | list | Batch) else list(sentences)
+    return sentences if isinstance(sentences, str | Batch) else as_list(sentences)
 
 
 class LanguageModel(nn.Module):
@@ -139,7 +140,7 @@ class LanguageModel(nn.Module):
         missing: Any,
         unexpected: Any,
         errors: Any,
-    ) -> None:  # type: ignore[override]
+    ) -> None:
         super()._load_from_state_dict(
             state_dict, prefix, metadata, strict, missing, unexpected, errors
         )
@@ -198,7 +199,7 @@ class LanguageModel(nn.Module):
         bad, bos = outside(batch.ids, len(core.vocab), "the id"), bos and batch.bos
         if bad is None and arrays is not None and own is core:
             return arrays.score(batch.ids.numpy(), batch.offsets.numpy(), bos)
-        found = self._on_tensors.score(batch.ids, batch.offsets, bos)
+        found: Any = self._on_tensors.score(batch.ids, batch.offsets, bos)
         logprob = found.logprob if bad is None else filled(found.logprob, bad, torch.nan)
         return Scored(found.ids, found.offsets, logprob, found.order, core.lacks(found.ids))
 
@@ -225,7 +226,7 @@ class LanguageModel(nn.Module):
             return scores
         if isinstance(sentences, Batch):
             raise TorchknError("spans need the sentences as strings, not a Batch")
-        listed = [sentences] if isinstance(sentences, str) else list(sentences)
+        listed = as_list(sentences)
         text, places = sentence_spans(
             self._core.for_text.encoder, listed, scores.offsets.tolist(), (bos, eos)
         )
@@ -245,8 +246,11 @@ class LanguageModel(nn.Module):
         short = self._short
         if short and uses_numba(_CPU) and (found := short.sums(sentences, bos, eos)) is not None:
             return torch.from_numpy(found)
-        scored = self._run(sentences, bos, eos)
-        sums = sentence_sums(scored.logprob, scored.offsets)
+        if (arrays := self._on_arrays) and not arrays.lookback and not isinstance(sentences, Batch):
+            sums = torch.from_numpy(arrays.sums(sentences, bos, eos))
+        else:
+            scored = self._run(sentences, bos, eos)
+            sums = sentence_sums(scored.logprob, scored.offsets)
         return sums.squeeze(0) if isinstance(sentences, str) else sums
 
     def _score_rows(self, ids: Tensor, bos: bool) -> Tensor:
@@ -431,7 +435,7 @@ class LanguageModel(nn.Module):
         if k < 1:
             raise TorchknError("the number of words to predict must be at least 1")
         self._completer = self._completer or Completer(self._core)
-        return self._completer([texts] if isinstance(texts, str) else list(texts), k)
+        return self._completer(as_list(texts), k)
 
     def sample(
         self,

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchkn.kernels.torch_kernel import readable
 from torchkn.models.contract.core import Core
 from torchkn.models.running.batch import positions_like, sentence_of
+from torchkn.text.encoder import Encoder
 
 
 class TokenCore(Core):
@@ -19,7 +20,8 @@ class TokenCore(Core):
 
     def __init__(self, inner: Core) -> None:
         super().__init__(inner.checkpoint, inner.device)
-        own, self._inner = inner.encoder, inner
+        own: Encoder = inner.encoder
+        self._inner: Core = inner
         assert own.token_ids is not None and own.lacking is not None
         self.encoder = own.over_tokens()
         self.vocab, self.tensors = self.encoder.vocab, list(inner.tensors)
@@ -37,7 +39,7 @@ class TokenCore(Core):
         return table.index_select(0, ids.clamp(0, len(table) - 1))
 
     def lacks(self, ids: Tensor) -> Tensor:
-        return self._take(self._ids, ids) == self._inner.vocab.unk_id
+        return self._inner.lacks(self._take(self._ids, ids))
 
     def _score(self, run: Any, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
         own, shares = self._take(self._ids, ids), self._take(self._shares, ids)

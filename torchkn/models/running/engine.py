@@ -5,15 +5,24 @@ Commands run it on NumPy arrays, without PyTorch. `LanguageModel` runs it on ten
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from torchkn.models.contract.kind import Kernel
-from torchkn.runtime.arrays import Array, Bools, Float32s, Int32s, Int64s, filled, sentence_starts
+from torchkn.runtime.arrays import (
+    Array,
+    Bools,
+    Float32s,
+    Int32s,
+    Int64s,
+    filled,
+    segment_sums,
+    sentence_starts,
+)
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.text.encoder import Encoder
-from torchkn.text.packed import without_blanks
+from torchkn.text.packed import Packed, without_blanks
 from torchkn.text.reader import Block
 
 Result = TypeVar("Result")
@@ -43,7 +52,7 @@ class Engine:
         return 0.0 if encoder.token_ids is None or encoder.spelled else encoder.unknown_share
 
     def score(
-        self, ids: Array, offsets: Array, bos: bool = True, before: Array | None = None
+        self, ids: Any, offsets: Any, bos: bool = True, before: Array | None = None
     ) -> Scored:
         """`before` is the running text so far, for models that look back."""
         vocab = self.encoder.vocab
@@ -58,6 +67,15 @@ class Engine:
         if self._share:
             logprob = logprob + oov * np.float32(self._share)
         return Scored(ids, offsets, logprob, order, oov)
+
+    def sums(self, sentences: str | Iterable[str], bos: bool, eos: bool) -> Array:
+        """float32: each sentence's log-probability, in a model that does not look back."""
+
+        def finish(text: Packed) -> Array:
+            return segment_sums(self.score(text.ids, text.offsets, bos).logprob, text.offsets)
+
+        parts = self.encoder.map_sentences(finish, sentences, bos, eos)
+        return np.concatenate(parts, dtype=np.float32)
 
     def stream(
         self,

@@ -19,6 +19,7 @@ from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.tasks.spelling.phrase_files import LENGTH_LIMIT, PHRASE_LIMIT, as_weight, read_phrases
 from torchkn.tasks.spelling.tree import ROOT, Lines, Tree, build_tree, child
 from torchkn.text.normaliser import is_unspaced
+from torchkn.text.strings import as_list
 
 NO_PHRASE = -1  # inside a word that is part of no phrase; arrays have a last entry for it
 _PUNCTUATION = re.compile(r"[^\w \t-\r']|_")  # and unusual spaces, such as the no-break one
@@ -141,7 +142,9 @@ def weighted(given: Any, weight: float | None) -> dict[str, float]:
         return dict.fromkeys(
             given, math.nan if weight is None else as_weight(weight, "the phrases")
         )
-    items: Iterable[Any] = [given] if isinstance(given, str) else () if given is None else given
+    items: Iterable[Any] = (
+        () if given is None else given if isinstance(given, Mapping) else as_list(given)
+    )
     found = dict[str, float]()
     weight = math.nan if weight is None else as_weight(weight, "the phrases")
     for item in items.items() if isinstance(items, Mapping) else items:

@@ -1,6 +1,7 @@
 """Filling KenLM's probing hash tables, which `tables/probing.py` describes."""
 
 import struct
+from collections.abc import Iterator
 from typing import IO
 
 import numpy as np
@@ -8,65 +9,90 @@ import numpy as np
 from torchkn.errors import TorchknError
 from torchkn.formats.kenlm.probing import slots_for
 from torchkn.formats.kenlm.write.ngrams import Renumbered
-from torchkn.runtime.arrays import Array, Int64s, UInt32Rows, index_type
-from torchkn.runtime.compiler.intrinsics import prefetch
+from torchkn.runtime.arrays import Array, Indices, Int32s, Int64Rows, UInt32Rows
+from torchkn.runtime.compiler.intrinsics import address_of, i64, load_i64, prefetch
 from torchkn.runtime.compiler.jit import jit
-from torchkn.tables.descriptors import host_address
-from torchkn.tables.probing import SIGN, extend_key
+from torchkn.runtime.threads import ordered_map, slices
+from torchkn.tables.descriptors import Probing
+from torchkn.tables.probing import SIGN, extend_key, home_slot
 
 MULTIPLIER = 1.5
-_AHEAD = 24
+_AHEAD, _SLICE_ROWS = 32, 1 << 16
+u = np.uint64
 
 
 @jit
-def _insert(table: UInt32Rows, address: int, rows: UInt32Rows, slots: Int64s) -> int:
-    """Put uint32 rows, which start with a key, in the first free slots from `slots` on.
+def _insert(table: UInt32Rows, reciprocal: int, rows: UInt32Rows) -> int:
+    """Put rows, which start with a key, in the first free slots from their homes on.
 
     Returns how many keys were 0 or there already.
     """
-    clashes, width = 0, table.shape[1]
+    clashes, width, last = 0, table.shape[1], len(rows) - 1
+    shape = Probing(address_of(table), len(table), reciprocal, 4 * width, 0, 0)
     for row in range(len(rows)):
-        prefetch(address + 4 * width * slots[min(row + _AHEAD, len(rows) - 1)])
-        slot, low, high = slots[row], rows[row, 0], rows[row, 1]
-        clashes += (low | high) == 0
-        while table[slot, 0] | table[slot, 1]:
-            clashes += table[slot, 0] == low and table[slot, 1] == high
+        soon = load_i64(address_of(rows) + rows.strides[0] * min(row + _AHEAD, last))
+        line = shape.address + shape.stride * home_slot(shape, soon)
+        prefetch(line)
+        prefetch(line + 3 * shape.stride)
+        key = load_i64(address_of(rows) + rows.strides[0] * row)
+        slot, clashes = home_slot(shape, key), clashes + (key == 0)
+        while table[u(slot), 0] | table[u(slot), 1]:
+            clashes += load_i64(shape.address + shape.stride * slot) == key
             slot = slot + 1 if slot + 1 < len(table) else 0
         for k in range(width):
-            table[slot, k] = rows[row, k]
-        slots[row] = slot
+            table[u(slot), u(k)] = rows[u(row), u(k)]
     return clashes
 
 
-def _put(table: Array, keys: Array, values: Array) -> Array:
-    """Returns the slot of each key."""
-    rows = np.hstack(
-        [keys.view(np.uint32).reshape(-1, 2), values.view(np.uint32)[:, : table.shape[1] - 2]]
-    )
-    slots = (keys.view(np.uint64) % np.uint64(len(table))).view(np.int64)
-    if _insert(table, host_address(table), rows, slots):
-        raise TorchknError("two entries have the same hash in KenLM's tables; use --format trie")
-    return slots
+@jit
+def _link(below: Int64Rows, suffix: Indices, first: Int32s, rows: Int64Rows) -> None:
+    """Each row is a key and its values. Fill in the keys, and mark their suffixes as extended."""
+    for row in range(len(rows)):
+        prefetch(address_of(below) + 16 * i64(suffix[min(row + _AHEAD, len(rows) - 1)]))
+        rows[row, 0] = extend_key(below[u(suffix[row]), 0], i64(first[row]))
+        below[u(suffix[row]), 1] &= ~SIGN
+
+
+def _write_table(file: IO[bytes], room: Array, rows: Array, entries: int, width: int) -> None:
+    """A table for so many entries, each the first `width` of a row's uint32 values."""
+    table = room[: slots_for(entries, MULTIPLIER) * width].reshape(-1, width)
+    table.fill(0)
+    reciprocal = int(np.uint64((2**64 - 1) // len(table)).view(np.int64))
+    for start, stop in slices(0, len(rows), _SLICE_ROWS):
+        if _insert(table, reciprocal, rows[start:stop].view(np.uint32)):
+            raise TorchknError(
+                "two entries have the same hash in KenLM's tables; use --format trie"
+            )
+    file.write(table.data)
+
+
+def _rows(model: Renumbered) -> Iterator[Array]:
+    """Each order's keys and values, which are complete only when the next order has been seen."""
+    below = np.column_stack([np.arange(model.counts[0]), model.unigrams.view(np.int64)])
+    for count, blocks in zip(model.counts[1:], model.orders(), strict=True):
+        rows, done = np.empty((count, 2), np.int64), 0
+        for first, suffix, values in blocks:
+            own, done = rows[done : done + len(first)], done + len(first)
+            own[:, 1:] = values.view(np.int64)
+            _link(below, suffix, first, own)
+        yield below
+        below = rows
+    yield below
 
 
 def write_probing(file: IO[bytes], model: Renumbered, hashes: Array) -> None:
     """`hashes` are those of the words, by KenLM's ids."""
-    words = len(hashes)
-    index = np.zeros((slots_for(words, MULTIPLIER), 3), np.uint32)
-    _put(index, hashes[1:], np.arange(1, words, dtype=np.uint32)[:, None])
+    words, orders = len(hashes), _rows(model)
     file.write(struct.pack("<II", 0, words))
-    file.write(index.data)
-    below, places = np.pad(model.unigrams, [(0, 1), (0, 0)]).view(np.uint32), np.arange(words)
-    for n, blocks in enumerate(model.orders(), 2):
-        top = n == len(model.counts)
-        table = np.zeros((slots_for(model.counts[n - 1], MULTIPLIER), 4 - top), np.uint32)
-        own, extended = [places[:0]], np.zeros(len(below), np.bool_)
-        for first, suffix, values in blocks:
-            extended[at := places.take(suffix)] = True
-            shorter = at if n == 2 else below.view(np.int64).ravel().take(2 * at.astype(np.int64))
-            slots = _put(table, extend_key.py_func(shorter, first.astype(np.int64)), values)
-            own += [] if top else [slots.astype(index_type(len(table)))]
-        np.bitwise_and(below[:, -2], SIGN - 1, out=below[:, -2], where=extended)
-        file.write(below.data)
-        below, places = table, np.concatenate(own, dtype=index_type(len(table)), casting="unsafe")
-    file.write(below.data)
+    room = np.empty(4 * slots_for(max(model.counts), MULTIPLIER), np.uint32)  # for each in turn
+    _write_table(
+        file, room, np.column_stack([hashes.view(np.int64), np.arange(words)])[1:], words, 3
+    )
+    file.write(np.pad(next(orders)[:, 1], (0, 1)).data)
+
+    def write(task: tuple[int, Array]) -> None:
+        n, rows = task
+        _write_table(file, room, rows, len(rows), 3 if n == len(model.counts) else 4)
+
+    for _ in ordered_map(write, enumerate(orders, 2), 1, ahead=1):  # while the next is linked
+        pass
