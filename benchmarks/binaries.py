@@ -51,7 +51,7 @@ def _conversions(bench: Bench) -> Iterator[list[Any]]:
         building = process([*command, bench.path("arpa", corpus), trie]).seconds
         for kind, path, peer in (("trie", trie, building), ("probing", probing, "")):
             for _ in range(1 + (corpus == french)):  # the first compiles
-                found = process([*TORCHKN, "convert", path, out], TORCHKN_COMPILE="always")
+                found = process([*TORCHKN, "convert", path, out])
             yield [name, kind, found.seconds, megabytes(found.memory), peer]
 
 

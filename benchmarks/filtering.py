@@ -28,7 +28,7 @@ def run(bench: Bench) -> None:
         flags = ["--tokenizer", tokenizer, "--recipe", "ccnet", "--threads", 1, "--device", "cpu"]
         shutil.rmtree(out := bench.work / "filtered", ignore_errors=True)
         command = [*TORCHKN, "filter", "-m", model, shard, "--out", out, *flags]
-        return process(command, TORCHKN_COMPILE="always").seconds
+        return process(command).seconds
 
     def theirs(shard: Path) -> float:
         script = ROOT / "benchmarks/plain_filter.py"

@@ -7,7 +7,7 @@ import numpy as np
 
 import torchkn
 from benchmarks.harness import Bench, race, seconds, setting, table, times
-from torchkn.runtime.arrays import LN10, Array
+from torchkn.runtime.arrays import LN10, Int64s
 from torchkn.runtime.compiler.intrinsics import load_i64, prefetch
 from torchkn.runtime.compiler.jit import jit
 
@@ -15,7 +15,7 @@ AHEAD = 128  # how many reads the prefetching runs in front
 
 
 @jit
-def _touch(addresses: Array) -> int:
+def _touch(addresses: Int64s) -> int:
     total = 0
     for at in range(len(addresses) - AHEAD):
         prefetch(addresses[np.uint64(at + AHEAD)])
@@ -71,6 +71,8 @@ def _rows(bench: Bench) -> Iterator[list[Any]]:
         bench.headlines["Scoring sentences\nover kenlm.Model.score"] = theirs / ours
         yield row("strings to scores, 1 thread", "kenlm.Model.score", ours, theirs)
     with setting(2):
+        ours, theirs = race(seconds(lambda: lm.score(text)), loop, rounds=7)
+        yield row("strings to scores, 2 threads", "kenlm.Model.score", ours, theirs)
         yield row(
             "ids to scores, 2 threads",
             "kenlm_benchmark, 2 threads",

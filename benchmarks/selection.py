@@ -126,7 +126,6 @@ def run(bench: Bench) -> None:
         shutil.rmtree(out := bench.work / "kept", ignore_errors=True)
         usages[name] = process(
             [*TORCHKN, "filter", pool, *flags, "--percentile", 0, 10, "--out", out],
-            TORCHKN_COMPILE="always",
         )
     rows = (
         [name, own.seconds, times(own.seconds / usages["`-m`"].seconds), megabytes(own.memory)]

@@ -1,20 +1,15 @@
-"""What a new install gets: whole processes, first with no compiled code on the disk, then again."""
+"""What a new install gets: the time to install, and each job's first and later runs."""
 
 import shutil
-import statistics
 import sys
-import time
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
-import psutil
+from benchmarks.harness import ROOT, Bench, process, race, table, times
 
-from benchmarks.harness import ROOT, TORCHKN, Bench, process, race, table, times
-
-_WARM_UP = """
+_CALLS = """
 import sys, time, kenlm, torch, torchkn
 def seconds(work):
     start = time.perf_counter()
@@ -27,29 +22,28 @@ sides = lambda: lm.score(lines), lambda: [peer.score(line) for line in lines]
 first, *later = ([seconds(side) for side in sides] for _ in range(6))
 print(first[0], *(sorted(each)[2] for each in zip(*later)))
 """
-SPEECH = ROOT / "examples/speech"
-
-
-def _wait_for_compiler() -> None:
-    for each in psutil.process_iter():
-        with suppress(psutil.Error):
-            while each.cmdline()[-1:] == ["torchkn.runtime.compiler.child"]:
-                time.sleep(0.05)
 
 
 class _Install:
+    """A new install of the checkout, in a folder of its own."""
+
     def __init__(self, bench: Bench) -> None:
-        self.bench, self.cache = bench, bench.work / "compiled"
+        self.bench, self.site = bench, bench.work / "site"
+        self.seconds = None
+        if not self.site.exists():
+            left_out = shutil.ignore_patterns(".*", "build", "_compiled", "__pycache__")
+            source = shutil.copytree(ROOT, bench.work / "source", ignore=left_out)
+            command = [sys.executable, "-m", "pip", "install", "--no-deps", "--target", self.site]
+            self.seconds = process([*command, source]).seconds
+            shutil.rmtree(source)
 
-    def later(self, command: list[Any], **files: Any) -> float:
-        took = process(command, TORCHKN_CACHE=self.cache, TORCHKN_COMPILE="", **files).seconds
-        _wait_for_compiler()
-        return took
-
-    def first(self, command: list[Any], **files: Any) -> float:
-        shutil.rmtree(self.cache, ignore_errors=True)
+    def run(self, words: list[Any], **files: Any) -> float:
         shutil.rmtree(self.bench.work / "kept", ignore_errors=True)
-        return self.later(command, **files)
+        cache = self.bench.work / "cache"
+        variables = {"PYTHONPATH": self.site, "PYTHONSAFEPATH": 1, "TORCHKN_CACHE": cache}
+        took = process([sys.executable, *words], **files, **variables).seconds
+        assert not cache.exists(), "the install lacks a kernel"
+        return took
 
     def text(self, words: int) -> Path:
         """The test text, cut or repeated to about so many words."""
@@ -60,58 +54,51 @@ class _Install:
         return path
 
 
-def _commands(bench: Bench, install: _Install) -> Iterator[list[Any]]:
-    query = [bench.program("query"), "-l", "lazy", "-v", "sentence", bench.theirs()]
-    for words in (20_000, 600_000, 2_200_000, 20_000_000):
-        ours = [*TORCHKN, "score", "-m", bench.ours(), text := install.text(words)]
-        first, later, theirs = race(
-            lambda c=ours: install.first(c),
-            lambda c=ours: install.later(c),
-            lambda t=text: process(query, t).seconds,
-            rounds=3,
-        )
-        yield [words, theirs, first, times(theirs / first), later, times(theirs / later)]
-
-
-def _warm_ups(bench: Bench, install: _Install) -> Iterator[list[Any]]:
-    files = {"stdin": install.text(600_000), "stdout": (report := bench.work / "report")}
-    for name, model in (("checkpoint", bench.ours()), ("KenLM binary", bench.theirs())):
-        install.first([sys.executable, "-c", _WARM_UP, model, bench.theirs()], **files)
-        first, ours, theirs = map(float, report.read_text().split())
-        yield [name, first, 1e3 * ours, 1e3 * theirs, times(theirs / ours)]
-
-
-def _other_jobs(bench: Bench, install: _Install) -> Iterator[list[Any]]:
-    out, kept = bench.work / "first.safetensors", bench.work / "kept"
-    logits = [SPEECH / "test.safetensors", "--labels", SPEECH / "vocab.json"]
+def _jobs(bench: Bench, install: _Install) -> Iterator[list[Any]]:
+    model, text = ["-m", bench.ours()], install.text(2_200_000)
     jobs = {
-        "`train`, 2.2M words": ["train", install.text(2_200_000), "--out", out],
-        "`train`, the whole corpus": ["train", bench.train, "--out", out],
-        "`decode`, 16 short clips": ["decode", "-m", bench.ours(), *logits],
+        "`score`, 2.2M words": ["score", *model, text],
+        "`train`, 2.2M words": ["train", text, "--out", bench.work / "first.safetensors"],
     }
-    if bench.data:
-        folder = bench.data / "documents"
-        recipe = ["--tokenizer", folder / "en.sp.model", "--recipe", "ccnet", "--out", kept]
+    if data := bench.data:
+        folder, speech = data / "documents", data / "speech/audiobooks"
+        recipe = ["--tokenizer", folder / "en.sp.model", "--recipe", "ccnet"]
         given = ["-m", folder / "en.arpa.bin", folder / "novels.jsonl.xz", *recipe]
-        jobs["`filter`, 1.8M words"] = ["filter", *given]
+        jobs["`filter`, 1.8M words"] = ["filter", *given, "--out", bench.work / "kept"]
+        logits = [speech / "logits.safetensors", "--labels", speech / "vocab.json"]
+        jobs["`decode`, 200 clips of logits"] = ["decode", *model, *logits]
+        jobs["`rescore`, 29,390 hypotheses"] = ["rescore", *model, data / "librispeech/test_other"]
     for name, words in jobs.items():
-        runs = []
-        for _ in range(3):
-            first = install.first([*TORCHKN, *words])
-            shutil.rmtree(kept, ignore_errors=True)
-            runs.append((first, install.later([*TORCHKN, *words])))
-        yield [name, *map(statistics.median, zip(*runs, strict=True))]
+        first = install.run(command := ["-m", "torchkn", *words])
+        (later,) = race(lambda own=command: install.run(own), rounds=3)
+        yield [name, first, later, times(first / later)]
+
+
+def _scores(bench: Bench, install: _Install) -> Iterator[list[Any]]:
+    query = [bench.program("query"), "-l", "lazy", "-v", "sentence", bench.theirs()]
+    for words in (17, 600_000, 2_200_000, 20_000_000):
+        command = ["-m", "torchkn", "score", "-m", bench.ours(), text := install.text(words)]
+        ours, theirs = race(
+            lambda c=command: install.run(c), lambda t=text: process(query, t).seconds, rounds=3
+        )
+        yield [words, ours, theirs, times(theirs / ours)]
+
+
+def _calls(bench: Bench, install: _Install) -> Iterator[list[Any]]:
+    files = {"stdin": install.text(2_200_000), "stdout": (report := bench.work / "report")}
+    for name, model in (("checkpoint", bench.ours()), ("KenLM binary", bench.theirs())):
+        install.run(["-c", _CALLS, model, bench.theirs()], **files)
+        first, ours, theirs = (1e3 * float(each) for each in report.read_text().split())
+        yield [name, first, ours, times(first / ours), theirs, times(theirs / ours)]
 
 
 def run(bench: Bench) -> None:
-    install = _Install(bench)
-    headings = ["words", "`query`, s", "first run, s", "over `query`", "later, s", "over `query`"]
-    table("`torchkn score`", headings, _commands(bench, install))
-    headings = ["model", "first call, s", "next calls, ms", "kenlm.Model.score, ms", "ratio"]
-    table("`lm.score` on 600,000 words, 1 thread", headings, _warm_ups(bench, install))
-
-
-def others(bench: Bench) -> None:
-    table(
-        "Other jobs", ["job", "first run, s", "second run, s"], _other_jobs(bench, _Install(bench))
-    )
+    for model in (bench.theirs(), bench.ours()):  # so that no side waits for the disk
+        model.read_bytes()
+    if (install := _Install(bench)).seconds is not None:
+        print(f"\n`pip install --no-deps` took {install.seconds:.0f} s.")
+    table("First runs", ["job", "first run, s", "later, s", "ratio"], _jobs(bench, install))
+    headings = ["words", "`torchkn score`, s", "`query`, s", "speed over `query`"]
+    table("`torchkn score`", headings, _scores(bench, install))
+    headings = ["model", "first call, ms", "later, ms", "ratio", "kenlm, ms", "speed over kenlm"]
+    table("`lm.score` on 2.2M words, 1 thread", headings, _calls(bench, install))

@@ -1,11 +1,10 @@
-"""Text to a saved model: whole processes, with compiled kernels already on disk."""
+"""Text to a saved model: whole processes."""
 
 import torchkn
-from benchmarks.harness import TORCHKN, Bench, megabytes, process, seconds, table, times
+from benchmarks.harness import Bench, megabytes, seconds, table, times
 
 
 def run(bench: Bench) -> None:
-    process([*TORCHKN, "train", bench.small, "--out", bench.work / "x"], TORCHKN_COMPILE="always")
     before = bench.train_ours(bench.train)
     estimating, building = bench.lmplz(bench.train), bench.build_binary(bench.train)
     bench.kenlm_training = [estimating, building]
@@ -15,7 +14,8 @@ def run(bench: Bench) -> None:
         [p.stat().st_size for p in (bench.ours(), bench.theirs())],
     )
     bench.headlines["Training\nover lmplz and build_binary"] = theirs / ours.seconds
-    torchkn.load(bench.ours(bench.small)).score(["warm"])
+    binary = bench.train_ours(bench.train, "--format", "probing", out=bench.work / "ours.bin")
+    (bench.work / "ours.bin").unlink()
     table(
         "Training",
         ["", "torchkn", "lmplz + build_binary", "ratio"],
@@ -32,6 +32,13 @@ def run(bench: Bench) -> None:
                 megabytes(max(estimating.memory, building.memory)),
                 "",
             ],
+            [
+                "time, with `--format probing`",
+                f"{binary.seconds:.1f} s",
+                "",
+                times(theirs / binary.seconds) + " as fast",
+            ],
+            ["its peak memory", megabytes(binary.memory), "", ""],
             ["file", *map(megabytes, sizes), times(sizes[0] / sizes[1])],
             [
                 "loading and a first sentence",

@@ -8,8 +8,9 @@ import sys
 import zipfile
 
 import pytest
+import torch
 from public import docstring, public_members
-from support import ROOT, TEST, TRAIN, python, write
+from support import ROOT, TEST, TRAIN, pretrained, python, write
 
 import torchkn
 from torchkn.runtime.compiler import targets
@@ -153,3 +154,12 @@ def test_the_benchmark_runs(tmp_path):
     assert 0 < small < large
     done = python(ROOT / "scripts/benchmark.py", *flags, "--kenlm", tmp_path)
     assert done.returncode == 1 and "lmplz was not found" in done.stderr
+
+
+def test_a_pretrained_model_runs():
+    """CI excuses a test whose own model cannot be downloaded, but never this one."""
+    try:
+        network = pretrained("AutoModelForCausalLM", "distilbert/distilgpt2")
+    except pytest.skip.Exception:
+        pytest.skip("no pretrained model could be run")
+    assert network(torch.tensor([[464, 3797]])).logits.isfinite().all()

@@ -28,7 +28,6 @@ jobs:
         run: python -m pip install torch --index-url https://download.pytorch.org/whl/cpu
       - run: python -m pip install -e ".[test]"
       - run: python scripts/score.py
-      - run: torchkn warm
       - run: python -m pytest tests/systems
       # Many of the other tests need a POSIX shell, signals or named pipes.
       - if: runner.os != 'Windows'

@@ -159,7 +159,8 @@ def test_the_ccnet_recipe_gives_the_model_of_spm_encode_and_lmplz(cli, tmp_path)
     recipe = ["--text-field", "body", "--recipe", "ccnet", "--tokenizer", pieces]
     cli("train", corpus, *recipe, "--out", out)
     lm, peer = torchkn.load(out), torchkn.load(tmp_path / "peer.arpa")
-    assert list(lm.vocab) == list(peer.vocab) and "жж" in lm.vocab
+    words = [word for (word,), _, _ in lm.ngrams(1)]
+    assert words == list(peer.vocab) and "жж" in words
     assert [len(list(lm.ngrams(n))) for n in (2, 5)] == [len(list(peer.ngrams(n))) for n in (2, 5)]
     asked = [" Set a Tímerfor 25 ж", *raw[1:20]]
     assert_close(lm.score(asked), peer.score([" ".join(each) for each in split[:20]]), 0.02)

@@ -71,7 +71,7 @@ def test_a_model_is_renamed_but_never_loses_a_word(cli, model_path, tmp_path):
     assert arpa_words(out) & set(NAMES) == {"[unk]"}
     cli("convert", model_path, out, "--unk", "w0", fails="'w0' is an ordinary word")
     for name in ("", "two words", "</s>"):
-        with pytest.raises(torchkn.TorchknError, match="unk (must|cannot|is an empty)"):
+        with pytest.raises(torchkn.TorchknError, match=r"unk (must|cannot|is an empty)"):
             torchkn.train(TRAIN, 2, unk=name)
 
 

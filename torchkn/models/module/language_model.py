@@ -201,7 +201,8 @@ class LanguageModel(nn.Module):
             return arrays.score(batch.ids.numpy(), batch.offsets.numpy(), bos)
         found: Any = self._on_tensors.score(batch.ids, batch.offsets, bos)
         logprob = found.logprob if bad is None else filled(found.logprob, bad, torch.nan)
-        return Scored(found.ids, found.offsets, logprob, found.order, core.lacks(found.ids))
+        oov: Any = core.lacks(found.ids)
+        return Scored(found.ids, found.offsets, logprob, found.order, oov)
 
     def score_tokens(
         self, sentences: Sentences, bos: bool = True, eos: bool = True, *, spans: bool = False
