@@ -16,9 +16,9 @@ from benchmarks import ctc_peers
 from benchmarks.harness import Bench, race, seconds, setting, table, times
 from benchmarks.speech import ALL, EVEN, ODD, SETS, Clip, Vocabulary, clips_of
 from torchkn.runtime.arrays import Array
-from torchkn.tasks.decode.ctc_recogniser import greedy_text
-from torchkn.tasks.decode.tuning import WEIGHTS, tune_decoder
-from torchkn.tasks.spelling.label_evidence import read_labels
+from torchkn.tasks.decode.labels.evidence import read_labels
+from torchkn.tasks.decode.recognise.ctc import greedy_text
+from torchkn.tasks.decode.search.tuning import WEIGHTS, tune_decoder
 
 ALPHA, BETA, BEAMS = 0.5, 0.0, (2, 5, 20, 100)
 OURS, _PIECES, _TURN = "torchkn", 1000, 25

@@ -10,8 +10,8 @@ import torchkn
 from benchmarks.decoding import Speech, in_pieces, wer
 from benchmarks.harness import Bench, change, race, seconds, setting, table
 from benchmarks.speech import EVEN, ODD, SETS
-from torchkn.tasks.decode.accuracy import right_words
-from torchkn.tasks.decode.confidence import quality
+from torchkn.tasks.decode.search.confidence import quality
+from torchkn.tasks.evaluate.accuracy import right_words
 
 _CHUNK, _FRAME_SECONDS, _HOUR = 10, 0.02, 180_000
 

@@ -22,16 +22,16 @@ if TYPE_CHECKING:
     from torchkn.models.module.language_model import LanguageModel
     from torchkn.models.running.batch import Batch, TokenScores
     from torchkn.models.running.perplexity import Perplexity
-    from torchkn.tasks.decode.decoder import CTCDecoder
-    from torchkn.tasks.decode.hotwords import Hotwords
-    from torchkn.tasks.decode.speech import SpeechRecogniser
-    from torchkn.tasks.decode.stream import CTCStream
-    from torchkn.tasks.decode.transcript import Transcript, Word
-    from torchkn.tasks.decode.transducer.decoder import TransducerDecoder
+    from torchkn.tasks.decode.recognise.recogniser import SpeechRecogniser
+    from torchkn.tasks.decode.scorer.hotwords import Hotwords
+    from torchkn.tasks.decode.search.ctc.decoder import CTCDecoder
+    from torchkn.tasks.decode.search.ctc.stream import CTCStream
+    from torchkn.tasks.decode.search.generate.phrase_boost import PhraseBoost
+    from torchkn.tasks.decode.search.generate.shallow_fusion import ShallowFusion
+    from torchkn.tasks.decode.search.transcript import Transcript, Word
+    from torchkn.tasks.decode.search.transducer.decoder import TransducerDecoder
     from torchkn.tasks.filter.documents import document_likeness, document_perplexities
-    from torchkn.tasks.fusion.fused_model import FusedModel
-    from torchkn.tasks.fusion.phrase_boost import PhraseBoost
-    from torchkn.tasks.fusion.shallow_fusion import ShallowFusion
+    from torchkn.tasks.neural.fused_model import FusedModel
     from torchkn.tasks.rescore.rescorer import Rescored, rescore
     from torchkn.tasks.rescore.weights import Weights
     from torchkn.text.vocabulary import Vocabulary
@@ -77,16 +77,16 @@ _HOMES = {
     "models.running.batch": "Batch TokenScores",
     "models.module.language_model": "LanguageModel",
     "models.running.perplexity": "Perplexity",
-    "tasks.decode.decoder": "CTCDecoder",
-    "tasks.decode.hotwords": "Hotwords",
-    "tasks.decode.stream": "CTCStream",
-    "tasks.decode.transducer.decoder": "TransducerDecoder",
-    "tasks.decode.speech": "SpeechRecogniser",
-    "tasks.decode.transcript": "Transcript Word",
+    "tasks.decode.search.ctc.decoder": "CTCDecoder",
+    "tasks.decode.scorer.hotwords": "Hotwords",
+    "tasks.decode.search.ctc.stream": "CTCStream",
+    "tasks.decode.search.transducer.decoder": "TransducerDecoder",
+    "tasks.decode.recognise.recogniser": "SpeechRecogniser",
+    "tasks.decode.search.transcript": "Transcript Word",
     "tasks.filter.documents": "document_likeness document_perplexities",
-    "tasks.fusion.fused_model": "FusedModel",
-    "tasks.fusion.phrase_boost": "PhraseBoost",
-    "tasks.fusion.shallow_fusion": "ShallowFusion",
+    "tasks.neural.fused_model": "FusedModel",
+    "tasks.decode.search.generate.phrase_boost": "PhraseBoost",
+    "tasks.decode.search.generate.shallow_fusion": "ShallowFusion",
     "tasks.rescore.rescorer": "Rescored rescore",
     "tasks.rescore.weights": "Weights",
     "text.vocabulary": "Vocabulary",
@@ -114,7 +114,7 @@ def _restore_model(*data: Any) -> Any:
 
 def _restore_decoder(*data: Any) -> Any:
     """Every pickled decoder names this function, so it can never be moved or renamed."""
-    return import_module("torchkn.tasks.decode.pickles").restore(*data)
+    return import_module("torchkn.tasks.decode.scorer.pickles").restore(*data)
 
 
 if not TYPE_CHECKING:

@@ -10,8 +10,8 @@ if TYPE_CHECKING:
 
     from torchkn.models.files.model_file import ModelFile
     from torchkn.models.module.language_model import LanguageModel
-    from torchkn.tasks.decode.hotwords import Hotwords as Prepared
-    from torchkn.tasks.spelling.labels import Labels as Described
+    from torchkn.tasks.decode.labels.description import Labels as Described
+    from torchkn.tasks.decode.scorer.hotwords import Hotwords as Prepared
 
 
 class _HuggingFaceTokenizer(Protocol):

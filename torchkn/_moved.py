@@ -6,11 +6,31 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+_DECODE = {  # the new folder in tasks/decode, and the old modules in tasks that went there
+    "labels": "fusion.tokens spelling.boundaries",
+    "scorer": "spelling.phrases spelling.tree spelling.lexicon decode.hotwords decode.pickles",
+    "search": "decode.transcript",
+    "search.ctc": "decode.decoder",
+    "search.generate": "fusion.boosts fusion.phrase_boost fusion.shallow_fusion fusion.words",
+    "recognise": "decode.acoustic",
+}
 MOVED = {
-    "torchkn.fusion": "torchkn.tasks.fusion",
-    "torchkn.fusion.generation": "torchkn.tasks.fusion.shallow_fusion",
-    "torchkn.fusion.neural": "torchkn.tasks.fusion.neural",
-    "torchkn.fusion.scoring": "torchkn.tasks.fusion.fused_model",
+    f"torchkn.tasks.{old}": f"torchkn.tasks.decode.{folder}.{old.partition('.')[2]}"
+    for folder, modules in _DECODE.items()
+    for old in modules.split()
+} | {
+    "torchkn.fusion": "torchkn.tasks.neural",
+    "torchkn.fusion.generation": "torchkn.tasks.decode.search.generate.shallow_fusion",
+    "torchkn.fusion.neural": "torchkn.tasks.neural.network",
+    "torchkn.fusion.scoring": "torchkn.tasks.neural.fused_model",
+    "torchkn.tasks.decode.speech": "torchkn.tasks.decode.recognise.recogniser",
+    "torchkn.tasks.decode.transducer": "torchkn.tasks.decode.search.transducer",
+    "torchkn.tasks.decode.transducer.decoder": "torchkn.tasks.decode.search.transducer.decoder",
+    "torchkn.tasks.fusion": "torchkn.tasks.neural",
+    "torchkn.tasks.fusion.fused_model": "torchkn.tasks.neural.fused_model",
+    "torchkn.tasks.fusion.neural": "torchkn.tasks.neural.network",
+    "torchkn.tasks.spelling": "torchkn.tasks.decode",
+    "torchkn.tasks.spelling.labels": "torchkn.tasks.decode.labels.description",
     "torchkn.models.holding": "torchkn.models.module.language_model",
     "torchkn.models.batch": "torchkn.models.running.batch",
     "torchkn.models.language_model": "torchkn.models.module.language_model",

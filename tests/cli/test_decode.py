@@ -10,7 +10,7 @@ from speech import LETTERS, misheard, spoken
 from support import ROOT, pretrained, write
 
 import torchkn
-from torchkn.tasks.decode.inputs import list_utterances
+from torchkn.tasks.decode.recognise.inputs import list_utterances
 
 SPEECH = ROOT / "examples/speech"
 LOGITS = [SPEECH / "test.safetensors", "--labels", SPEECH / "vocab.json"]

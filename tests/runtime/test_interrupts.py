@@ -12,8 +12,9 @@ from support import ROOT, TEST, TRAIN, python
 
 import torchkn
 from torchkn.runtime import threads
-from torchkn.tasks import metrics
-from torchkn.tasks.decode import search, utterance
+from torchkn.tasks.decode.search.ctc import prefix_search as search
+from torchkn.tasks.decode.search.ctc import utterance
+from torchkn.tasks.evaluate import metrics
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="these signals need POSIX")
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from torchkn.tasks.decode import audio
-from torchkn.tasks.decode.acoustic import CTCModel
+from torchkn.tasks.decode.recognise import audio
+from torchkn.tasks.decode.recognise.acoustic import CTCModel
 
 soundfile, transformers = pytest.importorskip("soundfile"), pytest.importorskip("transformers")
 SMALL = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}

@@ -10,7 +10,7 @@ from binaries import FOLDER, binary
 from support import ROOT, assert_close, pretrained
 
 import torchkn
-from torchkn.tasks.fusion import words
+from torchkn.tasks.decode.search.generate import words
 
 WHISPER, WIDTH = "openai/whisper-tiny", 51865
 START = "<|startoftranscript|><|en|><|transcribe|><|notimestamps|>"

@@ -17,8 +17,8 @@ from support import write
 import torchkn
 from torchkn import CTCDecoder, TorchknError, TorchknWarning
 from torchkn.runtime import threads
-from torchkn.tasks.decode import logits as frames
-from torchkn.tasks.decode.utterance import UtteranceSearch
+from torchkn.tasks.decode.search import logits as frames
+from torchkn.tasks.decode.search.ctc.utterance import UtteranceSearch
 
 UNPRUNED = {"beam": 100_000, "beam_threshold": math.inf, "label_threshold": -math.inf}
 TINY = ["a b", "ab a", "b ab ba", "a a b", "ba", "aab b a", "b b"]

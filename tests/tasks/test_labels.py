@@ -11,8 +11,8 @@ from support import write
 
 import torchkn
 from torchkn import CTCDecoder, TorchknError, TorchknWarning
-from torchkn.tasks.fusion.tokens import tokens_of
-from torchkn.tasks.spelling.labels import Labels
+from torchkn.tasks.decode.labels.description import Labels
+from torchkn.tasks.decode.labels.tokens import tokens_of
 
 pytestmark = pytest.mark.filterwarnings("error:(?!the .* of order):torchkn.TorchknWarning")
 ABC = [*"abc"]
@@ -176,7 +176,7 @@ def test_an_interrupt_while_the_blank_moves_leaves_a_whole_decoder(monkeypatch):
 
     decoder, logits = CTCDecoder([*ABC, "|"]), heard([1, 2, 4, 3], 5, 0)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("torchkn.tasks.decode.base.Speller", interrupt)
+        patch.setattr("torchkn.tasks.decode.search.base.Speller", interrupt)
         decoder(logits)
     assert decoder(logits)[0].text == "ab c"
 

@@ -4,8 +4,8 @@ import pytest
 from support import write
 
 from torchkn import TorchknError, TorchknWarning
-from torchkn.tasks.spelling import phrase_files
-from torchkn.tasks.spelling.phrase_files import read_phrases
+from torchkn.tasks.decode.scorer import phrase_files
+from torchkn.tasks.decode.scorer.phrase_files import read_phrases
 
 pytestmark = pytest.mark.filterwarnings("error")
 PLAIN, WEIGHED = [("new york", None), ("rome", None)], [("new york", 2.5), ("rome", None)]

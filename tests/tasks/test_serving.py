@@ -11,8 +11,9 @@ from support import write
 
 import torchkn
 from torchkn import CTCDecoder, Hotwords, TorchknError
-from torchkn.tasks.decode import confidence, hotwords
-from torchkn.tasks.decode.accuracy import right_words
+from torchkn.tasks.decode.scorer import hotwords
+from torchkn.tasks.decode.search import confidence
+from torchkn.tasks.evaluate.accuracy import right_words
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkn.TorchknWarning")
 CAPITALS = [each.upper() for each in LETTERS]

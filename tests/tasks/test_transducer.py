@@ -15,8 +15,8 @@ from torch._subclasses import FakeTensorMode
 import torchkn
 from torchkn import TorchknError, TransducerDecoder
 from torchkn.runtime import devices
-from torchkn.tasks.decode.transducer.networks import Networks
-from torchkn.tasks.decode.transducer.search import Search
+from torchkn.tasks.decode.search.transducer.networks import Networks
+from torchkn.tasks.decode.search.transducer.search import Search
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkn.TorchknWarning")
 LABELS = ["", "▁a", "▁b", "c"]

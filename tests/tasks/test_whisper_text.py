@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support import ROOT, pretrained, write
 
-from torchkn.tasks.decode.recogniser import Span
-from torchkn.tasks.decode.whisper_text import Hotwords, timed
+from torchkn.tasks.decode.recognise.result import Span
+from torchkn.tasks.decode.recognise.whisper_text import Hotwords, timed
 
 WHISPER = "openai/whisper-tiny"
 

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Iterable
 
 from torchkn.errors import TorchknError
-from torchkn.tasks.spelling.boundaries import Boundary
-from torchkn.tasks.spelling.labels import LABEL_LIMIT, Labels
+from torchkn.tasks.decode.labels.boundaries import Boundary
+from torchkn.tasks.decode.labels.description import LABEL_LIMIT, Labels
 
 BPE_TOKEN, UNK_TOKEN = "\N{LOWER ONE EIGHTH BLOCK}", "\N{DOUBLE QUESTION MARK}"
 UNK_BPE_TOKEN = f"{BPE_TOKEN}{UNK_TOKEN}{BPE_TOKEN}"

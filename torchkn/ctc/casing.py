@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from torchkn.runtime.arrays import Array
-from torchkn.tasks.spelling.orthography import as_bytes, common_cases
-from torchkn.tasks.spelling.phrases import fold_case
+from torchkn.tasks.decode.scorer.orthography import as_bytes, common_cases
+from torchkn.tasks.decode.scorer.phrases import fold_case
 
 
 def has_prefix(words: Sequence[str], start: str) -> bool:

@@ -21,13 +21,13 @@ from torchkn.models.files.model_file import naming
 from torchkn.runtime.files import PathLike, check_named, write_lines
 from torchkn.runtime.hub import from_hub
 from torchkn.tasks.arguments import number
-from torchkn.tasks.decode.batch import search_batch
-from torchkn.tasks.decode.folder import ALPHABET, MODEL_FOLDER, visible_files
-from torchkn.tasks.decode.logits import to_frames
-from torchkn.tasks.decode.pickles import PlainPickle
-from torchkn.tasks.decode.pruning import make_pruning
-from torchkn.tasks.decode.transcript import Transcript, final_state, word_columns
-from torchkn.tasks.decode.utterance import UtteranceSearch
+from torchkn.tasks.decode.recognise.folder import ALPHABET, MODEL_FOLDER, visible_files
+from torchkn.tasks.decode.scorer.pickles import PlainPickle
+from torchkn.tasks.decode.search.ctc.batch import search_batch
+from torchkn.tasks.decode.search.ctc.pruning import make_pruning
+from torchkn.tasks.decode.search.ctc.utterance import UtteranceSearch
+from torchkn.tasks.decode.search.logits import to_frames
+from torchkn.tasks.decode.search.transcript import Transcript, final_state, word_columns
 from torchkn.text.reader import read_text
 
 # pyctcdecode's names for the types of its results, which programs import for their annotations.

@@ -9,10 +9,10 @@ from torchkn.ctc.language_model import LanguageModel
 from torchkn.errors import TorchknError
 from torchkn.formats.kenlm.write import check_order
 from torchkn.models.files.model_file import naming
-from torchkn.tasks.decode import base
-from torchkn.tasks.decode import decoder as decoding
-from torchkn.tasks.decode.folder import offset_of
-from torchkn.tasks.spelling.labels import Labels
+from torchkn.tasks.decode.labels.description import Labels
+from torchkn.tasks.decode.recognise.folder import offset_of
+from torchkn.tasks.decode.search import base
+from torchkn.tasks.decode.search.ctc import decoder as decoding
 
 _OVER_WORDS = "pyctcdecode needs a model over words, so no folder can be written"
 

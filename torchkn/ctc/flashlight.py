@@ -17,16 +17,16 @@ import numpy as np
 
 from torchkn.errors import warn
 from torchkn.runtime.arrays import LN10, Array
-from torchkn.tasks.decode.logits import Frames
-from torchkn.tasks.decode.utterance import LabelTable, label_rows, link_variants
-from torchkn.tasks.spelling.labels import Labels
-from torchkn.tasks.spelling.phrases import build_phrases
-from torchkn.tasks.spelling.reader import Language, Spelled, WordWeights
-from torchkn.tasks.spelling.speller import packed
-from torchkn.tasks.spelling.token_model import NO_TOKEN
-from torchkn.tasks.spelling.tree import Lines
-from torchkn.tasks.spelling.vocabulary_tree import known_words
-from torchkn.tasks.spelling.word_model import WordModel
+from torchkn.tasks.decode.labels.description import Labels
+from torchkn.tasks.decode.scorer.phrases import build_phrases
+from torchkn.tasks.decode.scorer.reader import Language, Spelled, WordWeights
+from torchkn.tasks.decode.scorer.speller import packed
+from torchkn.tasks.decode.scorer.token_model import NO_TOKEN
+from torchkn.tasks.decode.scorer.tree import Lines
+from torchkn.tasks.decode.scorer.vocabulary_tree import known_words
+from torchkn.tasks.decode.scorer.word_model import WordModel
+from torchkn.tasks.decode.search.label_table import LabelTable, label_rows, link_variants
+from torchkn.tasks.decode.search.logits import Frames
 from torchkn.text.vocabulary import UNK, translate, vocabulary_of
 
 Homophones = Mapping[tuple[int, ...], Sequence[str]]  # the words of each spelling

@@ -20,16 +20,16 @@ from torchkn.errors import TorchknError, warn
 from torchkn.models.files.model_file import ModelFile
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.files import PathLike, check_named, replacing, write_lines
-from torchkn.tasks.decode.folder import (
+from torchkn.tasks.decode.recognise.folder import (
     ATTR_NAMES,
     ATTRS,
     UNIGRAMS,
     model_in,
     read_attrs,
 )
-from torchkn.tasks.decode.pickles import HeldModel, PlainPickle
-from torchkn.tasks.spelling.language import WEIGHT_LIMIT
-from torchkn.tasks.spelling.word_model import weighted_sum
+from torchkn.tasks.decode.scorer.language import WEIGHT_LIMIT
+from torchkn.tasks.decode.scorer.pickles import HeldModel, PlainPickle
+from torchkn.tasks.decode.scorer.word_model import weighted_sum
 from torchkn.text.reader import read_text
 from torchkn.text.strings import as_list
 from torchkn.text.vocabulary import EOS, MARKERS, UNK, translate, unspelled_words, vocabulary_of

@@ -13,7 +13,7 @@ from torchkn.models.contract.kinds import portable
 from torchkn.models.files.model_file import ModelFile, write_model
 from torchkn.runtime.files import replacing
 from torchkn.tables.file_formats import is_arpa
-from torchkn.tasks.decode.folder import ATTRS, UNIGRAMS, visible_files
+from torchkn.tasks.decode.recognise.folder import ATTRS, UNIGRAMS, visible_files
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.vocabulary import unspelled_words, vocabulary_of
 

@@ -11,14 +11,14 @@ from torchkn.ctc.language_model import LanguageModel, MultiLanguageModel, bounde
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.tasks.arguments import number
-from torchkn.tasks.decode.utterance import label_table
-from torchkn.tasks.spelling.labels import Labels
-from torchkn.tasks.spelling.language import make_language, word_weights
-from torchkn.tasks.spelling.orthography import Marks
-from torchkn.tasks.spelling.phrases import weighted
-from torchkn.tasks.spelling.reader import Language
-from torchkn.tasks.spelling.speller import Speller
-from torchkn.tasks.spelling.word_model import open_word_model, weighted_sum
+from torchkn.tasks.decode.labels.description import Labels
+from torchkn.tasks.decode.scorer.language import make_language, word_weights
+from torchkn.tasks.decode.scorer.orthography import Marks
+from torchkn.tasks.decode.scorer.phrases import weighted
+from torchkn.tasks.decode.scorer.reader import Language
+from torchkn.tasks.decode.scorer.speller import Speller
+from torchkn.tasks.decode.scorer.word_model import open_word_model, weighted_sum
+from torchkn.tasks.decode.search.label_table import label_table
 from torchkn.text.vocabulary import unspelled_words
 
 _HOTWORD_LIMIT = 200

@@ -16,13 +16,13 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike
 from torchkn.tasks.arguments import number, whole_number
-from torchkn.tasks.decode.batch import search_batch
-from torchkn.tasks.decode.logits import Frames
-from torchkn.tasks.decode.pruning import Pruning, make_pruning
-from torchkn.tasks.decode.transcript import Transcript, alignment
-from torchkn.tasks.decode.utterance import UtteranceSearch
-from torchkn.tasks.spelling.language import WEIGHT_LIMIT
-from torchkn.tasks.spelling.word_model import WordModel, open_word_model
+from torchkn.tasks.decode.scorer.language import WEIGHT_LIMIT
+from torchkn.tasks.decode.scorer.word_model import WordModel, open_word_model
+from torchkn.tasks.decode.search.ctc.batch import search_batch
+from torchkn.tasks.decode.search.ctc.pruning import Pruning, make_pruning
+from torchkn.tasks.decode.search.ctc.utterance import UtteranceSearch
+from torchkn.tasks.decode.search.logits import Frames
+from torchkn.tasks.decode.search.transcript import Transcript, alignment
 from torchkn.text.reader import display_name, read_text
 
 if TYPE_CHECKING:

@@ -2,6 +2,7 @@
 
 import bz2
 import errno
+import io
 import lzma
 import os
 import re
@@ -9,6 +10,7 @@ import stat
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,6 +26,7 @@ from torchkn.runtime.scratch import (
 PathLike = str | os.PathLike[str]
 COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".gzip", ".zstd")
 _GZIP_LEVEL = 3  # as small as zlib's level 4 on text, and three times as fast
+_BATCH_LINES = 1024
 _LINKS = 40  # as many as Linux follows
 _ACL = "system.posix_acl_access"
 
@@ -224,9 +227,23 @@ def writing(path: PathLike) -> Iterator[IO[bytes]]:
             yield packed
 
 
+def _batches(lines: Iterable[str]) -> Iterator[bytes]:
+    """A batch at a time, so that a long list is never held a second time as text."""
+    rest = iter(lines)
+    while batch := list(islice(rest, _BATCH_LINES)):
+        yield "\n".join([*batch, ""]).encode("utf-8", "backslashreplace")
+
+
 def write_lines(path: PathLike, lines: Iterable[str]) -> None:
     with writing(path) as file:
-        file.write("".join(f"{line}\n" for line in lines).encode("utf-8", "backslashreplace"))
+        for batch in _batches(lines):
+            file.write(batch)
+
+
+def file_contents(lines: Iterable[str]) -> bytes:
+    contents = io.BytesIO()
+    contents.writelines(_batches(lines))
+    return contents.getvalue()
 
 
 @contextmanager

@@ -219,7 +219,7 @@ def _is_empty_folder(path: str) -> bool:
 
 def _check_outputs(arguments: Namespace, out: str | None, format: str, job: Any) -> None:
     from torchkn.runtime.files import check_not_input, check_writable
-    from torchkn.tasks.decode.output import check_file_names
+    from torchkn.tasks.decode.recognise.output import check_file_names
 
     files = [path for path in (out, arguments.save_logits) if path]
     if len(set(map(os.path.realpath, files))) < len(files):
@@ -254,7 +254,7 @@ def _check_outputs(arguments: Namespace, out: str | None, format: str, job: Any)
 
 
 def _summary(report: dict[str, Any]) -> str:
-    from torchkn.tasks.decode.settings import as_flags
+    from torchkn.tasks.decode.recognise.options import as_flags
 
     count = report["utterances"]
     lines = [f"{count:,} utterance{'s' * (count != 1)}"]
@@ -287,9 +287,9 @@ def _save_folder(arguments: Namespace, recogniser: Any) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from torchkn.tasks.decode.job import Job
-    from torchkn.tasks.decode.output import record, write_results
-    from torchkn.tasks.decode.settings import Settings
+    from torchkn.tasks.decode.recognise.job import Job
+    from torchkn.tasks.decode.recognise.options import Settings
+    from torchkn.tasks.decode.recognise.output import record, write_results
 
     out, format = _destination(arguments)
     arguments.seed %= 2**64

@@ -22,7 +22,7 @@ from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tables.descriptors import host_address
-from torchkn.tasks.spelling.reader import mixed
+from torchkn.tasks.decode.scorer.reader import mixed
 from torchkn.text.normaliser import Normaliser
 
 _PRIOR = 0.3

@@ -13,16 +13,15 @@ from torchkn.errors import TorchknError, warn
 from torchkn.models.loader import open_engine
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import choose_device
-from torchkn.runtime.files import PathLike
-from torchkn.tasks import metrics
+from torchkn.runtime.files import PathLike, write_lines
+from torchkn.tasks.evaluate import metrics
+from torchkn.tasks.evaluate.references import References
 from torchkn.tasks.rescore import search
 from torchkn.tasks.rescore.features import Features, score_list
 from torchkn.tasks.rescore.formats.detect import read_nbest
-from torchkn.tasks.rescore.formats.keyed import keyed_lines
-from torchkn.tasks.rescore.formats.output import write_file
-from torchkn.tasks.rescore.formats.references import References
 from torchkn.tasks.rescore.nbest import NBest, Ranking, from_memory
 from torchkn.tasks.rescore.weights import Weights
+from torchkn.text.keyed import keyed_lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +85,7 @@ class Rescored:
         """
         if not full:
             texts = (text.replace("\n", " ") for text in self.best.values())
-            write_file(path, keyed_lines(self.best, texts))
+            write_lines(path, keyed_lines(self.best, texts))
         elif (write := self._features.nbest.write) is None:
             raise TorchknError("a list from memory has no format of its own; use ranked()")
         else:
@@ -258,7 +257,7 @@ def rescore(
         each.keep_known_factors([engine.encoder.vocab for engine in engines])
     network = None
     if neural is not None:
-        from torchkn.tasks.fusion.neural import Neural
+        from torchkn.tasks.neural.network import Neural
 
         network = Neural(neural, device=device)
     features = score_list(test, engines, network, scale)

@@ -8,7 +8,7 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array, segment_sums
 from torchkn.runtime.progress import progress
-from torchkn.tasks.metrics import Metric
+from torchkn.tasks.evaluate.metrics import Metric
 from torchkn.tasks.rescore.features import Features
 
 _ROUNDS, _DRAWS, _KEPT = 10, 400, 60

@@ -7,6 +7,7 @@ from pathlib import Path
 from torchkn.errors import TorchknError
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.progress import progress
+from torchkn.tasks.evaluate.references import References
 from torchkn.tasks.rescore.formats import (
     espnet,
     fairseq,
@@ -18,7 +19,6 @@ from torchkn.tasks.rescore.formats import (
     srilm,
     tabular,
 )
-from torchkn.tasks.rescore.formats.references import References
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest
 

@@ -12,11 +12,11 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.files import PathLike, writing_folder
-from torchkn.tasks.rescore.formats.keyed import find_file, keyed_lines, read_keyed, read_scores
-from torchkn.tasks.rescore.formats.output import file_contents
+from torchkn.runtime.files import PathLike, file_contents, writing_folder
+from torchkn.tasks.rescore.formats.keyed_scores import find_file, read_scores
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest, Ranking
+from torchkn.text.keyed import keyed_lines, read_keyed
 
 _RANK = re.compile(r"(\d{1,9})best_recog")
 _WORDS = "text_nospecial"

@@ -10,9 +10,8 @@ import re
 from collections.abc import Iterator
 from functools import partial
 
-from torchkn.runtime.files import PathLike
+from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.rescore.formats.collector import Collector
-from torchkn.tasks.rescore.formats.output import write_file
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest, Ranking, as_score
 
@@ -85,7 +84,7 @@ def _write(
                     yield line
                 yield f"{_ADDED}-{key}\t{added % tuple(new)}"
 
-    write_file(out, rewritten())
+    write_lines(out, rewritten())
 
 
 FORMAT = Format(_fits, _read)

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torchkn.runtime.files import PathLike
+from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.rescore.formats.collector import Collector
-from torchkn.tasks.rescore.formats.output import write_file
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import (
     ADDED_NAME,
@@ -123,7 +122,7 @@ def _write(
                 else:
                     yield line.rstrip()[:-1] + ending % each[1:]
 
-    write_file(out, rewritten())
+    write_lines(out, rewritten())
 
 
 FORMAT = Format(_fits, _read)

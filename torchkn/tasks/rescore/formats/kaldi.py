@@ -10,18 +10,12 @@ import numpy as np
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.files import PathLike, writing_folder
+from torchkn.runtime.files import PathLike, file_contents, writing_folder
 from torchkn.tasks.rescore.formats.collector import first_repeat
-from torchkn.tasks.rescore.formats.keyed import (
-    Keyed,
-    find_file,
-    keyed_blocks,
-    keyed_lines,
-    read_scores,
-)
-from torchkn.tasks.rescore.formats.output import file_contents
+from torchkn.tasks.rescore.formats.keyed_scores import find_file, read_scores
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import BATCH, NBest, Ranking, each_of
+from torchkn.text.keyed import Keyed, keyed_blocks, keyed_lines
 
 _TEXT = ("words_text", "text", "words")
 _ACOUSTIC = ("ac_cost", "acwt", "am_cost", "acoustic_cost")

@@ -7,9 +7,8 @@ features, which start with `F0=`. Some other decoders write no features.
 import re
 from functools import partial
 
-from torchkn.runtime.files import PathLike
+from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.rescore.formats.collector import Collector
-from torchkn.tasks.rescore.formats.output import write_file
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest, Ranking
 
@@ -71,7 +70,7 @@ def _write(lines: list[str], out: PathLike, ranking: Ranking) -> None:
         fields[total] = f" {hypothesis[-1]:.6f}" + " " * (total + 1 < len(fields))
         return "|||".join(fields)
 
-    write_file(out, map(rewritten, ranking.hypotheses()))
+    write_lines(out, map(rewritten, ranking.hypotheses()))
 
 
 FORMAT = Format(_fits, _read)

@@ -9,9 +9,8 @@ import numpy as np
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.files import PathLike
+from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.rescore.formats.collector import Collector
-from torchkn.tasks.rescore.formats.output import write_file
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest, Ranking, as_score
 
@@ -68,7 +67,7 @@ def _read(source: Source) -> NBest:
 
 
 def _write(keys: list[str] | None, texts: list[str], out: PathLike, ranking: Ranking) -> None:
-    write_file(
+    write_lines(
         out,
         (
             (f"{keys[row]}\t" if keys else "") + f"{texts[row]}\t{total:.6f}"

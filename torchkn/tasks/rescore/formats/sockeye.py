@@ -10,7 +10,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from torchkn.runtime.files import PathLike
+from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.rescore.formats.collector import Collector
 from torchkn.tasks.rescore.formats.json_lines import (
     as_json,
@@ -18,7 +18,6 @@ from torchkn.tasks.rescore.formats.json_lines import (
     strict,
     without_added,
 )
-from torchkn.tasks.rescore.formats.output import write_file
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest, Ranking, as_score, not_a_score
 from torchkn.text.records import parse_record
@@ -84,7 +83,7 @@ def _write(
             record[f"torchkn_{name}"] = list(map(strict, column))
         return as_json(record)
 
-    write_file(out, map(rewritten, ranking.utterances()))
+    write_lines(out, map(rewritten, ranking.utterances()))
 
 
 FORMAT = Format(_fits, _read)

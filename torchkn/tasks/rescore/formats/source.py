@@ -1,59 +1,20 @@
 """A list's file or folder as a reader sees it, and what a format must offer."""
 
 import os
-import re
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
-from itertools import chain, compress, count, islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.files import PathLike
 from torchkn.tasks.rescore.nbest import NBest
-from torchkn.text.reader import WHOLE_LIMIT, count_lines, display_name, read_blocks
+from torchkn.text.keyed import filled_blocks
+from torchkn.text.reader import display_name
 
 Line = tuple[int, str]  # its number from 1, and its text without the line feed
 _HEAD_LINES = 1000
-_FILLED = re.compile(r"\S")
-
-
-def _sparse_lines(text: str, number: int) -> tuple[list[int], list[str]]:
-    """The filled lines of a block that is nearly all blank, without a string for each blank."""
-    numbers, lines, end = [], [], 0
-    while found := _FILLED.search(text, end):
-        start = text.rfind("\n", 0, found.start()) + 1
-        number += text.count("\n", end, start)
-        end = text.index("\n", start)
-        numbers.append(number)
-        lines.append(text[start:end])
-    return numbers, lines
-
-
-def filled_blocks(
-    path: PathLike, encoding: str | None
-) -> Generator[tuple[range | list[int], list[str]], None, None]:
-    """(numbers, lines) for each block of a file. Blank lines are left out, so they cost nothing."""
-    size = 0
-    for block in read_blocks(path, encoding):
-        if block.data.isspace():
-            continue
-        numbers: range | list[int]
-        if 3 * count_lines(block.data) > len(block.data):
-            numbers, lines = _sparse_lines(block.data.decode(), block.line)
-        else:
-            lines = block.data.decode().split("\n")[:-1]
-            numbers = range(block.line, block.line + len(lines))
-            if not all(map(str.strip, lines)):
-                numbers = list(compress(count(block.line), map(str.strip, lines)))
-                lines = list(filter(str.strip, lines))
-        size += len(block.data) if isinstance(numbers, range) else sum(map(len, lines))
-        if size > WHOLE_LIMIT:
-            raise TorchknError(
-                f"{block.name}: larger than the limit of {WHOLE_LIMIT >> 30} GiB; split it"
-            )
-        if lines:
-            yield numbers, lines
 
 
 class Source:

@@ -17,8 +17,14 @@ import numpy as np
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.arrays import LN10
-from torchkn.runtime.files import COMPRESSED, PathLike, gzipped, writing_folder
-from torchkn.tasks.rescore.formats.output import file_contents, write_file
+from torchkn.runtime.files import (
+    COMPRESSED,
+    PathLike,
+    file_contents,
+    gzipped,
+    write_lines,
+    writing_folder,
+)
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest, Ranking, as_score, not_a_score
 
@@ -180,7 +186,7 @@ def _write(
         return name, header + [_rewritten(lines[row], total, scale) for row, *_, total in own]
 
     if single:
-        write_file(out, rewritten(next(ranking.utterances()))[1])
+        write_lines(out, rewritten(next(ranking.utterances()))[1])
         return
     with writing_folder(out) as put:
         for name, new in map(rewritten, ranking.utterances()):

@@ -9,9 +9,8 @@ from itertools import chain, islice, repeat
 from typing import NamedTuple
 
 from torchkn.errors import TorchknError, warn
-from torchkn.runtime.files import PathLike
+from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.rescore.formats.collector import Collector
-from torchkn.tasks.rescore.formats.output import write_file
 from torchkn.tasks.rescore.formats.source import Format, Line, Source
 from torchkn.tasks.rescore.nbest import (
     ADDED_NAME,
@@ -192,7 +191,7 @@ def _write(table: _Table, written: list[str], point: str, out: PathLike, ranking
         row + (ending % hypothesis[1:]).replace(".", point)
         for row, hypothesis in zip(rows, ranking.hypotheses(), strict=True)
     )
-    write_file(out, chain([header], rewritten))
+    write_lines(out, chain([header], rewritten))
 
 
 FORMAT = Format(lambda source: _find_header(source) is not None, _read)

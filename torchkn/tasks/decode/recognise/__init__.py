@@ -1,0 +1,1 @@
+"""Audio in, transcripts and subtitles out."""

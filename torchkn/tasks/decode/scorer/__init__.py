@@ -1,0 +1,1 @@
+"""What a text is worth, label by label: the model, a lexicon and hotwords."""

@@ -1,0 +1,1 @@
+"""Finding the best text. The files here serve every search, and each folder holds one."""

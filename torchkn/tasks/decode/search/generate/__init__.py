@@ -1,0 +1,1 @@
+"""Logits processors for the `generate` of transformers."""

@@ -1,0 +1,1 @@
+"""Greedy and beam search over RNN-T and TDT models."""

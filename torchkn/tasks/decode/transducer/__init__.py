@@ -1,1 +1,0 @@
-"""Decoding transducers: RNN-T and TDT."""

@@ -1,0 +1,1 @@
+"""References, metrics and tuning, for decoding and rescoring alike."""

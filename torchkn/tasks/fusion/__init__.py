@@ -1,1 +1,0 @@
-"""N-gram models together with Hugging Face models."""

@@ -1,0 +1,1 @@
+"""A neural language model as a scorer of text, alone or with an n-gram model."""
