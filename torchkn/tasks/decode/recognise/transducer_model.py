@@ -7,16 +7,33 @@ from torch import Tensor
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
-from torchkn.tasks.decode.recognise.acoustic import CTCModel, quiet
+from torchkn.tasks.decode.recognise.acoustic import CTCModel, load_part, quiet
 from torchkn.tasks.decode.search.transcript import Transcript
 from torchkn.tasks.decode.search.transducer.decoder import TransducerDecoder
+
+
+def _prompt(name: str, language: str) -> dict[str, Tensor]:
+    """The encoder's input that names the language, as Nemotron takes it."""
+    if not hasattr(load_part(name, "AutoConfig"), "num_prompts"):
+        raise TorchknError(f"{name}: this transducer takes no language; leave out --language")
+    known = getattr(load_part(name, "AutoProcessor"), "prompt_dictionary", {})
+    if language not in known:
+        raise TorchknError(f"{name}: the language must be one of {' '.join(sorted(known))}")
+    return {"prompt_ids": torch.tensor([known[language]])}
 
 
 class TransducerModel(CTCModel):
     """What it hears is the encoder's frames, in place of logits."""
 
-    def __init__(self, name: str, device: Any, chunk_seconds: float | None, loader: str) -> None:
-        self._loader = loader
+    def __init__(
+        self,
+        name: str,
+        device: Any,
+        chunk_seconds: float | None,
+        loader: str,
+        language: str | None = None,
+    ) -> None:
+        self._loader, self._prompt = loader, {} if language is None else _prompt(name, language)
         super().__init__(name, device, chunk_seconds)
         if not all(hasattr(self._model.decoder, part) for part in ("embedding", "lstm")):
             raise TorchknError(
@@ -26,7 +43,9 @@ class TransducerModel(CTCModel):
 
     def _forward(self, inputs: Any) -> Tensor:
         with quiet():
-            heard = self._model.get_audio_features(**inputs, output_attention_mask=True)
+            heard = self._model.get_audio_features(
+                **inputs, **self._prompt, output_attention_mask=True
+            )
         frames, mask = heard.pooler_output[0], heard.attention_mask
         return frames if mask is None else frames[: int(mask.sum())]
 
