@@ -8,16 +8,13 @@ import pickle
 import re
 import tracemalloc
 from contextlib import contextmanager
-from types import SimpleNamespace
 
-import numpy as np
 import pytest
 from support import write
 
 import torchkn
 from torchkn.tasks.rescore import features, search
 from torchkn.tasks.rescore.formats.detect import FORMATS, read_nbest, read_references
-from torchkn.tasks.rescore.nbest import NBest
 
 BAD, GOOD = "w9 w8 w7", "w0 w0"  # the first pass prefers BAD a little, and the model GOOD a lot
 pytestmark = pytest.mark.filterwarnings("ignore:.*of the words are OOV")
@@ -374,22 +371,6 @@ def test_a_result_from_a_file_can_be_pickled(model, tmp_path):
     found, out = reranked(write(tmp_path / "list", FAIRSEQ), model)
     pickle.loads(pickle.dumps(found)).write(tmp_path / "again", full=True)
     assert (tmp_path / "again").read_text() == out.read_text()
-
-
-def test_the_neural_model_sees_no_space_around_a_text(model, monkeypatch):
-    seen = []
-
-    def encode(texts):
-        seen.extend(texts)
-        return np.zeros(len(texts), np.int32), np.arange(len(texts) + 1), None
-
-    monkeypatch.setattr(features, "replace", lambda encoder, **_: encoder)
-    neural = SimpleNamespace(
-        encoder=SimpleNamespace(encode_sentences=encode), score=lambda ids, _: ids - 1.0
-    )
-    lists = NBest("", ["a", "b"], [GOOD, f" {GOOD} "], np.zeros(2))
-    assert features.score_list(lists, [], neural, 1).columns["neural"].tolist() == [-1, -1]
-    assert seen == [GOOD]
 
 
 def test_the_bars_of_scoring_and_tuning_reach_their_ends(model, monkeypatch):

@@ -68,7 +68,8 @@ class FusedModel:
         lm, ids = self._lm, torch.from_numpy(text.ids).long()
         starts = torch.from_numpy(np.repeat(text.offsets[:-1], np.diff(text.offsets)))
         logprob = torch.zeros(len(ids), device="cpu")
-        for at, rows in self._neural.rows(*text[:2]):
+        for at, chosen, logits in self._neural.logits(*text[:2]):
+            rows = logits[chosen].float()
             ngram = lm.next_logprobs(states_at(core_of(lm), ids, at, at - starts[at])).to(
                 rows.device
             )

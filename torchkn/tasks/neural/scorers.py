@@ -46,6 +46,8 @@ def _network_scores(neural: Any, texts: list[str]) -> Array:
 def _scorer(given: Any, device: Any) -> Scorer:
     if _is_a(given, "torchkn.tasks.neural.fused_model", "FusedModel"):
         return lambda texts: given.score([text.strip() for text in texts]).numpy()
+    if _is_a(given, "torchkn.models.module.language_model", "LanguageModel"):
+        raise TorchknError("give an n-gram model as the second argument, and not as neural")
     model, tokenizer = given if _is_pair(given) else (given, None)
     if isinstance(model, str | os.PathLike) or _is_a(model, "torch.nn", "Module"):
         from torchkn.tasks.neural.network import Neural
@@ -56,7 +58,7 @@ def _scorer(given: Any, device: Any) -> Scorer:
             "neural must be a model's name, a (module, tokenizer) pair, a FusedModel, a function "
             f"from texts to scores, or a list of these, not {type(model).__name__}"
         )
-    return given  # type: ignore[no-any-return]
+    return given
 
 
 def text_scorers(given: Any, device: Any) -> list[Scorer]:
