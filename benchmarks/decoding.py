@@ -17,7 +17,7 @@ from benchmarks.harness import Bench, race, seconds, setting, table, times
 from benchmarks.speech import ALL, EVEN, ODD, SETS, Clip, Vocabulary, clips_of
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.decode.labels.evidence import read_labels
-from torchkn.tasks.decode.recognise.ctc import greedy_text
+from torchkn.tasks.decode.recognise.frames import greedy_text
 from torchkn.tasks.decode.search.tuning import WEIGHTS, tune_decoder
 
 ALPHA, BETA, BEAMS = 0.5, 0.0, (2, 5, 20, 100)

@@ -109,7 +109,7 @@ def test_mistakes(cli, lm, saved, tmp_path):
     cli("decode", *LOGITS, "--reference", SPEECH / "dev.ref", fails="no reference for 16")
     for value in (0, "nan", 11):
         cli("decode", *LOGITS, "--frame-seconds", value, fails="must be from 0.0001 to 10")
-    cli("decode", *LOGITS, "--out", tmp_path / "a.vtt", fails="cannot write vtt")
+    cli("decode", *LOGITS, "--out", tmp_path / "a.ass", fails="cannot write ass")
     flags = saved(a=spoken(LETTERS, "a"))
     cli("decode", *flags, "--out", flags[0], fails="input")
     flags[0].write_bytes(flags[0].read_bytes()[:-9])

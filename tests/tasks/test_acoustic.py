@@ -43,7 +43,7 @@ def test_chunks_give_the_frames_of_the_whole_recording(family, tmp_path):
     for chunk_seconds in (60, 3, 0.1):
         model = CTCModel(str(tmp_path), "cpu", chunk_seconds)
         assert model.frame_seconds == hop / 16000
-        frames.append(len(model.logits(path, lambda _: None)))
+        frames.append(len(model.hear(audio.samples(path, model.rate))))
     assert frames == [frames[0]] * 3 and abs(frames[0] - len(noise) / hop) < 5
 
 

@@ -3,6 +3,7 @@
 import json
 import pickle
 import random
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -45,7 +46,9 @@ def test_final_words_come_once_and_are_those_of_the_whole(decoder, names, size):
     assert taken == whole.words
     given, wanted = ([w.probability for w in words[:-1]] for words in (taken, whole.words))
     assert given == pytest.approx(wanted)
-    assert stream.feed(logits).text and stream.finish() == whole
+    later = [replace(w, start=w.start + len(logits), end=w.end + len(logits)) for w in whole.words]
+    assert stream.feed(logits).text == whole.text and stream.finish().words == later
+    assert stream.feed(logits).finish() == whole
 
 
 def test_final_words_in_a_script_without_spaces():

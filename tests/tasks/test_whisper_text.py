@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from support import ROOT, pretrained, write
 
-from torchkn.tasks.decode.recognise.result import Span
-from torchkn.tasks.decode.recognise.whisper_text import Hotwords, timed
+from torchkn.tasks.decode.recognise.whisper_model import Segment as Span
+from torchkn.tasks.decode.recognise.whisper_text import keep_words_whole, timed, with_capitals
+from torchkn.text.phrases import PhraseMatcher
 
 WHISPER = "openai/whisper-tiny"
 
@@ -24,15 +25,16 @@ WHISPER = "openai/whisper-tiny"
     ],
 )
 def test_a_hotword_does_not_cut_a_longer_word_in_two(boosted, plain, expected):
-    assert Hotwords(["Archy", "Lee"], None).keep_words_whole(boosted, plain) == expected
+    hotwords = PhraseMatcher({"Archy": "Archy", "Lee": "Lee"})
+    assert keep_words_whole(hotwords, boosted, plain) == expected
 
 
 def test_a_hotword_gets_its_own_capitals():
     phrases = ["Archy", "McDonald", "Will", "New York", "lugger", "TURN IT ON", "NVDA"]
-    hotwords = Hotwords(phrases, pretrained("AutoTokenizer", WHISPER))
+    hotwords = PhraseMatcher(dict(zip(phrases, phrases, strict=True)))
     text = " Lugger, archy's Mcdonald will turn it on in new york, anarchy, nvda."
     expected = " Lugger, Archy's McDonald will turn it on in New York, anarchy, NVDA."
-    assert hotwords.with_capitals(text) == expected
+    assert with_capitals(hotwords, text, pretrained("AutoTokenizer", WHISPER)) == expected
 
 
 @pytest.mark.parametrize(

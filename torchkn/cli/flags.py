@@ -65,6 +65,14 @@ def json(add: Add) -> None:
     add("--json", action="store_true", help="print the result as JSON")
 
 
+def ignore(add: Add, default: str) -> None:
+    add(
+        "--ignore",
+        choices=("nothing", "case", "punctuation", "both"),
+        help=f"what does not count as an error in measuring and tuning (default: {default})",
+    )
+
+
 def text_files(add: Add) -> None:
     add(
         "files",

@@ -11,7 +11,7 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.decode.scorer.orthography import as_bytes, common_cases
-from torchkn.tasks.decode.scorer.phrases import fold_case
+from torchkn.text.phrases import fold_case
 
 
 def has_prefix(words: Sequence[str], start: str) -> bool:

@@ -13,7 +13,7 @@ from torchkn.text.recipes import RECIPES, apply_recipe
 _PUNCTUATION, _LETTER, _DIGIT = 1, 2, 3
 _FIRST_COMPOSING_BYTE = 0xCC  # NFC changes nothing below U+0300
 # Where each range of the scripts that are written without spaces starts, and where it stops.
-_UNSPACED = np.array(
+UNSPACED = np.array(
     [
         (0x0E00, 0x0F00),  # Thai and Lao
         (0x1000, 0x10A0),  # Myanmar
@@ -53,7 +53,7 @@ def _strip_punctuation(text: str) -> str:
 
 def is_unspaced(codes: Array) -> Array:
     """Which code points belong to scripts that are written without spaces."""
-    return np.searchsorted(_UNSPACED, codes, "right") % 2 == 1
+    return np.searchsorted(UNSPACED, codes, "right") % 2 == 1
 
 
 def _split_characters(data: bytes) -> bytes:

@@ -3,7 +3,6 @@
 import os
 import sys
 from argparse import ArgumentTypeError, Namespace
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,8 @@ from torchkn.errors import TorchknError
 
 SUMMARY = "transcribe speech, or decode saved logits, with a language model"
 EXAMPLE = "torchkn decode -m model.safetensors --acoustic facebook/wav2vec2-base-960h talk.flac"
-_FORMATS = ("text", "json", "jsonl", "srt")
-_OTHER_FORMATS = ("vtt", "ass", "ssa", "ctm", "csv", "tsv", "xml")  # which plain text is not
+_FORMATS = ("text", "json", "jsonl", "srt", "vtt")
+_OTHER_FORMATS = ("ass", "ssa", "ctm", "csv", "tsv", "xml")  # which plain text is not
 
 
 def _numbers(text: str) -> tuple[float, ...]:
@@ -95,7 +94,7 @@ def _add_outputs(add: flags.Add) -> None:
     add(
         "--format",
         choices=_FORMATS,
-        help="lines of 'id text', JSON or JSON Lines with times, or subtitles "
+        help="lines of 'id text', JSON or JSON Lines with times, or subtitles as SRT or WebVTT "
         "(default: as the suffix of --out says, or text)",
     )
     add(
@@ -173,9 +172,10 @@ def add_flags(add: flags.Add) -> None:
     add(
         "--reference",
         metavar="FILE",
-        help="measure against these lines of 'id text' or 'text (id)', or this manifest, ignoring "
-        "case (default: no measuring)",
+        help="measure against these lines of 'id text' or 'text (id)', or this manifest, and "
+        "count the hotwords that are found, missed and false (default: no measuring)",
     )
+    flags.ignore(add, "case, or both for Whisper")
     add(
         "--tune",
         action="append",
@@ -230,17 +230,17 @@ def _check_outputs(arguments: Namespace, out: str | None, format: str, job: Any)
         for path in files:
             if Path(path).resolve().is_relative_to(Path(folder).resolve()):
                 raise TorchknError(f"{path}: this cannot be inside --save-folder")
-    if out and format == "srt" and len(job.utterances) > 1:
-        check_file_names(job.ids(job.utterances))
+    if out and format in ("srt", "vtt") and len(job.utterances) > 1:
+        check_file_names([each.id for each in job.utterances])
         if (
             out == "-"
-            or out.lower().endswith(".srt")
+            or out.lower().endswith(f".{format}")
             or os.path.isfile(out)
             or (os.path.isdir(out) and os.listdir(out))
         ):
             raise TorchknError(
                 f"{len(job.utterances):,} utterances need a file of subtitles each; give "
-                "--format srt, and --out the name of a new folder"
+                f"--format {format}, and --out the name of a new folder"
             )
         files.remove(out)
     names = ("model", "tokenizer", "labels", "hotwords", "lexicon", "reference", "tune_reference")
@@ -255,6 +255,7 @@ def _check_outputs(arguments: Namespace, out: str | None, format: str, job: Any)
 
 def _summary(report: dict[str, Any]) -> str:
     from torchkn.tasks.decode.recognise.options import as_flags
+    from torchkn.tasks.evaluate.terms import terms_summary
 
     count = report["utterances"]
     lines = [f"{count:,} utterance{'s' * (count != 1)}"]
@@ -267,6 +268,8 @@ def _summary(report: dict[str, Any]) -> str:
             f"{name.upper()}: greedy {report[f'{name}_greedy']:.2f}, decoded {report[name]:.2f}; "
             f"gain {report['gain']:.2f}{interval}"
         )
+    if "terms" in report:
+        lines.append(terms_summary(report["terms"]))
     if "auc" in report:
         lines.append(f"word probabilities: AUC {report['auc']:.3f}, NCE {report['nce']:.3f}")
     if weights := report.get("calibration"):
@@ -282,18 +285,16 @@ def _save_folder(arguments: Namespace, recogniser: Any) -> None:
     with new_folder(arguments.save_folder) as folder:
         write_decoder(folder, recogniser.decoder)
         if arguments.acoustic:
-            recogniser.acoustic.save(folder, tokenizer=not arguments.labels)
+            recogniser._model.save(folder, tokenizer=not arguments.labels)
     notice(f"wrote {arguments.save_folder}")
 
 
 def run(arguments: Namespace) -> None:
     from torchkn.tasks.decode.recognise.job import Job
-    from torchkn.tasks.decode.recognise.options import Settings
     from torchkn.tasks.decode.recognise.output import record, write_results
 
     out, format = _destination(arguments)
-    arguments.seed %= 2**64
-    job = Job(Settings(**{each.name: getattr(arguments, each.name) for each in fields(Settings)}))
+    job = Job(arguments)
     _check_outputs(arguments, out, format, job)
     in_report = out is None and not arguments.reference
     lm = flags.model_file(arguments, arguments.model) if arguments.model else None
@@ -303,11 +304,10 @@ def run(arguments: Namespace) -> None:
 
         as_pyctcdecodes(recogniser.decoder)  # so that a refusal comes before the work
     results, report = job.run(recogniser, times=in_report or format != "text")
-    span_name = recogniser.span_name
     if out is not None:
-        write_results(out, format, results, span_name)
+        write_results(out, format, results, bool(arguments.nbest))
     if in_report:
-        report["transcripts"] = [record(each, span_name) for each in results]
+        report["transcripts"] = [record(each, False) for each in results]
     if arguments.json:
         print_json(report)
     elif arguments.reference or arguments.tune:

@@ -1,7 +1,7 @@
-"""Measuring transcripts against references, without regard to case."""
+"""Measuring transcripts against references."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from difflib import SequenceMatcher
 from typing import Any
 
@@ -10,26 +10,12 @@ import numpy as np
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.evaluate import metrics
-from torchkn.tasks.evaluate.references import References
 from torchkn.text.normaliser import Normaliser
 
+IGNORED = ("nothing", "case", "punctuation", "both")
+_SAMPLE = 2000  # texts that show a side's style
 _BY_CHARACTER = Normaliser(characters=True)
 _PUNCTUATION = re.compile(r"[.,?!;:](?!\S)")
-
-
-def read_references(path: str, ids: Sequence[str], encoding: str | None) -> list[str]:
-    """One for each id."""
-    if not len(lines := References(path, encoding)):
-        raise TorchknError(f"{path}: there are no references in this file")
-    known = lines.by_id(ids, recordings=True)
-    if missing := [key for key in ids if key not in known]:
-        raise TorchknError(
-            f"{path}: no reference for {len(missing):,} of the {len(ids):,} utterances, such as "
-            f"{missing[0]!r}; give lines of 'id text'"
-        )
-    if len(known) > len(ids):
-        warn(f"{path}: {len(known) - len(ids):,} references have no utterance, and are left out")
-    return [known[key] for key in ids]
 
 
 def are_right(words: Sequence[str], reference: Sequence[str]) -> Array:
@@ -42,8 +28,8 @@ def are_right(words: Sequence[str], reference: Sequence[str]) -> Array:
 
 def right_words(words: Sequence[Sequence[str]], references: Sequence[str]) -> Array:
     """Which of the utterances' words, end to end, are right. Case and punctuation do not count."""
-    plain = Accuracy(list(references), "wer", punctuation=False)
-    spelled = iter(plain._plain([word for own in words for word in own]))
+    plain = Accuracy(list(references), "wer", "both")
+    spelled = iter(plain.plain([word for own in words for word in own]))
     found = [np.zeros(0, np.bool_)]
     for own, reference in zip(words, plain.references, strict=True):
         parts = [_units(next(spelled)) for _ in own]
@@ -58,38 +44,62 @@ def _units(text: str) -> list[str]:
     return (text if text.isascii() else _BY_CHARACTER(text.encode()).decode()).split()
 
 
+def _differ(test: Callable[[str], Any], one: Sequence[str], other: Sequence[str]) -> bool:
+    """Whether most texts on one side pass the test, and hardly any on the other."""
+    filled = ([text for text in side[:_SAMPLE] if text] or [""] for side in (one, other))
+    low, high = sorted(np.mean([bool(test(text)) for text in side]) for side in filled)
+    return bool(low < 0.1 and high > 0.5)
+
+
 class Accuracy:
-    """Punctuation counts only with `punctuation`."""
+    """`ignore` is one of `IGNORED`."""
 
-    def __init__(self, references: list[str], metric: str, punctuation: bool = True) -> None:
-        self._name, self._normaliser = metric, Normaliser(strip_punctuation=not punctuation)
-        self.references = self._plain(references)
+    def __init__(self, references: Sequence[str], metric: str, ignore: str) -> None:
+        self._name, self._case = metric, ignore not in ("case", "both")
+        self._punctuation = ignore not in ("punctuation", "both")
+        self.references = self.plain(references)
 
-    def _plain(self, texts: Sequence[str]) -> list[str]:
-        joined = "\n".join(" ".join(text.split()) for text in texts)
-        folded = joined.casefold().replace("\N{RIGHT SINGLE QUOTATION MARK}", "'")
-        lines = self._normaliser(folded.encode("utf-8", "replace")).decode().split("\n")
+    def plain(self, texts: Sequence[str]) -> list[str]:
+        """Without what is ignored."""
+        if self._case and self._punctuation:
+            return list(texts)
+        text = "\n".join(" ".join(text.split()) for text in texts).replace("\u2019", "'")
+        data = (text if self._case else text.casefold()).encode("utf-8", "replace")
+        lines = Normaliser(strip_punctuation=not self._punctuation)(data).decode().split("\n")
         return [" ".join(line.split()) for line in lines]
 
-    def _measure(self, *systems: list[str]) -> metrics.Metric:
-        texts = self._plain([text for row in zip(*systems, strict=True) for text in row])
-        offsets = np.arange(0, len(texts) + 1, len(systems))
-        return metrics.measure(self._name, texts, self.references, offsets)
+    def check(self, texts: Sequence[str]) -> None:
+        """Warn if the two sides differ in something that counts as an error."""
+        tests = (lambda text: text != text.lower()), (lambda text: text != text.upper())
+        case = self._case and any(_differ(test, texts, self.references) for test in tests)
+        marks = self._punctuation and _differ(_PUNCTUATION.search, texts, self.references)
+        if what := " and ".join(["case"] * case + ["punctuation"] * marks):
+            both = (case or not self._case) and (marks or not self._punctuation)
+            warn(
+                f"the transcripts and the references differ in {what}, which counts as an error; "
+                f"--ignore {'both' if both else what} leaves it out"
+            )
+
+    def measure(self, texts: Sequence[str], offsets: Array) -> metrics.Metric:
+        return metrics.measure(self._name, self.plain(texts), self.references, offsets)
 
     def __call__(self, texts: list[str]) -> float:
         """The error rate, in percent."""
-        return self._measure(texts).of(np.arange(len(texts)))
+        return self.measure(texts, np.arange(len(texts) + 1)).of(np.arange(len(texts)))
 
-    def report(self, greedy: list[str], texts: list[str], seed: int) -> dict[str, Any]:
-        marked = sum(bool(_PUNCTUATION.search(each)) for each in self.references)
-        if 2 * marked > len(texts) and not any(map(_PUNCTUATION.search, texts)):
-            warn("only the references have punctuation, and it counts as an error")
-        found, first = self._measure(greedy, texts), np.arange(0, 2 * len(texts), 2)
-        before, after = found.of(first), found.of(first + 1)
+    def gain(
+        self, found: metrics.Metric, before: Array, after: Array, baseline: str, seed: int
+    ) -> dict[str, Any]:
+        """The part of a report that compares two choices of a hypothesis for each utterance."""
         return {
             "metric": self._name,
-            self._name: after,
-            f"{self._name}_greedy": before,
-            "gain": before - after,
-            "gain_interval": metrics.gain_interval(found, first, first + 1, seed),
+            self._name: found.of(after),
+            f"{self._name}_{baseline}": found.of(before),
+            "gain": found.sign * (found.of(after) - found.of(before)) + 0.0,
+            "gain_interval": metrics.gain_interval(found, before, after, seed),
         }
+
+
+def check_ignored(ignore: str) -> None:
+    if ignore not in IGNORED:
+        raise TorchknError(f"--ignore {ignore} is not one of {', '.join(IGNORED)}")

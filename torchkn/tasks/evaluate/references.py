@@ -1,9 +1,10 @@
 """Reference transcripts, in whichever form matches a list's ids."""
 
 import json
+import os
 import re
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any
@@ -166,3 +167,33 @@ class References:
             )
         blank = {str(int(key)): "" for key in wanted}
         return blank | {str(number - shift): line for number, line in lines.items()}
+
+
+def references_for(
+    given: Any, ids: Sequence[str], what: str, recordings: bool = False
+) -> list[str]:
+    """One for each id, from `References`, a mapping or a sequence. `what` the ids are of."""
+    name = "the references"
+    if isinstance(given, References):
+        if not len(given):
+            raise TorchknError(f"{given.path}: there are no references in this file")
+        name, known = str(given.path), given.by_id(ids, recordings)
+    elif isinstance(given, Mapping):
+        known = {str(key): text for key, text in given.items()}
+    elif len(given) != len(ids):
+        raise TorchknError(f"there are {len(given):,} references for {len(ids):,} utterances")
+    else:
+        known = dict(zip(ids, given, strict=True))
+    if missing := [key for key in ids if key not in known]:
+        raise TorchknError(
+            f"{name}: no reference for {len(missing):,} of the {len(ids):,} {what}, such as "
+            f"{missing[0]!r}; give lines of 'id text'"
+        )
+    if len(known) > len(ids):
+        warn(f"{name}: {len(known) - len(ids):,} references have no utterance, and are left out")
+    return [known[key] for key in ids]
+
+
+def opened(given: Any, encoding: str | None) -> Any:
+    """A file is read, and anything else is left as it is."""
+    return References(given, encoding) if isinstance(given, str | os.PathLike) else given

@@ -1,7 +1,7 @@
 """From an n-best list to better transcripts, and how much better they are."""
 
 import os
-from collections.abc import Mapping, Sequence, Sized
+from collections.abc import Sequence, Sized
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -15,7 +15,8 @@ from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import choose_device
 from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.evaluate import metrics
-from torchkn.tasks.evaluate.references import References
+from torchkn.tasks.evaluate.accuracy import Accuracy
+from torchkn.tasks.evaluate.references import References, references_for
 from torchkn.tasks.rescore import search
 from torchkn.tasks.rescore.features import Features, score_list
 from torchkn.tasks.rescore.formats.detect import read_nbest
@@ -124,32 +125,12 @@ def _open(
     return nbest
 
 
-def _references(given: Any, nbest: NBest) -> list[str]:
-    """One for each utterance, in the order in which they first occur."""
-    ids, name = [str(key) for key in dict.fromkeys(nbest.utterances)], "the references"
-    if isinstance(given, References):
-        name, known = os.fspath(given.path), given.by_id(ids)
-    elif isinstance(given, Mapping):
-        known = {str(key): text for key, text in given.items()}
-    elif len(given) != len(ids):
-        raise TorchknError(f"there are {len(given):,} references for {len(ids):,} utterances")
-    else:
-        known = dict(zip(ids, given, strict=True))
-    if missing := [key for key in ids if key not in known]:
-        raise TorchknError(
-            f"{name}: no reference for {len(missing):,} of the {len(ids):,} ids in "
-            f"{nbest.name}, such as "
-            f"{missing[0]!r}; give lines of 'id text' for this list"
-        )
-    if len(known) > len(ids):
-        warn(f"{name}: {len(known) - len(ids):,} references have no hypotheses, and are left out")
-    references = [known[key] for key in ids]
-    if "".join(references[:200]).isupper() != "".join(nbest.texts[:2000]).isupper():
-        warn(
-            f"{name}: only one of the list and the references is in capitals, and case "
-            "counts as an error; write the references in the list's case"
-        )
-    return references
+def _accuracy(given: Any, nbest: NBest, metric: str, ignore: str) -> Accuracy:
+    """With the utterances in the order in which they first occur."""
+    ids = [str(key) for key in dict.fromkeys(nbest.utterances)]
+    accuracy = Accuracy(references_for(given, ids, f"ids in {nbest.name}"), metric, ignore)
+    accuracy.check(nbest.texts)
+    return accuracy
 
 
 def _measure(name: str, features: Features, references: list[str]) -> metrics.Metric:
@@ -246,10 +227,10 @@ def rescore(
     scale, test = weights.acoustic_scale, _open(nbest, known, format, encoding, beam_size)
     if scale != 1 and test.acoustic is None:
         warn(f"{test.name}: the list has no acoustic costs, so --acoustic-scale does nothing")
-    references = None if truth is None else _references(truth, test)
+    references = None if truth is None else _accuracy(truth, test, metric, "nothing").references
     if tune is not None:
         development = test if same else _open(tune, tune_truth, format, encoding, beam_size)
-        tuning_references = _references(tune_truth, development)
+        tuning_references = _accuracy(tune_truth, development, metric, "nothing").references
         if same and references is not None:
             warn("the weights are tuned on the list that is measured, so the gain is too hopeful")
     engines = [open_engine(model, device, running=False) for model in models]

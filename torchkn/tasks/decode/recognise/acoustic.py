@@ -21,6 +21,7 @@ from torchkn.tasks.decode.labels.description import Listing
 from torchkn.tasks.decode.labels.files import read_listing
 from torchkn.tasks.decode.recognise import audio
 
+CTC, WHISPER = "AutoModelForCTC", "AutoModelForSpeechSeq2Seq"
 _CHUNK_SECONDS = 20.0
 _CONTEXT = 8  # of a chunk, one part in this many at each end is only context for the rest
 _SHORTEST = 0.2  # seconds; anything shorter is padded, as convolutions need some width
@@ -51,17 +52,13 @@ def load_part(name: str, loader: str, **options: Any) -> Any:
         return load_pretrained(kind, name, "a CTC, transducer or Whisper model", **options)
 
 
-def is_whisper(name: str) -> bool:
-    return bool(load_part(name, "AutoConfig").model_type == "whisper")
-
-
-def transducer_loader(name: str) -> str | None:
-    """The `Auto` class that loads this model, if it is a transducer."""
+def loader_of(name: str) -> str:
+    """The `Auto` class of transformers that loads this model."""
     config, library = load_part(name, "AutoConfig"), require("transformers", "audio")
-    kinds = (
-        k for k in ("TDT", "RNNT") if type(config) in getattr(library, f"MODEL_FOR_{k}_MAPPING", ())
-    )
-    return next((f"AutoModelFor{kind}" for kind in kinds), None)
+    for kind in ("TDT", "RNNT"):
+        if type(config) in getattr(library, f"MODEL_FOR_{kind}_MAPPING", ()):
+            return f"AutoModelFor{kind}"
+    return WHISPER if config.model_type == "whisper" else CTC
 
 
 def _load_tokenizer(name: str) -> Any:
@@ -98,7 +95,7 @@ def _load_adapter(model: Any, name: str, language: str) -> None:
 
 
 class CTCModel:
-    _loader = "AutoModelForCTC"
+    _loader = CTC
 
     def __init__(
         self,
@@ -170,9 +167,6 @@ class CTCModel:
     @property
     def frame_seconds(self) -> float:
         return self._framing[0] / self.rate
-
-    def logits(self, path: str, advance: Callable[[float], Any]) -> Array:
-        return self.hear(audio.samples(path, self.rate), advance)
 
     def hear(
         self, blocks: Iterable[Array], advance: Callable[[float], Any] = lambda _: None

@@ -18,9 +18,11 @@ from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import replacing
 from torchkn.runtime.hub import local_path
 from torchkn.tasks.decode.recognise import audio
+from torchkn.tasks.decode.scorer.hotwords import Hotwords
 from torchkn.tasks.decode.search.logits import without_padding
+from torchkn.tasks.decode.search.transcript import Transcript
 
-FRAME_SECONDS = 0.02  # wav2vec2's, for a file of logits that does not give its own
+FRAME_SECONDS = 0.02  # Whisper's and wav2vec2's, and that of saved logits that do not give one
 _FLOATS = ("F16", "BF16", "F32", "F64")
 
 
@@ -30,10 +32,21 @@ class Utterance(NamedTuple):
     seconds: float
     saved: Callable[[], Array] | None = None  # reads its logits; None for a recording
     frame_seconds: float = FRAME_SECONDS
+    given: Callable[[int], Iterable[Array]] | None = None  # samples in memory, at any rate
+    hotwords: Hotwords | None = None
+
+    def samples(self, rate: int) -> Iterable[Array]:
+        return audio.samples(self.path, rate) if self.given is None else self.given(rate)
 
     @property
     def name(self) -> str:
         return self.path if self.saved is None else f"{self.path}: {self.id!r}"
+
+
+class Result(NamedTuple):
+    utterance: Utterance
+    transcript: Transcript
+    greedy: str | None  # the text with no search and no language model, if it was asked for
 
 
 def _as_id(name: str) -> str:
@@ -105,6 +118,16 @@ def list_utterances(paths: Iterable[str], frame_seconds: float | None) -> list[U
             if (other := found.setdefault(utterance.id, utterance)) is not utterance:
                 raise TorchknError(f"{path}: the id {utterance.id!r} is also used in {other.path}")
     return list(found.values())
+
+
+def recording(given: Any, rate: int, number: int) -> Utterance:
+    """From a file's name, or from samples at that rate."""
+    if isinstance(given, str | os.PathLike):
+        return Utterance("", path := local_path(os.fspath(given)), audio.duration(path))
+    seconds = len(given) / max(rate, 1) if hasattr(given, "__len__") else 0
+    return Utterance(
+        "", f"recording {number}", seconds, given=partial(audio.from_array, given, rate)
+    )
 
 
 def save_logits(path: str, logits: Mapping[str, Array], frame_seconds: float) -> None:

@@ -1,125 +1,134 @@
-"""One run of `decode`: check the inputs, tune, transcribe and measure."""
+"""One run of `decode`: check the inputs, and have a recogniser tune and transcribe."""
 
-import os
-from dataclasses import replace
+from argparse import Namespace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.devices import choose_device
-from torchkn.runtime.progress import notice
-from torchkn.tasks.decode.recognise.acoustic import is_whisper, transducer_loader
-from torchkn.tasks.decode.recognise.ctc import CTCRecogniser
-from torchkn.tasks.decode.recognise.folder import MODEL_FOLDER, FolderModel, find_model
-from torchkn.tasks.decode.recognise.inputs import Utterance, list_utterances
-from torchkn.tasks.decode.recognise.options import Settings, as_flags
-from torchkn.tasks.decode.recognise.result import Recogniser, Result
-from torchkn.tasks.decode.scorer.lexicon import read_lexicon
+from torchkn.tasks.decode.recognise.acoustic import WHISPER
+from torchkn.tasks.decode.recognise.inputs import Result, Utterance, list_utterances
+from torchkn.tasks.decode.recognise.options import Options, flag
+from torchkn.tasks.decode.recognise.recogniser import SpeechRecogniser
+from torchkn.tasks.decode.scorer.hotwords import Hotwords, term_matcher, weights_of
 from torchkn.tasks.decode.scorer.phrase_files import read_phrases
 from torchkn.tasks.decode.search.confidence import quality
-from torchkn.tasks.evaluate.accuracy import Accuracy, read_references, right_words
+from torchkn.tasks.evaluate.accuracy import right_words
+from torchkn.tasks.evaluate.references import References, references_for
+from torchkn.tasks.evaluate.terms import count_terms
+
+_NEEDS = {
+    "tune": "tune_reference",
+    "tune_reference": "tune",
+    "hotword_weight": "hotwords",
+    "hotword_case": "hotwords",
+    "chunk_seconds": "acoustic",
+}
+_EXCLUDES = {"no_model": "model", "save_folder": "language"}
+
+
+def _check(flags: Namespace) -> None:
+    given = {
+        name for name, value in vars(flags).items() if value is not None and value is not False
+    }
+    for name, other in _NEEDS.items():
+        if name in given and other not in given:
+            raise TorchknError(f"{flag(name)} needs {flag(other)}")
+    for name, other in _EXCLUDES.items():
+        if name in given and other in given:
+            raise TorchknError(f"{flag(name)} cannot be used with {flag(other)}")
+    if flags.device != "auto":
+        choose_device(flags.device)
 
 
 class Job:
     """Making one reads the files' headers and the references, so that mistakes show early."""
 
-    def __init__(self, settings: Settings) -> None:
-        settings.check()
-        if settings.device != "auto":
-            choose_device(settings.device)
-        self._settings = settings
-        self.utterances = list_utterances(settings.inputs, settings.frame_seconds)
-        self.development = list_utterances(settings.tune or (), settings.frame_seconds)
-        self._references = self._read(settings.reference, self.utterances)
-        self._tuning_references = self._read(settings.tune_reference, self.development)
-        measured = set(zip(self.ids(self.utterances), self._references, strict=False))
-        if measured & set(zip(self.ids(self.development), self._tuning_references, strict=True)):
+    def __init__(self, flags: Namespace) -> None:
+        _check(flags)
+        self._flags = flags
+        self._options = Options(
+            **{each.name: getattr(flags, each.name) for each in fields(Options)}
+        )
+        self._may_find_model = bool(flags.acoustic and not flags.no_model)
+        if not (flags.model or self._may_find_model):
+            self._options.check_without_model()
+        self._hotwords = None
+        if flags.hotwords:
+            if not (phrases := read_phrases(flags.hotwords, flags.encoding)):
+                warn(f"{flags.hotwords}: there are no phrases in this file")
+            self._hotwords = Hotwords(phrases, keep_case=flags.hotword_case) or None  # type: ignore[arg-type]
+        self.utterances, self._references = self._read(flags.inputs, flags.reference)
+        self.development, self._tuning_references = self._read(flags.tune, flags.tune_reference)
+        measured = {
+            (u.id, text) for u, text in zip(self.utterances, self._references, strict=False)
+        }
+        tuned = zip((each.id for each in self.development), self._tuning_references, strict=True)
+        if measured.intersection(tuned):
             warn(
                 "the weights are tuned on utterances that are measured, so the gain is too hopeful"
             )
 
-    @staticmethod
-    def ids(utterances: list[Utterance]) -> list[str]:
-        return [each.id for each in utterances]
+    def _read(
+        self, paths: list[str] | None, reference: str | None
+    ) -> tuple[list[Utterance], list[str]]:
+        found = list_utterances(paths or (), self._flags.frame_seconds)
+        found, texts = [each._replace(hotwords=self._hotwords) for each in found], []
+        if reference is not None:
+            lines, ids = References(reference, self._flags.encoding), [each.id for each in found]
+            texts = references_for(lines, ids, "utterances", recordings=True)
+        return found, texts
 
-    def _read(self, path: str | None, utterances: list[Utterance]) -> list[str]:
-        encoding = self._settings.encoding
-        return [] if path is None else read_references(path, self.ids(utterances), encoding)
-
-    def _is_whisper(self) -> bool:
-        settings = self._settings
-        whisper = settings.acoustic is not None and is_whisper(settings.acoustic)
-        if whisper:
-            settings.check_for_whisper()
-        for each in self.utterances + self.development:
-            if each.saved is None and settings.acoustic is None:
+    def recogniser(self, lm: Any) -> SpeechRecogniser:
+        flags, every = self._flags, self.utterances + self.development
+        for each in every if flags.acoustic is None else ():
+            if each.saved is None:
                 raise TorchknError(
                     f"{each.path}: a recording needs an acoustic model, such as "
                     "--acoustic facebook/wav2vec2-base-960h"
                 )
-            if each.saved is not None and whisper:
-                raise TorchknError(f"{each.path}: Whisper takes recordings, not logits")
-            if settings.acoustic is None and settings.labels is None:
+            if flags.labels is None:
                 raise TorchknError(f"{each.path}: logits need --labels, such as a vocab.json")
-        return whisper
+        saved = [each for each in every if each.saved is not None]
+        hears = len(saved) < len(every) or bool(flags.acoustic and flags.save_folder)
+        recogniser = object.__new__(SpeechRecogniser)
+        recogniser._open(self._options, lm or self._may_find_model, saved, hears)
+        return recogniser
 
-    def _own_model(self) -> FolderModel | None:
-        """The acoustic model's own language model, which then counts as `--model`."""
-        if (found := find_model(str(self._settings.acoustic))) is not None:
-            self._settings = replace(self._settings, model=found.path)
-            weights = as_flags(found.weights | self._settings.given(*found.weights))
-            name = f"{self._settings.acoustic}/{MODEL_FOLDER}/{os.path.basename(found.path)}"
-            notice(f"using {name}, with {weights}; --no-model turns it off")
-        return found
+    def _measure(self, recogniser: SpeechRecogniser, results: list[Result]) -> dict[str, Any]:
+        flags, texts = self._flags, [each.transcript.text for each in results]
+        accuracy = recogniser._accuracy(self._references, flags.metric, flags.ignore)
+        accuracy.check(texts)
+        pairs = [text for each in results for text in (str(each.greedy), each.transcript.text)]
+        offsets = np.arange(0, len(pairs) + 1, 2)
+        found, first = accuracy.measure(pairs, offsets), offsets[:-1]
+        report = accuracy.gain(found, first, first + 1, "greedy", flags.seed % 2**64)
+        if self._hotwords:
+            terms = {phrase for phrase, own in weights_of(self._hotwords, 1).items() if own >= 0}
+            report["terms"] = count_terms(
+                term_matcher(self._hotwords), terms, texts, self._references
+            )
+        if recogniser._loader != WHISPER:
+            words = [each.transcript.words for each in results]
+            right = right_words([[word.text for word in own] for own in words], self._references)
+            report |= quality(np.array([word.probability for own in words for word in own]), right)
+        return report
 
-    def recogniser(self, lm: Any) -> Recogniser:
-        whisper, hotwords = self._is_whisper(), None
-        own = self._own_model() if self._settings.may_find_model and not whisper else None
-        (settings := self._settings).check_model()
-        if settings.hotwords and not (
-            hotwords := read_phrases(settings.hotwords, settings.encoding)
-        ):
-            warn(f"{settings.hotwords}: there are no phrases in this file")
-        if whisper:
-            from torchkn.tasks.decode.recognise.whisper import WhisperRecogniser
-
-            return WhisperRecogniser(settings, lm, hotwords)
-        if settings.acoustic and (loader := transducer_loader(settings.acoustic)):
-            from torchkn.tasks.decode.recognise.transducer import TransducerRecogniser
-
-            settings.check_for_transducer()
-            for each in self.utterances + self.development:
-                if each.saved is not None:
-                    raise TorchknError(f"{each.path}: a transducer takes recordings, not logits")
-            return TransducerRecogniser(settings, own.open() if own else lm, hotwords, loader)
-        lexicon: Any = settings.closed_lexicon
-        if settings.lexicon:
-            lexicon = read_lexicon(settings.lexicon, settings.encoding)
-        if own is None:
-            return CTCRecogniser(settings, lm, {}, hotwords, lexicon)
-        return CTCRecogniser(settings, own.open(), own.weights, hotwords, lexicon)
-
-    def run(self, recogniser: Recogniser, times: bool) -> tuple[list[Result], dict[str, Any]]:
+    def run(self, recogniser: SpeechRecogniser, times: bool) -> tuple[list[Result], dict[str, Any]]:
         """(The results, the report)."""
-        settings, whisper = self._settings, not isinstance(recogniser, CTCRecogniser)
+        flags, decoder, whisper = self._flags, recogniser.decoder, recogniser._loader == WHISPER
         if self.development:
-            cost = Accuracy(self._tuning_references, settings.metric, not whisper)
-            recogniser.tune(self.development, cost)
-        results = recogniser.transcribe(self.utterances, times, bool(self._references))
+            cost = recogniser._accuracy(self._tuning_references, flags.metric, flags.ignore)
+            recogniser._tune(self.development, cost, flags.seed)
+        greedy = bool(self._references)
+        results = recogniser._search().recognise(self.utterances, flags.nbest or 1, times, greedy)
         report: dict[str, Any] = {"utterances": len(results), "tuned": bool(self.development)}
         if self._references:
-            report |= Accuracy(self._references, settings.metric, not whisper).report(
-                [str(each.greedy) for each in results],
-                [each.text for each in results],
-                settings.seed,
-            )
-        if self._references and not whisper:
-            right = right_words(
-                [[span.text for span in each.spans] for each in results], self._references
-            )
-            chances = np.array([span.probability for each in results for span in each.spans])
-            report |= quality(chances, right)
-        if self.development and isinstance(recogniser, CTCRecogniser):
-            report["calibration"] = list(recogniser.decoder.calibration)
-        return results, report | {"weights": recogniser.weights}
+            report |= self._measure(recogniser, results)
+        if self.development and not whisper:
+            report["calibration"] = list(decoder.calibration)
+        names = ["alpha", "beta", *["oov_penalty"] * (not whisper)] * recogniser._has_lm
+        names += ["hotword_weight"] * (bool(self._hotwords) and not whisper)
+        return results, report | {"weights": {name: getattr(decoder, name) for name in names}}

@@ -1,67 +1,40 @@
-"""Writing transcripts as text, JSON or SRT subtitles."""
+"""Writing transcripts as text, JSON or subtitles."""
 
 import json
 import re
-import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.files import file_contents, write_lines, writing_folder
-from torchkn.tasks.decode.recognise.result import Result, Span
-from torchkn.tasks.decode.search.transcript import joined
+from torchkn.tasks.decode.recognise.inputs import Result
+from torchkn.tasks.decode.recognise.subtitles import FORMATS, subtitle_lines
+from torchkn.tasks.decode.search.transcript import Transcript
 from torchkn.text.keyed import keyed_lines
 from torchkn.text.records import finite
 
-_LINE, _CUE_SECONDS, _PAUSE_SECONDS = 42, 6.0, 0.7  # the usual limits of a subtitle
-_LINGER = 0.5  # seconds that a subtitle stays after its last word, if the next one allows
+
+def _span(text: str, *numbers: float | None) -> dict[str, Any]:
+    named = zip(("start", "end", "confidence", "probability"), numbers, strict=False)
+    return {"text": text} | {name: round(value, 3) for name, value in named if value is not None}
 
 
-def record(result: Result, span_name: str) -> dict[str, Any]:
-    spans = [
-        {
-            name: round(value, 3) if isinstance(value, float) else value
-            for name, value in span._asdict().items()
-            if value is not None
-        }
-        for span in result.spans
+def _scored(found: Transcript) -> dict[str, Any]:
+    scores = {"score": round(found.score, 4), "acoustic_score": round(found.acoustic_score, 4)}
+    return {"text": found.text} | scores
+
+
+def record(result: Result, nbest: bool) -> dict[str, Any]:
+    (utterance, found, _), frame = result, result.utterance.frame_seconds
+    if (segments := getattr(found, "segments", None)) is not None:
+        spans = [_span(" ".join(text.split()), *times) for text, *times in segments]
+        return {"id": utterance.id, "text": found.text, "segments": spans}
+    others = {"hypotheses": list(map(_scored, found.nbest))} if nbest else {}
+    words = [
+        _span(w.text, w.start * frame, w.end * frame, w.confidence, w.probability)
+        for w in found.words
     ]
-    return {"id": result.id, "text": result.text, **result.fields, span_name: spans}
-
-
-def _lines(text: str) -> list[str]:
-    return textwrap.wrap(text, _LINE, break_on_hyphens=False)
-
-
-def _cues(spans: Sequence[Span]) -> list[Span]:
-    """A subtitle ends at a pause or the end of a sentence, or before it grows too long."""
-    cues: list[Span] = []
-    for span in spans:
-        if cues and not cues[-1].text.endswith(tuple(".?!\N{IDEOGRAPHIC FULL STOP}")):
-            last, text = cues[-1], joined([cues[-1].text, span.text])
-            soon = span.start - last.end < _PAUSE_SECONDS and span.end - last.start <= _CUE_SECONDS
-            if soon and len(_lines(text)) <= 2:
-                cues[-1] = Span(text, last.start, span.end)
-                continue
-        cues.append(span)
-    return cues
-
-
-def _clock(seconds: float) -> str:
-    rest, thousandths = divmod(round(1000 * seconds), 1000)
-    return f"{rest // 3600:02}:{rest // 60 % 60:02}:{rest % 60:02},{thousandths:03}"
-
-
-def subtitles(spans: Sequence[Span]) -> Iterator[str]:
-    """The lines of an SRT file."""
-    cues = _cues(spans)
-    for number, cue in enumerate(cues, 1):
-        end = min(cue.end + _LINGER, cues[number].start if number < len(cues) else np.inf)
-        # Players read <tags>, {codes} and the arrow as markup, and SRT has no way to escape them.
-        text = re.sub(r"(?<=[<{])|(?<=--)(?=>)", "\N{WORD JOINER}", cue.text)
-        yield from (str(number), f"{_clock(cue.start)} --> {_clock(end)}", *_lines(text), "")
+    return {"id": utterance.id, **_scored(found), **others, "words": words}
 
 
 def check_file_names(ids: Sequence[str]) -> None:
@@ -70,16 +43,18 @@ def check_file_names(ids: Sequence[str]) -> None:
             raise TorchknError(f"the id {key!r} cannot be the name of a file of subtitles")
 
 
-def write_results(path: str, format: str, results: Sequence[Result], span_name: str) -> None:
+def write_results(path: str, format: str, results: Sequence[Result], nbest: bool) -> None:
     """The subtitles of several utterances go in a new folder, with a file for each."""
+    ids = [each.utterance.id for each in results]
     if format == "text":
-        write_lines(path, keyed_lines([each.id for each in results], [r.text for r in results]))
-    elif format == "srt" and len(results) == 1:
-        write_lines(path, subtitles(results[0].spans))
-    elif format == "srt":
+        write_lines(path, keyed_lines(ids, [each.transcript.text for each in results]))
+    elif format in FORMATS:
+        files = [subtitle_lines(t.words, u.frame_seconds, format) for u, t, _ in results]
+        if len(files) == 1:
+            return write_lines(path, files[0])
         with writing_folder(path) as put:
-            for each in results:
-                put(f"{each.id}.srt", file_contents(subtitles(each.spans)))
+            for key, lines in zip(ids, files, strict=True):
+                put(f"{key}.{format}", file_contents(lines))
     else:
-        lines = (json.dumps(finite(record(r, span_name)), ensure_ascii=False) for r in results)
-        write_lines(path, lines if format == "jsonl" else ["[", ",\n".join(lines), "]"])
+        records = (json.dumps(finite(record(r, nbest)), ensure_ascii=False) for r in results)
+        write_lines(path, records if format == "jsonl" else ["[", ",\n".join(records), "]"])

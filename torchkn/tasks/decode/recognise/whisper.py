@@ -1,173 +1,173 @@
-"""From recordings to results through Whisper, with a language model and phrases in `generate`."""
+"""Recognising with Whisper, guided by a language model and hotwords."""
 
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import groupby, islice
 from typing import Any, NamedTuple
 
-import torch
-
 from torchkn.errors import TorchknError
-from torchkn.models.module.language_model import open_model
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import progress
+from torchkn.tasks.arguments import whole_number
 from torchkn.tasks.decode.recognise import audio
-from torchkn.tasks.decode.recognise.acoustic import load_network, load_part, quiet
-from torchkn.tasks.decode.recognise.inputs import Utterance
-from torchkn.tasks.decode.recognise.options import Settings
-from torchkn.tasks.decode.recognise.result import Result, Span
-from torchkn.tasks.decode.recognise.whisper_text import Hotwords, timed
-from torchkn.tasks.decode.scorer.phrases import weighted
-from torchkn.tasks.decode.search.generate.phrase_boost import PhraseBoost
+from torchkn.tasks.decode.recognise.inputs import Result, Utterance
+from torchkn.tasks.decode.recognise.options import Options
+from torchkn.tasks.decode.recognise.whisper_model import Found, Segment, WhisperModel
+from torchkn.tasks.decode.recognise.whisper_text import (
+    WhisperTranscript,
+    keep_words_whole,
+    timed,
+    with_capitals,
+)
+from torchkn.tasks.decode.scorer.hotwords import Hotwords, listened_for, softened
+from torchkn.tasks.decode.scorer.rewriting import Rewriter
+from torchkn.tasks.decode.search.generate.phrase_boost import PhraseBoost, boost_weights
 from torchkn.tasks.decode.search.generate.shallow_fusion import ShallowFusion
 from torchkn.tasks.evaluate.accuracy import Accuracy
-from torchkn.text.subwords import first_line
+from torchkn.text.phrases import PhraseMatcher
 
-BEAM, _BEAM_LIMIT = 3, 64
+_BEAM, _BEAM_LIMIT, _ALPHA = 3, 64, 0.3
 _BATCH_BEAMS = {"cpu": 12, "cuda": 48, "mps": 12}
 _TUNING = (1, 0.5, 0, 1.5, 2)  # multiples of the default weight; the earlier wins a tie
 
 
-class Piece(NamedTuple):
+class _Piece(NamedTuple):
     utterance: int
     start: float  # seconds
     samples: Array
 
 
-class WhisperRecogniser:
-    span_name = "segments"
+class _Guide(NamedTuple):
+    """What is made of a list of hotwords."""
 
-    def __init__(self, settings: Settings, lm: Any, hotwords: Any) -> None:
-        name, self._settings, self._beam = str(settings.acoustic), settings, settings.beam or BEAM
-        if self._beam > _BEAM_LIMIT:
-            raise TorchknError(f"Whisper's beam can be at most {_BEAM_LIMIT}")
-        if settings.beta is not None and lm is None:
+    boosts: list[PhraseBoost]
+    favoured: PhraseMatcher
+    rewriter: Rewriter | None
+
+
+class WhisperDecoder:
+    """The weights and the beam of Whisper's search, which may be changed between calls."""
+
+    def __init__(self, options: Options, lm: Any, tokenizer: Any) -> None:
+        if options.beta is not None and lm is None:
             raise TorchknError("--beta needs --model")
-        self._model = load_network(name, "AutoModelForSpeechSeq2Seq", settings.device)
-        self._extractor = load_part(name, "AutoFeatureExtractor")
-        self._tokenizer, self._rate = (
-            load_part(name, "AutoTokenizer"),
-            self._extractor.sampling_rate,
+        self.alpha, self.beta = (
+            _ALPHA if options.alpha is None else options.alpha,
+            options.beta or 0.0,
         )
-        self._fusion = self._boost = None
-        if lm is not None:
-            names = {"alpha": "weight", "beta": "length_bonus"}
-            given = {names[flag]: value for flag, value in settings.given(*names).items()}
-            self._fusion = ShallowFusion(open_model(lm), self._tokenizer, **given)
-        if hotwords:
-            weight = settings.given("hotword_weight").values()
-            self._boost = PhraseBoost(hotwords, self._tokenizer, *weight)
-        favoured = [p for p, w in weighted(hotwords, settings.hotword_weight).items() if not w <= 0]
-        self._hotwords = Hotwords(favoured, self._tokenizer)
+        self.beam, self.hotword_weight = options.beam or _BEAM, options.hotword_weight
+        self._fusion = None if lm is None else ShallowFusion(lm, tokenizer, self.alpha, self.beta)
+        self.description = "Whisper" + ", with a language model" * (lm is not None)
 
-    @property
-    def weights(self) -> dict[str, float]:
-        if self._fusion is None:
-            return {}
-        return {"alpha": self._fusion.weight, "beta": self._fusion.length_bonus}
 
-    def _pieces(self, utterances: Sequence[Utterance]) -> Iterator[Piece]:
-        for index, utterance in enumerate(utterances):
-            blocks, done = audio.samples(utterance.path, self._rate), 0
-            for samples in audio.between_pauses(blocks, self._extractor.n_samples, self._rate):
-                if samples.any():  # Whisper makes up words for perfect silence
-                    yield Piece(index, done / self._rate, samples)
-                done += len(samples)
+def _text(segments: Sequence[Segment]) -> str:
+    return "".join(each.text for each in segments)
 
-    def _generate(
-        self, pieces: list[Piece], processors: list[Any], beams: int, times: bool = False
-    ) -> list[list[Span]]:
-        model = self._model
-        inputs = self._extractor(
-            [each.samples for each in pieces],
-            sampling_rate=self._rate,
-            return_attention_mask=True,
-            return_tensors="pt",
-        )
-        options = self._settings.given("language")
-        if getattr(model.generation_config, "is_multilingual", False):
-            options["task"] = "transcribe"
-        with quiet(), torch.inference_mode():
-            try:
-                found = model.generate(
-                    **inputs.to(model.device, model.dtype),
-                    logits_processor=[each for each in processors if each is not None],
-                    num_beams=beams,
-                    return_timestamps=times,
-                    return_segments=True,
-                    **options,
-                )
-            except ValueError as error:  # such as for a language that the model lacks
-                cause = first_line(error).partition(". ")[0]
-                raise TorchknError(f"{self._settings.acoustic}: {cause}") from None
-        return list(map(self._spans, pieces, found["segments"]))
 
-    def _spans(self, piece: Piece, segments: list[dict[str, Any]]) -> list[Span]:
-        spans, length = [], len(piece.samples) / self._rate
-        for segment in segments:
-            start, end = (piece.start + min(float(segment[k]), length) for k in ("start", "end"))
-            text = self._tokenizer.decode(
-                segment["tokens"], skip_special_tokens=True, clean_up_tokenization_spaces=False
-            )
-            if text.strip():
-                spans.append(Span(text, start, max(start, end)))
-        return spans
+class WhisperSearch(NamedTuple):
+    model: WhisperModel
+    decoder: WhisperDecoder
+    options: Options
 
-    def _texts(self, pieces: list[Piece], guided: bool) -> list[str]:
-        """Timestamps change the words that Whisper writes, so the words are found without them."""
-        processors, beams = ([self._fusion, self._boost], self._beam) if guided else ([], 1)
-        texts = list(map(_joined, self._generate(pieces, processors, beams)))
-        if boosted := [k for k, text in enumerate(texts) if guided and self._hotwords.are_in(text)]:
-            again = self._generate([pieces[k] for k in boosted], [self._fusion], beams)
-            for k, plain in zip(boosted, map(_joined, again), strict=True):
-                whole = self._hotwords.keep_words_whole(texts[k], plain)
-                texts[k] = self._hotwords.with_capitals(whole)
-        return texts
+    def _guide(self, hotwords: Hotwords | None) -> _Guide:
+        hotwords, tokenizer = hotwords or Hotwords(), self.model.tokenizer
+        weights = boost_weights(hotwords, tokenizer, self.decoder.hotword_weight)
+        weights, rewriter = listened_for(hotwords, weights)
+        boosts = [PhraseBoost(softened(weights), tokenizer)] if weights else []
+        return _Guide(boosts, PhraseMatcher({p: p for p, w in weights.items() if w > 0}), rewriter)
 
-    def _hear(
-        self, utterances: Sequence[Utterance], what: str, times: bool = False, guided: bool = True
-    ) -> list[list[Span]]:
-        found: list[list[Span]] = [[] for _ in utterances]
-        pieces = self._pieces(utterances)
-        size = max(_BATCH_BEAMS[self._model.device.type] // self._beam, 1)
-        with progress(what, sum(each.seconds for each in utterances), " s of speech") as advance:
+    def _batches(self, utterances: Sequence[Utterance]) -> Iterator[tuple[list[_Piece], _Guide]]:
+        """Neighbours that have the same hotwords are heard together."""
+        if not 1 <= (beam := whole_number("the beam", self.decoder.beam)) <= _BEAM_LIMIT:
+            raise TorchknError(f"Whisper's beam can be at most {_BEAM_LIMIT}, and at least 1")
+        size = max(_BATCH_BEAMS[self.model.device.type] // beam, 1)
+        for hotwords, own in groupby(enumerate(utterances), lambda each: each[1].hotwords):
+            pieces, guide = (p for each in own for p in self._pieces(*each)), self._guide(hotwords)
             while batch := list(islice(pieces, size)):
-                segments = self._generate(batch, [], 1, times) if times else [[]] * len(batch)
-                for piece, text, own in zip(
-                    batch, self._texts(batch, guided), segments, strict=True
-                ):
-                    whole = Span(text, piece.start, piece.start + len(piece.samples) / self._rate)
-                    found[piece.utterance] += timed(whole, own) if text.strip() else []
-                    advance(len(piece.samples) / self._rate)
-        return found
+                yield batch, guide
 
-    def tune(self, utterances: Sequence[Utterance], cost: Accuracy) -> None:
-        """Each candidate costs a run of Whisper, so only the model's weight is fitted."""
-        if self._fusion is None or self._settings.given("alpha"):
+    def _pieces(self, index: int, utterance: Utterance) -> Iterator[_Piece]:
+        rate, done = self.model.rate, 0
+        for samples in audio.between_pauses(
+            utterance.samples(rate), self.model.piece_samples, rate
+        ):
+            if samples.any():  # Whisper makes up words for perfect silence
+                yield _Piece(index, done / rate, samples)
+            done += len(samples)
+
+    def _guided(
+        self, heard: list[Any], guide: _Guide, alpha: float
+    ) -> tuple[list[str], list[Found]]:
+        """Timestamps change the words that Whisper writes, so the words are found without them."""
+        model, beam, fusion = self.model, self.decoder.beam, []
+        if (own := self.decoder._fusion) is not None:
+            own.weight, own.length_bonus, fusion = alpha, self.decoder.beta, [own]
+        found = model.search(heard, [*fusion, *guide.boosts], beam)
+        texts = [_text(each.segments) for each in found]
+        if boosted := [k for k, text in enumerate(texts) if any(guide.favoured.find(text))]:
+            again = model.search([heard[k] for k in boosted], fusion, beam)
+            for k, plain in zip(boosted, again, strict=True):
+                whole = keep_words_whole(guide.favoured, texts[k], _text(plain.segments))
+                texts[k] = with_capitals(guide.favoured, whole, model.tokenizer)
+        return list(map(guide.rewriter.of_text, texts)) if guide.rewriter else texts, found
+
+    def tune(self, utterances: Sequence[Utterance], cost: Accuracy, seed: int) -> None:
+        """Each candidate costs a search, so only the model's weight is fitted."""
+        if self.options.given("alpha"):
             return
-        costs = {}
-        for step, weight in enumerate([round(k * self._fusion.weight, 3) for k in _TUNING], 1):
-            self._fusion.weight = weight
-            heard = self._hear(utterances, f"tuning, {step} of {len(_TUNING)}")
-            costs[weight] = cost(list(map(_text, heard)))
-        self._fusion.weight = min(costs, key=costs.__getitem__)
+        texts = {round(k * _ALPHA, 3): [""] * len(utterances) for k in _TUNING}
+        with progress(
+            "tuning", sum(each.seconds for each in utterances), " s of speech"
+        ) as advance:
+            for batch, guide in self._batches(utterances):
+                heard = self.model.hear([each.samples for each in batch])
+                for alpha, own in texts.items():
+                    for piece, text in zip(
+                        batch, self._guided(heard, guide, alpha)[0], strict=True
+                    ):
+                        own[piece.utterance] += text
+                advance(sum(len(each.samples) for each in batch) / self.model.rate)
+        self.decoder.alpha = min(texts, key=lambda alpha: cost(texts[alpha]))
 
-    def transcribe(
-        self, utterances: Sequence[Utterance], times: bool, greedy: bool
-    ) -> list[Result]:
-        heard = self._hear(utterances, "decoding", times)
-        plain: list[Any] = [None] * len(heard)
-        if greedy:
-            plain = list(map(_text, self._hear(utterances, "greedy decoding", guided=False)))
+    def _placed(self, piece: _Piece, text: str, timing: Found | None) -> list[Segment]:
+        """A piece's text as segments, with times from the start of its recording."""
+        whole = Segment(text, 0, length := len(piece.samples) / self.model.rate)
+        own = [each for each in timing.segments if each.text.strip()] if timing else []
         return [
-            Result(each.id, _text(spans), other, [s._replace(text=_text([s])) for s in spans], {})
-            for each, spans, other in zip(utterances, heard, plain, strict=True)
+            Segment(part, *(piece.start + min(at, length) for at in (start, max(start, end))))
+            for part, start, end in (timed(whole, own) if text.strip() else [])
+        ]
+
+    def recognise(
+        self, utterances: Sequence[Utterance], nbest: int, times: bool, greedy: bool
+    ) -> list[Result]:
+        if nbest != 1:
+            raise TorchknError("--nbest is for a CTC model or a transducer, not for Whisper")
+        model, segments = self.model, [list[Segment]() for _ in utterances]
+        scores, plain = [0.0] * len(utterances), [""] * len(utterances)
+        with progress(
+            "decoding", sum(each.seconds for each in utterances), " s of speech"
+        ) as advance:
+            for batch, guide in self._batches(utterances):
+                heard = model.hear([each.samples for each in batch])
+                timings = model.search(heard, [], 1, True) if times else [None] * len(batch)
+                guided = self._guided(heard, guide, self.decoder.alpha)
+                for piece, text, found, timing in zip(batch, *guided, timings, strict=True):
+                    segments[piece.utterance] += self._placed(piece, text, timing)
+                    scores[piece.utterance] += found.score
+                    advance(len(piece.samples) / model.rate)
+                for piece, found in zip(
+                    batch, model.search(heard, [], 1) if greedy else (), strict=False
+                ):
+                    plain[piece.utterance] += _text(found.segments)
+        return [
+            Result(
+                each,
+                WhisperTranscript(_tidy(_text(own)), score, own if times else None),
+                _tidy(other),
+            )
+            for each, own, score, other in zip(utterances, segments, scores, plain, strict=True)
         ]
 
 
-def _joined(spans: list[Span]) -> str:
-    """A segment starts with its own space, in a script that has spaces."""
-    return "".join(each.text for each in spans)
-
-
-def _text(spans: list[Span]) -> str:
-    return " ".join(_joined(spans).split())
+def _tidy(text: str) -> str:
+    return " ".join(text.split())

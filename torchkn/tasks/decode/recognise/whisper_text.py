@@ -1,26 +1,25 @@
 """Finishing Whisper's text: mending what a hotword did to it, and giving it times."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from difflib import SequenceMatcher
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from torchkn.errors import TorchknError
 from torchkn.tasks.decode.labels.tokens import token_counts
-from torchkn.tasks.decode.recognise.result import Span
-from torchkn.tasks.decode.scorer.phrases import fold_case
+from torchkn.tasks.decode.recognise.inputs import FRAME_SECONDS
+from torchkn.tasks.decode.recognise.whisper_model import Segment
+from torchkn.tasks.decode.search.transcript import Transcript, Word
+from torchkn.text.phrases import ALONE, PhraseMatcher, words_in
 
-_WORD = re.compile(r"[\u0e00-\u0eff\u2e80-\u9fff]|[^\W_\u2e80-\u9fff]+")  # or a Chinese character
+_WORD = re.compile(rf"[{ALONE}][^\w\s]*|[^\s{ALONE}]+")  # with its marks
 _ACRONYM = 5  # letters; a longer phrase in capitals is only how its list was typed
 _LEFT_OVER = 3  # letters; a shorter word beside a hotword may be a real one, as in "Archy is"
 _UNHEARD = 3  # words; with more than this outside all segments, the nearest one is stretched
-
-
-def _words(text: str) -> tuple[list[re.Match[str]], list[str]]:
-    found = list(_WORD.finditer(text))
-    return found, [fold_case(each[0]) for each in found]
 
 
 def _replaced(text: str, changes: Iterable[tuple[int, int, str]]) -> str:
@@ -29,65 +28,44 @@ def _replaced(text: str, changes: Iterable[tuple[int, int, str]]) -> str:
     return text
 
 
-class Hotwords:
-    """The phrases that are favoured, found in a text as whole words in any case."""
-
-    def __init__(self, phrases: Iterable[str], tokenizer: Any) -> None:
-        self._phrases = {tuple(_words(each)[1]): each for each in phrases if _WORD.search(each)}
-        self._sizes, self._tokenizer = sorted(set(map(len, self._phrases))), tokenizer
-
-    def _find(self, words: list[str]) -> dict[int, str]:
-        """The place of each word that is part of a phrase, and the word as the phrase has it."""
-        found = dict[int, str]()
-        for size in self._sizes:
-            for at in range(len(words) - size + 1):
-                if phrase := self._phrases.get(tuple(words[at : at + size])):
-                    shouted = phrase.isupper() and len(phrase) > _ACRONYM
-                    found.update(
-                        enumerate(_WORD.findall(phrase.lower() if shouted else phrase), at)
-                    )
-        return found
-
-    def are_in(self, text: str) -> bool:
-        return bool(self._find(_words(text)[1]))
-
-    def keep_words_whole(self, text: str, unboosted: str) -> str:
-        """Put back each longer word that boosting cut into a hotword and a left-over word."""
-        (spans, words), (others, plain) = _words(text), _words(unboosted)
-        boosted, changes = self._find(words), []
-        for kind, a, b, c, d in SequenceMatcher(None, words, plain, False).get_opcodes():
-            inside = "".join(words[k] for k in range(a, b) if k in boosted)
-            rest = "".join(words[k] for k in range(a, b) if k not in boosted)
-            if kind != "replace" or d - c != 1 or not inside or len(rest) < _LEFT_OVER:
-                continue
-            whole, cut = (
-                SequenceMatcher(None, each, plain[c]).ratio()
-                for each in ("".join(words[a:b]), inside)
-            )
-            if whole > cut:  # the left-over word is a part of the longer one
-                changes.append((spans[a].start(), spans[b - 1].end(), others[c][0]))
-        return _replaced(text, changes)
-
-    def with_capitals(self, text: str) -> str:
-        """Give each hotword its own capitals, unless it is alone and a common word, as "Will" is.
-
-        A word is common if it is one token in lower case.
-        """
-        spans, words = _words(text)
-        found = self._find(words)
-        wanted = {at: own for at, own in found.items() if own != own.lower()}
-        sizes = token_counts(self._tokenizer, [f" {own.lower()}" for own in wanted.values()])
-        changes = [
-            (*spans[at].span(), own)
-            for (at, own), size in zip(wanted.items(), sizes, strict=True)
-            if size > 1 or (words[at],) not in self._phrases
-        ]
-        return _replaced(text, changes)
+def keep_words_whole(hotwords: PhraseMatcher, text: str, unboosted: str) -> str:
+    """Put back each longer word that boosting cut into a hotword and a left-over word."""
+    (spans, words), (others, plain) = words_in(text), words_in(unboosted)
+    matches, changes = list(hotwords.find(text)), []
+    boosted = [any(each.start <= start < each.end for each in matches) for start, _ in spans]
+    for kind, a, b, c, d in SequenceMatcher(None, words, plain, False).get_opcodes():
+        inside = "".join(words[k] for k in range(a, b) if boosted[k])
+        rest = "".join(words[k] for k in range(a, b) if not boosted[k])
+        if kind != "replace" or d - c != 1 or not inside or len(rest) < _LEFT_OVER:
+            continue
+        whole, cut = (
+            SequenceMatcher(None, each, plain[c]).ratio() for each in ("".join(words[a:b]), inside)
+        )
+        if whole > cut:  # the left-over word is a part of the longer one
+            changes.append((spans[a][0], spans[b - 1][1], unboosted[slice(*others[c])]))
+    return _replaced(text, changes)
 
 
-def timed(whole: Span, segments: Sequence[Span]) -> list[Span]:
+def with_capitals(hotwords: PhraseMatcher, text: str, tokenizer: Any) -> str:
+    """Give each hotword its own capitals, unless it is alone and a common word, as "Will" is.
+
+    A word is common if it is one token in lower case.
+    """
+    changes = []
+    for phrase, start, stop, _ in hotwords.find(text):
+        own = [phrase[slice(*span)] for span in words_in(phrase)[0]]
+        shouted = phrase.isupper() and len(phrase) > _ACRONYM
+        if not shouted and (len(own) > 1 or token_counts(tokenizer, [f" {own[0].lower()}"]) != [1]):
+            pairs = zip(words_in(text[start:stop])[0], own, strict=False)
+            changes += [
+                (start + a, start + b, word) for (a, b), word in pairs if word != word.lower()
+            ]
+    return _replaced(text, changes)
+
+
+def timed(whole: Segment, segments: Sequence[Segment]) -> list[Segment]:
     """Cut a text where another hearing of the same sound was cut, and give it those times."""
-    (spans, words), heard = _words(whole.text), [_words(each.text)[1] for each in segments]
+    (spans, words), heard = words_in(whole.text), [words_in(each.text)[1] for each in segments]
     others = [word for each in heard for word in each]
     blocks = SequenceMatcher(None, others, words, False).get_matching_blocks()[:-1]
     if not blocks:
@@ -106,11 +84,43 @@ def timed(whole: Span, segments: Sequence[Span]) -> list[Span]:
     return found
 
 
-def _start_of(text: str, words: list[re.Match[str]], at: int) -> int:
+def _start_of(text: str, words: list[tuple[int, int]], at: int) -> int:
     """Where to cut before a word: at the space before it, so that its opening marks go with it."""
     if not 0 < at < len(words):
         return 0 if at == 0 else len(text)
-    if (space := text.find(" ", words[at - 1].end(), words[at].start())) >= 0:
+    if (space := text.find(" ", words[at - 1][1], start := words[at][0])) >= 0:
         return space
-    # A word such as "don't" is not cut.
-    return words[at].start() if words[at][0] >= "\u0e00" else _start_of(text, words, at + 1)
+    # A word such as "well-known" is not cut.
+    return start if re.match(f"[{ALONE}]", text[start]) else _start_of(text, words, at + 1)
+
+
+def _spread(segment: Segment) -> Iterator[Word]:
+    """A segment's time is shared among its words by their letters."""
+    text = segment.text.strip()
+    for word in _WORD.finditer(text):
+        seconds = np.interp(word.span(), (0, len(text)), segment[1:])
+        start, end = (round(each / FRAME_SECONDS) for each in seconds.tolist())
+        yield Word(word[0], start, end, None)
+
+
+class WhisperTranscript(Transcript):
+    """`segments` are None if times were not asked for."""
+
+    def __init__(self, text: str, score: float, segments: list[Segment] | None) -> None:
+        self.text, self.score, self.segments, self._others = text, score, segments, ()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return type(self), (self.text, self.score, self.segments)
+
+    @cached_property
+    def words(self) -> list[Word]:
+        if self.segments is None:
+            raise TorchknError("Whisper needs one more search to time its words; give times=True")
+        return [word for each in self.segments for word in _spread(each)]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, WhisperTranscript) and other.__reduce_ex__(
+            0
+        ) == self.__reduce_ex__(0)
+
+    __hash__ = Transcript.__hash__

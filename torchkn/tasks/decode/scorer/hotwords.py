@@ -3,23 +3,28 @@
 import math
 import os
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from itertools import repeat
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from torchkn import _hints as hints
-from torchkn.errors import TorchknError
+from torchkn.errors import TorchknError, warn
 from torchkn.tasks.decode.scorer.language import make_language
 from torchkn.tasks.decode.scorer.phrase_files import WEIGHT_LIMIT, Spoken
-from torchkn.tasks.decode.scorer.phrases import fold, weighted
+from torchkn.tasks.decode.scorer.phrases import weighted
 from torchkn.tasks.decode.scorer.pickles import PlainPickle
 from torchkn.tasks.decode.scorer.reader import Language, WordWeights
 from torchkn.tasks.decode.scorer.rewriting import Rewriter, without_accents
 from torchkn.tasks.decode.scorer.speller import Speller
+from torchkn.text.phrases import PhraseMatcher, fold
 
 # What a blocked word costs in the search. A close rival then wins. More would only make the search
 # misspell the word, or glue it to the next.
 _BLOCKED = -5.0
+_RECENT = 4
+# Of the usual weight, by a phrase's bytes. A letter or two is heard almost anywhere.
+_SHORT_SHARES = {1: 0.4, 2: 0.4}
 
 
 class Prepared(NamedTuple):
@@ -29,11 +34,14 @@ class Prepared(NamedTuple):
 
 
 class Hotwords(PlainPickle):
-    """A list of hotwords, which each decoder prepares only the first time that it is used.
+    """A list of hotwords for any decoder, recogniser or `PhraseBoost`, or for `rescore`.
+
+    A phrase matches whole words in any case, also before `'s` or a Korean particle. A decoder
+    prepares the list only the first time that it is used.
 
     Args:
         phrases: Strings or `(string, weight)` pairs, a mapping from strings to weights, or the
-            `Path` of a file. A weight of -200 blocks its phrase.
+            name of a file. A weight of -200 blocks its phrase.
         spoken: For phrases that are not said as they are written, a mapping to what is said, such
             as `{"Q4": ["q four", "quarter four"]}`. These phrases need not be among `phrases`.
         blocked: Words or phrases that are never written. Unless a close rival is heard, each is
@@ -88,44 +96,84 @@ class Hotwords(PlainPickle):
         return f"Hotwords({len(self):,} phrases)"
 
 
-def are_alike(one: Hotwords, other: Hotwords) -> bool:
-    return one._given == other._given
+def recently_used(given: Any, recent: list[Hotwords]) -> Hotwords:
+    """A plain list as `Hotwords`. Lately used ones are kept in `recent`, and so stay prepared."""
+    if isinstance(given, Hotwords):
+        return given
+    new = Hotwords(given)
+    found = next((each for each in recent if each._given == new._given), new)
+    recent[:] = [found, *(each for each in recent if each is not found)][:_RECENT]
+    return found
 
 
-def _heard(
-    speller: Speller, given: Mapping[str, Any], usual: float
-) -> tuple[dict[str, float], dict[str, str]]:
-    """(the weight of each phrase to listen for, what to write for those that change)."""
-    weights = {phrase: usual if own is None else own for phrase, own in given["weights"].items()}
-    written = (
-        {phrase: phrase for phrase, own in weights.items() if own > 0} if given["keep_case"] else {}
+def as_hotwords(given: Any) -> Hotwords:
+    return given if isinstance(given, Hotwords) else Hotwords(given)
+
+
+def is_blocked(weight: float) -> bool:
+    return weight <= -WEIGHT_LIMIT
+
+
+def weights_of(
+    hotwords: Hotwords, usual: float | Callable[[list[str]], Iterable[float]]
+) -> dict[str, float]:
+    """Of each phrase as it is written. `usual` is for those that have no weight of their own."""
+    given = hotwords._given["weights"]
+    plain = [phrase for phrase, own in given.items() if own is None]
+    pairs = zip(plain, usual(plain) if callable(usual) else repeat(usual), strict=False)
+    return dict(
+        given | {p: w * _SHORT_SHARES.get(len(p.encode(errors="replace")), 1) for p, w in pairs}
     )
-    letters = set(speller.spelled.for_phrases[0].tobytes())
-    case = str.upper if b"".join(speller.labels.texts).isupper() else str.lower
 
-    def spellable(phrase: str) -> bool:
-        return speller.spellings is not None or letters.issuperset(
-            fold(phrase.encode("utf-8", "replace"))
-        )
 
-    for phrase in [p for p in weights if p in given["spoken"] or not p.isascii()]:
-        own, forms = weights.pop(phrase), given["spoken"].get(phrase, [])
-        text = phrase if forms or given["keep_case"] else case(phrase)
-        bare = without_accents(phrase)
+def term_matcher(hotwords: Hotwords) -> PhraseMatcher:
+    """It finds each phrase in its written form and its spoken ones, and gives the written one."""
+    given = hotwords._given
+    spoken = {form: phrase for phrase, forms in given["spoken"].items() for form in forms}
+    return PhraseMatcher(spoken | {phrase: phrase for phrase in given["weights"]})
+
+
+def listened_for(
+    hotwords: Hotwords,
+    weights: dict[str, float],
+    spellable: Callable[[str], bool] = lambda _: True,
+    case: Callable[[str], str] = str,
+) -> tuple[dict[str, float], Rewriter | None]:
+    """From `weights_of`: the weight of each form to listen for, and what rewrites those forms."""
+    spoken, keep_case = hotwords._given["spoken"], hotwords._given["keep_case"]
+    written = {phrase: phrase for phrase, own in weights.items() if own > 0} if keep_case else {}
+    for phrase in [p for p in weights if p in spoken or not p.isascii()]:
+        own, forms = weights.pop(phrase), spoken.get(phrase, [])
+        text, bare = phrase if forms or keep_case else case(phrase), without_accents(phrase)
         # Marks are not heard, so "C++" and "20%" would also take the place of "c" and "20".
         heard = not forms or ((bare[:1] + bare[-1:]).isalnum() and spellable(bare))
         if not heard:
             written.pop(phrase, None)
         for form in [phrase] * heard + forms:
-            said = (
-                form
-                if spellable(form) or not spellable(without_accents(form))
-                else without_accents(form)
-            )
-            weights[said] = own
+            as_it_is = spellable(form) or not spellable(without_accents(form))
+            weights[said := form if as_it_is else without_accents(form)] = own
             written |= {said: text} if forms or said != form else {}
-    blocked = [phrase for phrase, own in weights.items() if own <= -WEIGHT_LIMIT]
-    return weights | dict.fromkeys(blocked, _BLOCKED), written | dict.fromkeys(blocked, "")
+    written |= {phrase: "" for phrase, own in weights.items() if is_blocked(own)}
+    return weights, Rewriter(written) if written else None
+
+
+def softened(weights: Mapping[str, float]) -> dict[str, float]:
+    """For a search whose text is then rewritten, which takes out what is blocked."""
+    return {phrase: _BLOCKED if is_blocked(own) else own for phrase, own in weights.items()}
+
+
+def _for_labels(
+    hotwords: Hotwords, speller: Speller, weights: WordWeights, usual: float
+) -> Prepared:
+    letters, listed = set(speller.spelled.for_phrases[0].tobytes()), speller.spellings is not None
+
+    def spellable(phrase: str) -> bool:
+        return listed or letters.issuperset(fold(phrase.encode("utf-8", "replace")))
+
+    case = str.upper if b"".join(speller.labels.texts).isupper() else str.lower
+    phrases, rewriter = listened_for(hotwords, weights_of(hotwords, usual), spellable, case)
+    language = make_language(speller, weights, softened(phrases), endings=True)
+    return Prepared(language, rewriter, bool(phrases))
 
 
 def prepare(hotwords: Hotwords, speller: Speller, weights: WordWeights, usual: float) -> Prepared:
@@ -133,9 +181,7 @@ def prepare(hotwords: Hotwords, speller: Speller, weights: WordWeights, usual: f
     with hotwords._lock:
         settings, found = hotwords._prepared.get(speller, (None, None))
         if found is None or settings != (weights, usual):
-            phrases, written = _heard(speller, hotwords._given, usual)
-            language = make_language(speller, weights, phrases)
-            found = Prepared(language, Rewriter(written) if written else None, bool(phrases))
+            found = _for_labels(hotwords, speller, weights, usual)
             hotwords._prepared[speller] = (weights, usual), found
         return found
 
@@ -151,8 +197,14 @@ def _is_list(item: Any) -> bool:
 
 def for_each(given: Any, count: int) -> list[Any] | None:
     """Each utterance's own list, or None if one list is for all."""
-    if not (isinstance(given, list | tuple) and given and all(map(_is_list, given))):
+    if not (isinstance(given, list | tuple) and given):
         return None
+    if not all(map(_is_list, given)):
+        # ["room", "101"] may be two phrases, or a phrase and a weight that a file's reader gave.
+        rows = (_is_list(x) or (type(x) is list and isinstance(x[1], str)) for x in given)
+        if len(given) != count or not all(rows):
+            return None
+        warn(f"hotwords: {given[0]!r} is taken for one utterance's list; give weights as numbers")
     if len(given) != count:
         raise TorchknError(f"there are {len(given):,} lists of hotwords for {count:,} utterances")
     return list(given)

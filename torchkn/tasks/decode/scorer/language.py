@@ -13,11 +13,12 @@ from torchkn.runtime.compiler.jit import jit
 from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.scorer.letters import END, letter_cost
 from torchkn.tasks.decode.scorer.orthography import as_bytes
-from torchkn.tasks.decode.scorer.phrases import Phrases, build_phrases, fold
+from torchkn.tasks.decode.scorer.phrases import Phrases, build_phrases, with_endings
 from torchkn.tasks.decode.scorer.reader import UNKNOWN, KnownWords, Language, WordWeights
 from torchkn.tasks.decode.scorer.speller import SOFT_BREAKS, Speller
 from torchkn.tasks.decode.scorer.tree import ROOT, child
 from torchkn.tasks.decode.scorer.vocabulary_tree import knows
+from torchkn.text.phrases import fold
 
 WEIGHT_LIMIT = 100  # of alpha and beta
 _SOFT_AS_SPACE = bytes.maketrans(SOFT_BREAKS, b" " * len(SOFT_BREAKS))
@@ -72,7 +73,9 @@ def _letters_costs(speller: Speller, phrases: list[str]) -> Array:
     return costs
 
 
-def _phrases(speller: Speller, given: Mapping[str, float], weights: WordWeights) -> Phrases:
+def _phrases(
+    speller: Speller, given: Mapping[str, float], weights: WordWeights, endings: bool
+) -> Phrases:
     """With a warning if some can never be written."""
     letters, spellings = set(speller.spelled.for_phrases[0].tobytes()), speller.spellings
     if spellings is not None:
@@ -87,7 +90,8 @@ def _phrases(speller: Speller, given: Mapping[str, float], weights: WordWeights)
             given = {
                 p: w + cost * (w > 0) for (p, w), cost in zip(given.items(), costs, strict=True)
             }
-        phrases, lost = build_phrases(given, speller.unspaced), []
+        forms_of = with_endings(given, ord("'") in letters) if endings else given
+        phrases, lost = build_phrases(forms_of, speller.unspaced), []
         if lacking := set(phrases.tree.letter[1:].tobytes()) - letters:
             joined = "\n".join([p.replace("\n", " ") for p in given]).encode("utf-8", "replace")
             lines = zip(given, fold(joined).split(b"\n"), strict=True)
@@ -103,10 +107,17 @@ def _phrases(speller: Speller, given: Mapping[str, float], weights: WordWeights)
 
 
 def make_language(
-    speller: Speller, weights: WordWeights, hotwords: Mapping[str, float], markers: bool = True
+    speller: Speller,
+    weights: WordWeights,
+    hotwords: Mapping[str, float],
+    markers: bool = True,
+    endings: bool = False,
 ) -> Language:
-    """With `markers`, a text starts after `<s>` and ends with `</s>`."""
-    phrases, model = _phrases(speller, hotwords, weights), speller.model.stepper(markers)
+    """With `markers`, a text starts after `<s>` and ends with `</s>`.
+
+    With `endings`, a hotword also counts before `'s` or a particle.
+    """
+    phrases, model = _phrases(speller, hotwords, weights, endings), speller.model.stepper(markers)
     return Language(
         speller.spelled, speller.words, phrases, model, WordWeights(*map(float, weights))
     )

@@ -14,10 +14,10 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.decode.labels.description import Labels
-from torchkn.tasks.decode.scorer.phrases import DOTTED_I
 from torchkn.tasks.decode.scorer.reader import OPAQUE, RESTART, SOFT_BREAK, SOFT_COMMA, SOFT_POINT
 from torchkn.tasks.decode.scorer.tree import Lines
 from torchkn.text.normaliser import Normaliser
+from torchkn.text.phrases import DOTTED_I
 
 _JAMO = re.compile("[\u1100-\u11ff]")  # the letters of which Korean syllables are composed
 _SENTENCE_ENDS = ".?!\N{IDEOGRAPHIC FULL STOP}"

@@ -7,7 +7,6 @@ that weight counts as a look-ahead, which is lost if the text goes elsewhere.
 import math
 import os
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -24,11 +23,11 @@ from torchkn.tasks.decode.scorer.phrase_files import (
 )
 from torchkn.tasks.decode.scorer.tree import ROOT, Lines, Tree, build_tree, child
 from torchkn.text.normaliser import is_unspaced
+from torchkn.text.phrases import POSSESSIVE, fold, with_particles
 from torchkn.text.strings import as_list
 
+_FILE_NAME = re.compile(r"\w\.(txt|json|jsonl|csv|tsv)$", re.IGNORECASE)
 NO_PHRASE = -1  # inside a word that is part of no phrase; arrays have a last entry for it
-_PUNCTUATION = re.compile(r"[^\w \t-\r']|_")  # and unusual spaces, such as the no-break one
-DOTTED_I = "i\N{COMBINING DOT ABOVE}"  # Python's lower case of the Turkish capital
 
 
 class Phrases(NamedTuple):
@@ -75,25 +74,6 @@ def _link(phrases: Phrases) -> None:
             look_ahead[node] = max(look_ahead[node], look_ahead[shorter])
 
 
-def fold_case(text: str) -> str:
-    """Without case, so that ß equals SS, and in one form for accents and apostrophes."""
-    if (text := text.casefold()).isascii():
-        return text
-    # Turkish pairs I with a dotless i, and i with a dotted capital, so all four count as one.
-    text = unicodedata.normalize("NFC", text.replace(DOTTED_I, "i"))
-    return text.replace("\N{LATIN SMALL LETTER DOTLESS I}", "i").replace("\u2019", "'")
-
-
-def fold(text: bytes) -> bytes:
-    """As phrases are compared: without case, and with punctuation as spaces."""
-    decoded = fold_case(text.decode("utf-8", "surrogateescape"))
-    return _PUNCTUATION.sub(_space_unless_mark, decoded).encode("utf-8", "surrogateescape")
-
-
-def _space_unless_mark(found: re.Match[str]) -> str:
-    return found[0] if unicodedata.category(found[0])[0] in "MC" else " "
-
-
 def _breaks(phrases: Iterable[str], unspaced: bool) -> Array:
     breaks = np.full(256, unspaced)
     breaks[0x80:0xC0] = False  # these continue a character
@@ -101,6 +81,14 @@ def _breaks(phrases: Iterable[str], unspaced: bool) -> Array:
     breaks[[chr(code).encode()[0] for code in np.unique(codes[is_unspaced(codes)])]] = True
     breaks[0xE3:0xEA] = True  # Chinese and Japanese
     return breaks
+
+
+def with_endings(given: Mapping[str, float], possessive: bool) -> dict[str, float]:
+    """With the forms that a particle or `'s` is joined to, since a search sees whole words."""
+    forms = {form: w for p, w in given.items() if not p.isascii() for form in with_particles(p)}
+    if possessive:
+        forms |= {p + POSSESSIVE: w for p, w in given.items() if p[-1:].isalnum()}
+    return forms | dict(given)
 
 
 def build_phrases(
@@ -134,11 +122,11 @@ def build_phrases(
 
 
 def weighted(given: Any, weight: float | None) -> dict[str, float]:
-    """From a `Path`, a mapping of phrases to weights, or phrases and (phrase, weight) pairs.
+    """From a file, a mapping of phrases to weights, or phrases and (phrase, weight) pairs.
 
     A phrase without a weight of its own gets `weight`, or NaN if that is None.
     """
-    if isinstance(given, os.PathLike):
+    if isinstance(given, os.PathLike) or (isinstance(given, str) and _FILE_NAME.search(given)):
         given = read_phrases(given)
     plain = (
         isinstance(given, list) and len(given) <= PHRASE_LIMIT and set(map(type, given)) == {str}

@@ -10,7 +10,6 @@ from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.tasks.decode.labels.description import Labels
 from torchkn.tasks.decode.scorer.letters import fit_letters, no_letters
 from torchkn.tasks.decode.scorer.orthography import Marks, Orthography, as_bytes, as_text
-from torchkn.tasks.decode.scorer.phrases import fold, fold_case
 from torchkn.tasks.decode.scorer.reader import SOFT_BREAK, SOFT_POINT, KnownWords, Spelled
 from torchkn.tasks.decode.scorer.spellings import Entry, Spellings
 from torchkn.tasks.decode.scorer.token_model import NO_TOKEN, token_ids
@@ -18,6 +17,7 @@ from torchkn.tasks.decode.scorer.tree import Lines
 from torchkn.tasks.decode.scorer.vocabulary_tree import known_words
 from torchkn.tasks.decode.scorer.word_model import WordModel
 from torchkn.text.normaliser import Normaliser
+from torchkn.text.phrases import fold, fold_case
 from torchkn.text.vocabulary import MARKERS, UNK, as_lines, translate, vocabulary_of
 
 _WORD_LIMIT = 200  # bytes; longer words stay out of the tree

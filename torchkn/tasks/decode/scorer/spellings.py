@@ -20,7 +20,7 @@ from itertools import islice, product
 import numpy as np
 
 from torchkn.tasks.decode.labels.description import Labels
-from torchkn.tasks.decode.scorer.phrases import fold_case
+from torchkn.text.phrases import fold_case
 
 Entry = tuple[str, tuple[int, ...]]  # a word and its labels; with none, it is spelled as written
 _NUMBER, _JOINER = b"\x02%d\x02", b"\x03"

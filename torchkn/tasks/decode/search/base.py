@@ -9,7 +9,13 @@ from torchkn import _hints as hints
 from torchkn.errors import TorchknError
 from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.labels.description import Labels
-from torchkn.tasks.decode.scorer.hotwords import Hotwords, Prepared, are_alike, for_each, prepare
+from torchkn.tasks.decode.scorer.hotwords import (
+    Hotwords,
+    Prepared,
+    for_each,
+    prepare,
+    recently_used,
+)
 from torchkn.tasks.decode.scorer.language import word_weights
 from torchkn.tasks.decode.scorer.lexicon import Lexicon, entries_of
 from torchkn.tasks.decode.scorer.phrase_files import as_weight
@@ -29,7 +35,6 @@ from torchkn.tasks.decode.search.transcript import Transcript, heard_text, word_
 from torchkn.tasks.evaluate.accuracy import right_words
 
 ACTION = "cannot decode with this model"
-_RECENT = 4  # plain lists of hotwords that stay prepared
 
 
 class Decoder(PlainPickle):
@@ -112,12 +117,8 @@ class Decoder(PlainPickle):
             self._outcome.check(map(heard_text, found), self._labels, vocab)
 
     def _listed(self, hotwords: Any) -> Hotwords:
-        if hotwords is None or isinstance(hotwords, Hotwords):
-            return self._recent["none"] if hotwords is None else hotwords
-        new, recent = Hotwords(hotwords), self._recent["lists"]
-        found = next((each for each in recent if are_alike(each, new)), new)
-        self._recent["lists"] = [found, *(each for each in recent if each is not found)][:_RECENT]
-        return found
+        recent = self._recent
+        return recent["none"] if hotwords is None else recently_used(hotwords, recent["lists"])
 
     def _prepared(self, hotwords: Any) -> Prepared:
         penalty = number("oov_penalty", self.oov_penalty)

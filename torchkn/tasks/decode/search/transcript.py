@@ -27,7 +27,8 @@ class Word:
         text: The word, as the labels or the lexicon write it.
         start: Its first frame.
         end: The frame after its last.
-        confidence: The acoustic probability of its least certain label, from 0 to 1.
+        confidence: The acoustic probability of its least certain label, from 0 to 1. Whisper
+            gives neither this nor `probability`.
         probability: The chance that the word is right. It also weighs the search's other
             hypotheses and the language model, as the decoder's `calibration` says.
     """
@@ -35,7 +36,7 @@ class Word:
     text: str
     start: int
     end: int
-    confidence: float
+    confidence: float | None
     probability: float | None = field(default=None, compare=False, repr=False)
 
 
@@ -61,7 +62,7 @@ class Transcript(PlainPickle):
         text: The words as the labels or the lexicon write them, with single spaces between.
         score: The total: the acoustic score, the weighted language model, and any bonuses.
         acoustic_score: The natural log-probability of the text, summed over the alignments
-            that the search kept.
+            that the search kept. Whisper's transcripts do not have it.
         nbest: The best transcripts of the same utterance, starting with this one.
     """
 

@@ -60,8 +60,8 @@ class CTCStream:
         self._search.use(settings)
         self._reset()
 
-    def _reset(self) -> None:
-        self._search.reset()
+    def _reset(self, frame: int = 0) -> None:
+        self._search.reset(frame=frame)
         self._final: list[Transcript] = []  # parts that are not yet handed over
         self._text = ""  # all that is final
         self._spaced = False  # whether a space comes after that text
@@ -122,12 +122,13 @@ class CTCStream:
         With `nbest` above 1, words become final much later, as the search keeps their rivals.
 
         Args:
-            end: End the utterance as `finish` does, so that all its other words are given too.
+            end: End the utterance, so that all its other words are given too. Later words still
+                count their frames from the start of the stream.
         """
         with self._lock:
             if end:
                 parts = [*self._final, self._search.results(1, final=True, whole=False)[0]]
-                self._reset()
+                self._reset(self._search.frames)
             else:
                 self._settle()
                 parts, self._final = self._final, []
@@ -159,7 +160,7 @@ class CTCStream:
             return ranked(self._search.results(self._nbest, final=False))
 
     def finish(self) -> Transcript:
-        """End the utterance and give its whole transcript. The stream then starts a new one."""
+        """End the utterance and give its whole transcript. The stream then starts at frame 0."""
         with self._lock:
             found = ranked(self._search.results(self._nbest, final=True))
             self._reset()

@@ -86,10 +86,11 @@ class UtteranceSearch:
             weights=np.empty(room),
         )
 
-    def reset(self, state: Array | None = None) -> None:
+    def reset(self, state: Array | None = None, frame: int = 0) -> None:
         """Start an utterance, after `<s>` or in a state that an earlier one ended in."""
         beam, self._settled = self._beam, list[Array]()
         beam.progress[0] = 0.0, 1, 0, 0, 0, 0
+        beam.progress["frame"] = frame
         beam.hypotheses[:1] = self._empty
         start_text(self._setup.language, beam.texts, 0)
         if state is not None:

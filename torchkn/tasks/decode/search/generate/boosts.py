@@ -23,8 +23,9 @@ from torchkn.runtime.arrays import (
 from torchkn.runtime.compiler.intrinsics import i64, on_stack
 from torchkn.runtime.compiler.jit import jit, subroutine
 from torchkn.tasks.decode.labels.tokens import OPENING, TEXT, Tokens
-from torchkn.tasks.decode.scorer.phrases import NO_PHRASE, Phrases, fold, read_phrase_byte
+from torchkn.tasks.decode.scorer.phrases import NO_PHRASE, Phrases, read_phrase_byte
 from torchkn.tasks.decode.scorer.tree import ROOT, Lines, Tree, build_tree
+from torchkn.text.phrases import fold
 
 # The fixed vectors, which have one value for each token.
 EVERY = 0  # 1 for every token

@@ -13,7 +13,15 @@ from torchkn.models.module.blanks import column_of, moving
 from torchkn.models.module.inputs import integers
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.decode.labels.tokens import token_counts, tokenizer_of, tokens_of
-from torchkn.tasks.decode.scorer.phrases import NO_PHRASE, build_phrases, weighted
+from torchkn.tasks.decode.scorer.hotwords import (
+    Hotwords,
+    as_hotwords,
+    listened_for,
+    weights_of,
+)
+from torchkn.tasks.decode.scorer.phrase_files import as_weight
+from torchkn.tasks.decode.scorer.phrases import NO_PHRASE, build_phrases, with_endings
+from torchkn.tasks.decode.scorer.rewriting import Rewriter
 from torchkn.tasks.decode.scorer.tree import ROOT
 from torchkn.tasks.decode.search.generate.boosts import (
     EARNED,
@@ -37,12 +45,18 @@ _MEMORY = 64  # tokens that are read again, besides those that the longest phras
 _APOSTROPHES = str.maketrans("'\N{RIGHT SINGLE QUOTATION MARK}", "  ")
 
 
-def default_weights(phrases: list[str], tokenizer: Any) -> dict[str, float]:
+def default_weights(phrases: list[str], tokenizer: Any) -> list[float]:
     """A neural model knows a phrase of few tokens, and in a long list each one is less likely."""
     forms = [f" {form}" for each in phrases for form in (each, each.lower(), each.title())]
     sizes = np.array(token_counts(tokenizer, forms)).reshape(-1, 3).min(1)
     scale = 1 / (1 + 0.5 * math.log10(max(len(phrases) / _SHORT_LIST, 1)))
-    return dict(zip(phrases, (scale * (1.5 + 2 * sizes.clip(1, 3))).tolist(), strict=True))
+    return list(scale * (1.5 + 2 * sizes.clip(1, 3)))
+
+
+def boost_weights(hotwords: Hotwords, tokenizer: Any, weight: float | None) -> dict[str, float]:
+    if weight is None:
+        return weights_of(hotwords, lambda phrases: default_weights(phrases, tokenizer))
+    return weights_of(hotwords, as_weight(weight, "the phrases"))
 
 
 class PhraseBoost(Processor):
@@ -53,12 +67,13 @@ class PhraseBoost(Processor):
     if the phrase is not finished. It works with greedy search, sampling and beams.
 
     Args:
-        phrases: Strings or `(string, weight)` pairs, a mapping from strings to weights, or the
-            `Path` of a file with a phrase on each line, which a tab and a weight may follow.
+        phrases: Strings or `(string, weight)` pairs, a mapping from strings to weights, the name
+            of a file with a phrase on each line, or `Hotwords`.
         tokenizer: The neural model's tokenizer or processor, or its name or folder.
         weight: What a phrase without its own weight adds to a text's natural log-probability.
             By default it is 3.5 for a phrase of one token, 5.5 for two, and 7.5 for more. It falls
-            as the list grows past 100 phrases, to half of that for 10,000.
+            as the list grows past 100 phrases, to half of that for 10,000. A phrase of one or two
+            letters gets 0.4 times the weight.
 
     Raises:
         TorchknError: A phrase is not a string, or a weight is not a number from -200 to 200.
@@ -70,17 +85,19 @@ class PhraseBoost(Processor):
         ```
     """
 
+    _rewriter: Rewriter | None = None
+
     def __init__(
-        self, phrases: hints.Phrases, tokenizer: hints.Tokenizer, weight: float | None = None
+        self, phrases: hints.Hotwords, tokenizer: hints.Tokenizer, weight: float | None = None
     ) -> None:
         tokens = tokens_of(tokenizer := tokenizer_of(tokenizer))
-        given = weighted(phrases, weight)
-        given |= default_weights([p for p, w in given.items() if math.isnan(w)], tokenizer)
+        hotwords = as_hotwords(phrases)
+        given, self._rewriter = listened_for(hotwords, boost_weights(hotwords, tokenizer, weight))
+        self._count, given = len(hotwords), with_endings(given, possessive=False)
         given = {phrase.translate(_APOSTROPHES): own for phrase, own in given.items()}
         self._phrases = build_phrases(given, steepness=_STEEPNESS)
         self._spellings, self._end = spellings_of(tokens), tokens.end
         self._memory = _MEMORY + max((len(p.encode(errors="replace")) for p in given), default=0)
-        self._count = len(given)
         self._prepare()
 
     def _prepare(self) -> None:
@@ -97,6 +114,10 @@ class PhraseBoost(Processor):
 
     def __repr__(self) -> str:
         return f"PhraseBoost({self._count:,} phrases)"
+
+    def rewrite(self, text: str) -> str:
+        """Finish a generated text: write each spoken form as its phrase, and drop blocked words."""
+        return text if self._rewriter is None else self._rewriter.of_text(text)
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
         """Add the boosts to the scores of the next token.
