@@ -1,14 +1,21 @@
 """Whisper's networks: encoding pieces of audio, and searching for their text."""
 
+import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
+from torchkn.runtime.extras import require
 from torchkn.tasks.decode.recognise.acoustic import load_network, load_part, quiet
+from torchkn.tasks.decode.search.generate.whisper_search import beam_search
 from torchkn.text.subwords import first_line
+
+_HAS_ONEDNN = torch.backends.mkl.is_available() and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+_TIMESTAMP_SECONDS = 0.02
 
 
 class Segment(NamedTuple):
@@ -19,52 +26,84 @@ class Segment(NamedTuple):
 
 class Found(NamedTuple):
     segments: list[Segment]
-    score: float  # by which the search chose it
+    score: float  # the mean log-probability of its tokens, with what the processors added
+
+
+class _OneDNNLinear(torch.nn.Linear):
+    """On x86, PyTorch multiplies with MKL, which has half the speed of oneDNN on AMD's chips."""
+
+    def forward(self, input: torch.Tensor) -> torch.Tensor:
+        return torch.ops.mkldnn._linear_pointwise(input, self.weight, self.bias, "none", [], "")
 
 
 class WhisperModel:
     def __init__(self, name: str, device: Any, language: str | None) -> None:
-        self._name, self._language = name, language
         self._model = load_network(name, "AutoModelForSpeechSeq2Seq", device)
         self._extractor = load_part(name, "AutoFeatureExtractor")
         self.tokenizer = load_part(name, "AutoTokenizer")
         self.rate, self.piece_samples = self._extractor.sampling_rate, self._extractor.n_samples
+        self._name, self._config = name, self._model.generation_config
+        if _HAS_ONEDNN and self.device.type == "cpu" and self._model.dtype == torch.float32:
+            for layer in (each for each in self._model.modules() if type(each) is torch.nn.Linear):
+                layer.__class__ = _OneDNNLinear
+        self._multilingual = getattr(self._config, "is_multilingual", False)
+        self._language = language or getattr(self._config, "language", None)
+        try:
+            self._prompt = self._find_prompt()
+        except ValueError as error:  # such as for a language that the model lacks
+            raise TorchknError(f"{name}: {first_line(error).partition('. ')[0]}") from None
 
     @property
     def device(self) -> torch.device:
         return self._model.device
 
-    def hear(self, pieces: Sequence[Array]) -> list[Any]:
-        """For each piece of at most `piece_samples`, what `search` takes."""
-        return list(pieces)
+    def _find_prompt(self) -> torch.Tensor:
+        """The tokens that `generate` starts from, which depend on the model's age and kind."""
+        frame = torch.zeros(1, 1, self._model.config.d_model).to(self.device, self._model.dtype)
+        outputs = require("transformers", "audio").modeling_outputs
+        with quiet():
+            return self._model.generate(
+                encoder_outputs=outputs.BaseModelOutput(frame),
+                language=self._language,
+                task="transcribe" if self._multilingual else None,
+                return_timestamps=False,
+                return_dict_in_generate=False,
+                max_new_tokens=1,
+                force_unique_generate_call=True,
+            )[0, :-1]
 
+    @torch.inference_mode()
+    def hear(self, pieces: Sequence[Array]) -> list[Any]:
+        """For each piece of at most `piece_samples`, the encoder's output and the prompt."""
+        model = self._model
+        inputs = self._extractor(list(pieces), sampling_rate=self.rate, return_tensors="pt")
+        encoded = model.get_encoder()(inputs.input_features.to(model.device, model.dtype))
+        prompts = self._prompt.repeat(len(pieces), 1)
+        if self._multilingual and not self._language:
+            prompts[:, 1] = model.detect_language(encoder_outputs=encoded)
+        return list(zip(encoded[0], prompts, strict=True))
+
+    @torch.inference_mode()
     def search(
         self, heard: Sequence[Any], processors: Sequence[Any], beams: int, times: bool = False
     ) -> list[Found]:
         """Without `times`, a piece is one segment."""
-        model, options = self._model, {"language": self._language} if self._language else {}
-        inputs = self._extractor(
-            list(heard), sampling_rate=self.rate, return_attention_mask=True, return_tensors="pt"
-        )
-        if getattr(model.generation_config, "is_multilingual", False):
-            options["task"] = "transcribe"
-        with quiet(), torch.inference_mode():
-            try:
-                found = model.generate(
-                    **inputs.to(model.device, model.dtype),
-                    logits_processor=list(processors),
-                    num_beams=beams,
-                    return_timestamps=times,
-                    return_segments=True,
-                    **options,
-                )
-            except ValueError as error:  # such as for a language that the model lacks
-                cause = first_line(error).partition(". ")[0]
-                raise TorchknError(f"{self._name}: {cause}") from None
-        return [Found(list(map(self._segment, own)), 0.0) for own in found["segments"]]
+        if not heard:
+            return []
+        encoded, prompts = map(torch.stack, zip(*heard, strict=True))
+        if times and not hasattr(self._config, "no_timestamps_token_id"):
+            raise TorchknError(f"{self._name}: this model's generation config has no timestamps")
+        prompts = prompts[:, :-1] if times else prompts  # the last token forbids timestamps
+        found = beam_search(self._model, encoded, prompts, list(processors), beams, times)
+        return [Found(self._segments(tokens, times), score) for score, tokens in found]
 
-    def _segment(self, found: dict[str, Any]) -> Segment:
-        text = self.tokenizer.decode(
-            found["tokens"], skip_special_tokens=True, clean_up_tokenization_spaces=False
-        )
-        return Segment(text, float(found["start"]), float(found["end"]))
+    def _segments(self, tokens: list[int], times: bool) -> list[Segment]:
+        """Text that no timestamp follows lasts until the end of the longest piece."""
+        zero = self._config.no_timestamps_token_id + 1 if times else math.inf
+        stamps = [k for k, token in enumerate(tokens) if token >= zero]
+        seconds = [0, *((tokens[k] - zero) * _TIMESTAMP_SECONDS for k in stamps)]
+        spans = pairwise([*seconds, self.piece_samples / self.rate])
+        parts = [tokens[a + 1 : b] for a, b in pairwise([-1, *stamps, len(tokens)])]
+        options = {"skip_special_tokens": True, "clean_up_tokenization_spaces": False}
+        texts = [self.tokenizer.decode(part, **options) for part in parts]
+        return [Segment(x, *span) for x, span in zip(texts, spans, strict=True) if x or not times]
