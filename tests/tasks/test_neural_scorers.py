@@ -234,3 +234,39 @@ assert text_scorers([len, len], "cpu") == [len, len]
 assert not {"torch", "transformers"} & set(sys.modules)
 """
     assert python("-c", code).returncode == 0
+
+
+def random_texts(seed, count, words=WORDS[2:]):
+    chance = random.Random(seed)
+    return [" ".join(chance.choices(words, k=12)) for _ in range(count)]
+
+
+@pytest.mark.filterwarnings("error:.*has seen")
+@pytest.mark.parametrize(("order", "suffix"), [(2, ""), (3, ""), (5, ".arpa"), ("inf", "")])
+def test_fitting_on_the_models_own_text_warns(order, suffix, tokenizer, tmp_path):
+    own, new = random_texts(0, 100), random_texts(1, 20)
+    torchkn.train(own, order, tokenizer=tokenizer).save(path := tmp_path / f"model{suffix}")
+    fused = torchkn.FusedModel(torchkn.load(path, tokenizer=tokenizer), tiny(), tokenizer)
+    with pytest.warns(torchkn.TorchknWarning, match="has seen 100% .* not trained on"):
+        too_high = fused.fit(own[:20])
+    assert fused.fit(new) < too_high
+    fused.fit(new + own[:20])
+    fused.fit(own[:1])  # new text may well repeat one sentence
+
+
+@pytest.mark.filterwarnings("error:.*has seen")
+@pytest.mark.parametrize("order", [1, 3])
+def test_a_model_that_has_every_ngram_does_not_take_new_text_for_its_own(order, tokenizer):
+    lm = torchkn.train(random_texts(0, 2000, WORDS[2:6]), order, tokenizer=tokenizer)
+    new = random_texts(1, 40, WORDS[2:6])
+    assert lm.score_tokens(new).order.view(40, -1)[:, 1:].eq(order).all()
+    assert torchkn.FusedModel(lm, tiny(), tokenizer).fit(new) > 0.9
+
+
+def test_a_plain_module_is_fused_too(tokenizer):
+    lm, module = torchkn.train(random_texts(0, 100), 3, tokenizer=tokenizer), Recurrent()
+    fused = torchkn.FusedModel(lm, module, tokenizer, mode="log-linear", weight=0.5)
+    texts = random_texts(1, 5)
+    assert_close(
+        fused.score(texts), torch.tensor(plainly(module, texts)) + lm.score(texts) / 2, 1e-4
+    )

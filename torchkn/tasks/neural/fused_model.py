@@ -10,6 +10,7 @@ from torch import Tensor
 from torchkn import _hints as hints
 from torchkn.errors import TorchknError
 from torchkn.estimate.batches import Source, read_held_out
+from torchkn.models.contract.own_text import warn_of_own_text
 from torchkn.models.module.generate import states_at
 from torchkn.models.module.language_model import LanguageModel, core_of
 from torchkn.models.running.batch import sentence_sums
@@ -59,10 +60,10 @@ class FusedModel:
         if not 0 <= number("weight", self.weight) <= (1 if self.mode == "linear" else 1e6):
             raise TorchknError("the weight must be 0 or more, and at most 1 in a linear mixture")
 
-    def _both(self, text: Packed) -> tuple[Array, Array]:
+    def _ngram(self, text: Packed) -> list[Array]:
+        """Each token's log-probability, and its matched length."""
         ids, offsets = (torch.from_numpy(x).to(self._lm.device) for x in text[:2])
-        ngram = core_of(self._lm).score(ids, offsets, True)[0]
-        return self._neural.score(*text[:2]), ngram.cpu().numpy()
+        return [each.cpu().numpy() for each in core_of(self._lm).score(ids, offsets, True)]
 
     def _normalised(self, text: Packed) -> Array:
         lm, ids = self._lm, torch.from_numpy(text.ids).long()
@@ -84,7 +85,7 @@ class FusedModel:
             return self._neural.score(*text[:2])
         if self.mode == "log-linear" and normalise:
             return self._normalised(text)
-        neural, ngram = self._both(text)
+        neural, ngram = self._neural.score(*text[:2]), self._ngram(text)[0]
         if self.mode == "log-linear":
             return neural + self.weight * ngram
         if self.weight == 1:
@@ -103,12 +104,17 @@ class FusedModel:
         return from_totals(totals(self._tokens(packed, True), oov, len(packed.offsets) - 1))
 
     def fit(self, text: Source, encoding: str | None = None) -> float:
-        """Set the weight of the linear mixture by EM on held-out text, and return it."""
+        """Set the weight of the linear mixture by EM on held-out text, and return it.
+
+        It warns if the text is plainly what the n-gram model was trained on.
+        """
         if self.mode != "linear":
             raise TorchknError(
                 "only a linear mixture's weight is fitted; tune a log-linear one on your task"
             )
-        neural, ngram = self._both(read_held_out(self._encoder, text, encoding))
+        packed = read_held_out(self._encoder, text, encoding)
+        neural, (ngram, matched) = self._neural.score(*packed[:2]), self._ngram(packed)
+        warn_of_own_text(core_of(self._lm), matched, packed.offsets, "the n-gram model")
         ratio, weight = np.exp((neural - ngram).astype(np.float64).clip(-600, 600)), 0.5
         for _ in range(_STEPS):
             weight = float(np.mean(weight / (weight + (1 - weight) * ratio)))
