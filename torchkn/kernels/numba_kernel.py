@@ -21,7 +21,7 @@ from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.memory import second_cache_bytes
 from torchkn.runtime.threads import run_ranges
 from torchkn.tables.descriptors import Sorted, Unigrams
-from torchkn.tables.probe import THREAD_ROWS
+from torchkn.tables.probe import THREAD_ROWS, read_rows
 from torchkn.tables.probing import AnyTables, ProbingTables
 from torchkn.tables.table import ORDER_LIMIT
 
@@ -129,3 +129,20 @@ def next_logprobs(
             _fill_from_successors(tables.descriptors, successors[:4], *some)
 
     run_ranges(fill, len(state), 1 if successors is None else (1 << 20) // tables.words + 1)
+
+
+@jit
+def are_states(descriptors: Int64Rows, states: Int64Rows) -> bool:
+    """Whether all the slots of each row hold n-grams of these tables that end in one word."""
+    words, read = row_as(Unigrams, descriptors, 0).words, on_stack(3)
+    for row in range(len(states) * (states.shape[1] > 0)):
+        word = states[row, 0]
+        if not -1 <= word < words:
+            return False
+        for k in range(1, states.shape[1]):
+            if states[row, k] != -1:
+                read[0] = states[row, k]
+                read_rows(descriptors[k:], read[:1], read[1:2], read[2:])
+                if read[1] < 0 or (word >= 0 and read[1] % words != word):
+                    return False
+    return True

@@ -181,7 +181,7 @@ def _look_up(descriptors: Int64Rows, keys: Int64s, slots: Int64s, values: Int64s
 
 
 @jit
-def _read(descriptors: Int64Rows, slots: Int64s, keys: Int64s, values: Int64s) -> None:
+def read_rows(descriptors: Int64Rows, slots: Int64s, keys: Int64s, values: Int64s) -> None:
     table = row_as(Sorted, descriptors, 0)
     lanes, scale = u(table.lanes), u(table.scale)
     for row in range(len(slots)):
@@ -241,4 +241,4 @@ def look_up(table: Table[Array], keys: Array) -> tuple[Array, Array]:
 
 def read_slots(table: Table[Array], slots: Array) -> tuple[Array, Array]:
     """[M] slots -> ([M] keys, [M, 2] float32 values). Empty slots give -1 and 0."""
-    return _each(_read, table, slots)
+    return _each(read_rows, table, slots)

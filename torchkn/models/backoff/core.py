@@ -9,9 +9,12 @@ from torch import Tensor
 
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.dispatch import Kernels
+from torchkn.kernels.numba_kernel import are_states
 from torchkn.kernels.step import start_state
+from torchkn.models.backoff.ranking import Ranking
 from torchkn.models.contract.core import Core
 from torchkn.tables.probing import AnyTables
+from torchkn.tables.table import Tables
 
 
 class BackoffCore(Core):
@@ -22,6 +25,7 @@ class BackoffCore(Core):
         self._opening = [*start_state(tables, self.vocab.bos_id), -1][0]
         never = -1 if self.vocab.bos_id == self.vocab.eos_id else self.vocab.bos_id
         self.kernels = Kernels(tables, self.hold, never)
+        self._ranking = Ranking(self.kernels)
 
     def score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
         return self.kernels.score(ids, offsets, self.vocab.bos_id if bos else -1)
@@ -39,6 +43,15 @@ class BackoffCore(Core):
 
     def next_logprobs(self, state: Tensor) -> Tensor:
         return self.kernels.next_logprobs(state)
+
+    def next_top(self, state: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        return self._ranking(state, k) or super().next_top(state, k)
+
+    def owns(self, state: Tensor) -> bool:
+        tables = self.tables
+        return not (isinstance(tables, Tables) and tables.exact) or are_states(
+            tables.descriptors, state.numpy()
+        )
 
     def build_index(self) -> None:
         self.kernels.tensors()

@@ -10,6 +10,8 @@ from torchkn.formats.checkpoint import Checkpoint
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import table_on_device
 
+CELLS = 1 << 22  # rows times words, or times tokens, at once
+
 
 class Core:
     """A kind of model gives `score`, `start`, `advance` and `next_logprobs`.
@@ -58,6 +60,19 @@ class Core:
 
     def next_logprobs(self, state: Tensor) -> Tensor:
         raise NotImplementedError
+
+    def next_top(self, state: Tensor, k: int) -> tuple[Tensor, Tensor]:
+        """[B, k] the best log-probabilities and their ids. Only a few rows are held at once."""
+        found = [
+            self.next_logprobs(some).topk(k) for some in state.split(CELLS // len(self.vocab) + 1)
+        ]
+        return torch.cat([each.values for each in found]), torch.cat(
+            [each.indices for each in found]
+        )
+
+    def owns(self, state: Tensor) -> bool:
+        """False if some states on the CPU are plainly another model's."""
+        return True
 
     def build_index(self) -> None:
         """Build now whatever `next_logprobs` on tensors builds on its first call."""

@@ -2,20 +2,36 @@
 
 import secrets
 from collections.abc import Iterable, Iterator
+from itertools import accumulate
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchkn.errors import TorchknError
-from torchkn.models.contract.core import Core
+from torchkn.models.contract.core import CELLS, Core
 
-_CELLS = 1 << 22  # rows times words, or times tokens, at once
+_PASSES = 16  # a state that depends on more words than this is made one position at a time
 
 
 def context_size(model: Core) -> float:
     """How many of the last words a state depends on."""
     return max(model.order - 1, model.lookback)
+
+
+def states_before(model: Core, ids: Tensor, bos: bool) -> Tensor:
+    """[B, T] ids -> [B, T, width]. Each pass over all the positions adds a word of context."""
+    (batch, width), start = ids.shape, model.start(ids.shape[0], bos)
+    if context_size(model) > _PASSES:
+        found = list(accumulate(ids.t().contiguous(), model.advance, initial=start))
+        return torch.stack(found, 1).narrow(1, 0, width)
+    start = start.unsqueeze(1)
+    states = start.repeat(1, width, 1)
+    first = (torch.arange(width, device=ids.device) == 0).unsqueeze(1)
+    for _ in range(int(context_size(model))):
+        moved = model.advance(states.flatten(0, 1), ids.flatten())
+        states = torch.where(first, start, moved.view(batch, width, model.state_width).roll(1, 1))
+    return states
 
 
 def states_at(model: Core, ids: Tensor, ends: Tensor, lengths: Tensor) -> Tensor:
@@ -47,9 +63,7 @@ def sample_rows(
         return whole
     eos, generator = model.vocab.eos_id, torch.Generator(state.device).manual_seed(seed)
     ids = state.new_full((len(state), length), eos)
-    for going in torch.arange(len(state), device=state.device).split(
-        _CELLS // len(model.vocab) + 1
-    ):
+    for going in torch.arange(len(state), device=state.device).split(CELLS // len(model.vocab) + 1):
         own = state[going]
         for step in range(length):
             rows = model.next_logprobs(own)
@@ -80,7 +94,7 @@ def sample_batches(
 ) -> Iterator[list[str]]:
     for sound, need in (
         (count >= 0, "a count of 0 or more"),
-        (1 <= max_tokens <= _CELLS, f"from 1 to {_CELLS:,} tokens"),
+        (1 <= max_tokens <= CELLS, f"from 1 to {CELLS:,} tokens"),
         (temperature > 0, "a temperature above 0; a top-k of 1 takes the likeliest word"),
         (top_k is None or top_k >= 1, "a top-k of 1 or more"),
     ):
@@ -88,7 +102,7 @@ def sample_batches(
             raise TorchknError(f"sampling needs {need}")
     state = state_after(model, prompt)
     seeds = np.random.default_rng(secrets.randbits(63) if seed is None else seed % 2**64)
-    for done in range(0, count, step := _CELLS // max_tokens):
+    for done in range(0, count, step := CELLS // max_tokens):
         states = state.expand(min(step, count - done), -1).contiguous()
         ids = sample_rows(model, states, max_tokens, int(seeds.integers(2**63)), temperature, top_k)
         yield model.encoder.decode_rows(prompt, ids.cpu().numpy())

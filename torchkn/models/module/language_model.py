@@ -1,8 +1,10 @@
 """The public model: a `torch.nn.Module` that checks its inputs and hands them to the engine."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from multiprocessing.reduction import ForkingPickler
+from numbers import Integral
 from typing import Any, Literal, Self, overload
 
 import numpy as np
@@ -14,7 +16,7 @@ from torchkn.errors import TorchknError
 from torchkn.estimate.batches import Source, describe_source, text_blocks
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.kernels.dispatch import uses_numba
-from torchkn.kernels.torch_kernel import readable
+from torchkn.kernels.torch_kernel import dense, readable
 from torchkn.models.backoff.shrink import quantised
 from torchkn.models.contract.core import Core
 from torchkn.models.contract.kinds import kind_named, tables_for
@@ -259,6 +261,21 @@ class LanguageModel(nn.Module):
         scores = self._core.score_rows(ids, bos)
         return scores if bad is None else scores.masked_fill(bad, torch.nan)
 
+    def _padded(self, ids: Tensor, lengths: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        """(the rows with `</s>` for padding and one more, the words left at each, bad rows)."""
+        core = self._core
+        ids = integers(ids, core.device, "ids", "B", "T")
+        batch, width = ids.shape
+        if lengths is None:
+            lengths = ids.new_full((batch,), width)
+        lengths = integers(lengths, core.device, "lengths", "B")
+        if len(lengths) != batch:
+            raise TorchknError(f"there are {len(lengths)} lengths for {batch} rows of ids")
+        bad = outside(lengths, width + 1, "the length")
+        left = lengths.unsqueeze(1) - torch.arange(width + 1, device=ids.device)
+        closed = torch.nn.functional.pad(ids, (0, 1)).masked_fill_(left <= 0, core.vocab.eos_id)
+        return closed, left, bad
+
     def forward(
         self, ids: Tensor, lengths: Tensor | None = None, bos: bool = True, eos: bool = True
     ) -> Tensor:
@@ -273,17 +290,7 @@ class LanguageModel(nn.Module):
         Returns:
             A `[B, T + 1]` tensor. Each row has its words' scores, that of `</s>`, and then zeros.
         """
-        core = self._core
-        ids = integers(ids, core.device, "ids", "B", "T")
-        batch, width = ids.shape
-        if lengths is None:
-            lengths = ids.new_full((batch,), width)
-        lengths = integers(lengths, core.device, "lengths", "B")
-        if len(lengths) != batch:
-            raise TorchknError(f"there are {len(lengths)} lengths for {batch} rows of ids")
-        bad = outside(lengths, width + 1, "the length")
-        left = lengths.unsqueeze(1) - torch.arange(width + 1, device=ids.device)
-        closed = torch.nn.functional.pad(ids, (0, 1)).masked_fill_(left <= 0, core.vocab.eos_id)
+        closed, left, bad = self._padded(ids, lengths)
         scores = self._score_rows(closed, bos).masked_fill(left < 1 - eos, 0)
         return scores if bad is None else scores.masked_fill(bad.unsqueeze(1), torch.nan)
 
@@ -343,10 +350,35 @@ class LanguageModel(nn.Module):
         """
         return self._core.start(batch_size, bos)
 
+    def states(self, ids: Tensor, lengths: Tensor | None = None, bos: bool = True) -> Tensor:
+        """Give the state before each word of a padded batch, for all positions at once.
+
+        Args:
+            ids: Integers of the shape `[B, T]`, as in a call of the model.
+            lengths: The number of words in each row. The padding after them may hold anything.
+            bos: Whether each row starts after `<s>`.
+
+        Returns:
+            `[B, T]` states, for `next_logprobs` or `next_top`.
+        """
+        closed = self._padded(ids, lengths)[0]
+        if readable(closed):
+            outside(closed, len(self.vocab), "the id")
+        return generate.states_before(
+            self._core, dense(closed.narrow(1, 0, closed.shape[1] - 1).long()), bos
+        )
+
+    def _rows(self, given: Any) -> tuple[Tensor, Any]:
+        """(states of any leading dimensions as rows, those dimensions)."""
+        if isinstance(given, Tensor) and given.dim() not in (0, 2):
+            leading = given.shape[:-1]
+            return self._state(given.reshape(math.prod(leading), given.shape[-1])), leading
+        return (state := self._state(given)), state.shape[:1]
+
     def _state(self, state: Tensor) -> Tensor:
         width = self._core.state_width
         state = integers(state, self.device, "a state", "B", str(width)).long()
-        if state.shape[1] != width:
+        if state.shape[1] != width or (readable(state) and not self._core.owns(state)):
             raise TorchknError("this state is from another model")
         return state
 
@@ -397,14 +429,34 @@ class LanguageModel(nn.Module):
         for a large model.
 
         Args:
-            state: `B` states, from `start` or `advance`.
+            state: States with any leading dimensions, from `start`, `advance` or `states`.
 
         Returns:
-            A `[B, len(vocab)]` tensor of log-probabilities, in which `<s>` has `-inf`.
+            A `[..., len(vocab)]` tensor of log-probabilities, in which `<s>` has `-inf`.
         """
         if torch.compiler.is_dynamo_compiling():
             self._core.while_tracing()
-        return self._core.next_logprobs(self._state(state))
+        rows, leading = self._rows(state)
+        found = self._core.next_logprobs(rows)
+        return found if len(leading) == 1 else found.view(*leading, len(self.vocab))
+
+    def next_top(self, state: Tensor, k: int = 10) -> tuple[Tensor, Tensor]:
+        """Give the likeliest next words after each state, without whole rows of `next_logprobs`.
+
+        The first call builds an index, which takes some seconds for a large model.
+
+        Args:
+            state: States with any leading dimensions, from `start`, `advance` or `states`.
+            k: How many words to give for each, at most the size of the vocabulary.
+
+        Returns:
+            The words' log-probabilities and their ids, both of the shape `[..., k]`, best first.
+        """
+        if not (isinstance(k, Integral) and 1 <= k <= len(self.vocab)):
+            raise TorchknError(f"k must be a whole number from 1 to {len(self.vocab):,}, not {k!r}")
+        rows, leading = self._rows(state)
+        logprobs, ids = self._core.next_top(rows, int(k))
+        return logprobs.view(*leading, k), ids.view(*leading, k)
 
     def predict(self, prefixes: str | Iterable[str], k: int = 10) -> tuple[Tensor, Tensor]:
         """Find the likeliest words after the start of a sentence.
@@ -418,9 +470,8 @@ class LanguageModel(nn.Module):
         """
         if k < 1:
             raise TorchknError("the number of words to predict must be at least 1")
-        rows = self._core.next_logprobs(generate.state_after(self._core, prefixes))
-        best = rows.topk(min(k, int(self._core.encoder.predicted().sum())))
-        return best.values, best.indices
+        k = min(k, int(self._core.encoder.predicted().sum()))
+        return self._core.next_top(generate.state_after(self._core, prefixes), k)
 
     def complete(self, texts: str | Iterable[str], k: int = 10) -> list[list[tuple[str, float]]]:
         """Find the likeliest words that complete the last word of a text, as a keyboard does.
