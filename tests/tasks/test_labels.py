@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import unicodedata
 
 import numpy as np
 import pytest
@@ -188,6 +189,71 @@ def test_fusion_reads_a_tokenizers_marks_in_the_same_way():
     assert tokens.labels.texts == [b"", b"wal", b"ked ", b"we "]
 
 
+def as_icefall_spells(text):
+    stable = (
+        chr(k) for k in range(0x100, 0x200) if unicodedata.normalize("NFKC", chr(k)) == chr(k)
+    )
+    letters = [chr(byte) if 32 <= byte < 127 else next(stable) for byte in range(256)]
+    return "".join(letters[byte] for byte in text.encode())
+
+
+def test_icefalls_byte_level_pieces_write_the_text_that_they_spell(tmp_path):
+    pieces, path = pytest.importorskip("sentencepiece"), tmp_path / "bbpe.model"
+    assert as_icefall_spells("明 天") == "ƍĻį ƌŊŏ"  # as in icefall's own table
+    corpus = [" ".join(map(chr, range(first, first + 16))) for first in range(0x4E00, 0x4F00, 16)]
+    corpus += ["明 天 买 火 车 票 货", "で す", "OPEN IT", "привет мир", "안녕 친구"] * 9
+    with open(path, "wb") as file:
+        pieces.SentencePieceTrainer.train(
+            sentence_iterator=map(as_icefall_spells, corpus),
+            model_writer=file,
+            model_type="bpe",
+            vocab_size=150,
+            character_coverage=1,
+            minloglevel=2,
+        )
+    tokenizer = pieces.SentencePieceProcessor(model_file=str(path))
+
+    def logits(text):
+        return heard(tokenizer.encode(as_icefall_spells(text)), 151, 150)
+
+    for said, text in [("明 天 で す OPEN IT", "明天です OPEN IT"), ("привет 안녕 친구",) * 2]:
+        assert text_of(path, logits(said)) == text
+        assert text_of(path, logits(said), word_boundary="byte-bpe") == text
+    decoder, said = CTCDecoder(path), logits("买 火 车 票")
+    assert [word.text for word in decoder(said)[0].words] == [*"买火车票"]
+    assert decoder(said, hotwords={"火车票": 7})[0].score == pytest.approx(
+        decoder(said)[0].score + 7
+    )
+
+
+def test_latvian_is_not_taken_for_bytes():
+    labels = ["<blk>", "▁", "▁ķ", *"irsis", *"āčēģīķļņšūžĀČĒĢĪĶĻŅŠŪŽ"]
+    assert text_of(labels, spoken(labels, ["▁ķ", *"iršā"])) == "ķiršā"
+
+
+@pytest.mark.parametrize("kind", ["every byte", "a few bytes", "only its names", "ByT5"])
+def test_a_tokenizer_of_single_bytes_is_not_taken_for_letters(kind):
+    library, said = pytest.importorskip("tokenizers"), "a café|bar"
+    if kind == "ByT5":
+        tokenizer = pytest.importorskip("transformers").ByT5Tokenizer()
+        ids = tokenizer.encode(said, add_special_tokens=False)
+    else:
+        split = library.pre_tokenizers.ByteLevel(add_prefix_space=False, use_regex=False)
+        names = set(split.pre_tokenize_str(said)[0][0]) if "few" in kind else split.alphabet()
+        tokenizer = library.Tokenizer(library.models.BPE({x: k for k, x in enumerate(names)}, []))
+        tokenizer.pre_tokenizer = split
+        if kind != "only its names":
+            tokenizer.decoder = library.decoders.ByteLevel()
+        ids = tokenizer.encode(said).ids
+    assert b"".join(tokens_of(tokenizer).labels.texts[k] for k in ids).decode() == said
+    boost = torchkn.PhraseBoost({"café": 4.0}, tokenizer)
+    state, total = boost.start(1), 0.0
+    for token in [*ids[:7], ids[1]]:  # "a café "
+        total += float(boost.score(state)[0, token])
+        state = boost.advance(state, torch.tensor([token]))
+    assert total == pytest.approx(4)
+
+
 def test_the_silent_labels_can_be_listed():
     labels = ["<blank>", "|", "a", "sil", "[noise]", "</s>"]
     logits = spoken(labels[:-1], ["a", "|", "sil", "|", "[noise]"])
@@ -243,7 +309,7 @@ def test_labels_that_were_pickled_without_a_description():
     decoder = CTCDecoder(LETTERS)
     state, old = decoder.__getstate__(), object.__new__(Labels)
     vars(old).update(names=LETTERS, texts=[each.encode() for each in LETTERS], blank=0)
-    del state["_fitted"]
+    assert "_fitted" not in state
     (opened := object.__new__(CTCDecoder)).__setstate__(state | {"_labels": old})
     assert opened(spoken(LETTERS, "a cat"))[0].text == "a cat"
     assert opened.description == "29 labels; the blank is 0"

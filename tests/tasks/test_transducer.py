@@ -15,7 +15,8 @@ from torch._subclasses import FakeTensorMode
 import torchkn
 from torchkn import TorchknError, TransducerDecoder
 from torchkn.runtime import devices
-from torchkn.tasks.decode.search.transducer.networks import Networks
+from torchkn.tasks.decode.recognise.transducer_model import TransducerModel
+from torchkn.tasks.decode.search.transducer import networks
 from torchkn.tasks.decode.search.transducer.search import Search
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchkn.TorchknWarning")
@@ -50,6 +51,10 @@ class Tiny:
 
     def join(self, frames, hidden):
         return (frames + hidden).tanh() @ self.out
+
+    def fused(self, frames, labels, state):
+        hidden, state = self.predict(labels, state)
+        return self.join(frames, hidden), state
 
     def logprobs(self, frame, labels):
         state = None
@@ -156,6 +161,150 @@ def test_greedy_search_leaves_the_blank_to_the_networks(over_tokens, durations, 
         assert [word.start for word in transcript.words] == starts
 
 
+class DecoderJoint(torch.nn.Module):
+    """An LSTM and a joiner in one graph, whose state is [layers, batch, hidden] as in NeMo."""
+
+    def __init__(self, layers, width):
+        super().__init__()
+        torch.manual_seed(layers)
+        self.embed, self.lstm = torch.nn.Embedding(4, 6), torch.nn.LSTM(6, 6, layers)
+        self.out = torch.nn.Linear(6, width)
+        for weights in self.parameters():
+            torch.nn.init.normal_(weights)
+
+    def predict(self, labels, state):
+        hidden, state = self.lstm(self.embed(labels)[None], state)
+        return hidden[0], state
+
+    def join(self, frames, hidden):
+        return self.out((frames + 2 * hidden).tanh())
+
+    def forward(self, frames, labels, h, c):
+        hidden, (h, c) = self.predict(labels, (h, c))
+        return self.join(frames, hidden), h, c
+
+    def replay(self, labels, history):
+        """A predictor whose state is only each row's labels, so that it has no layout to get."""
+        rows = [[]] * len(labels) if history is None else history.tolist()
+        rows = [[*(k for k in row if k >= 0), int(k)] for row, k in zip(rows, labels, strict=True)]
+        hidden = [self.lstm(self.embed(torch.tensor(row)))[0][-1] for row in rows]
+        return torch.stack(hidden), torch.tensor([row + [-1] * (40 - len(row)) for row in rows])
+
+
+def assert_same(found, expected):
+    assert any(each.text for each in expected)
+    for one, other in zip(found, expected, strict=True):
+        assert [x.text for x in one.nbest] == [x.text for x in other.nbest]
+        assert [x.start for x in one.words] == [x.start for x in other.words]
+        assert_close([x.score for x in one.nbest], [x.score for x in other.nbest], 1e-3)
+
+
+@pytest.mark.parametrize("fixed_shapes", [False, True])
+@pytest.mark.parametrize(
+    ("layers", "batch", "beam"), [(1, 1, 1), (2, 1, 1), (2, 2, 1), (2, 1, 2), (6, 3, 2), (2, 3, 4)]
+)
+def test_the_state_may_have_its_layers_first(layers, batch, beam, fixed_shapes, monkeypatch):
+    net, frames = DecoderJoint(layers, 4), Tiny(5).frames[:batch]
+    decoder = TransducerDecoder(LABELS, beam=beam, max_symbols=2)
+    expected = decoder(frames, None, net.replay, net.join, nbest=beam)
+    if fixed_shapes:
+        monkeypatch.setattr(networks, "_picks_rows", lambda _: False)
+
+    def fused(frames, labels, state):
+        hidden, state = net.predict(labels, state)
+        return net.join(frames, hidden), state
+
+    assert_same(decoder(frames, None, net.predict, net.join, nbest=beam), expected)
+    assert_same(decoder(frames, None, fused, nbest=beam), expected)
+
+
+@pytest.mark.filterwarnings("ignore")  # the exporter's
+@pytest.mark.parametrize("durations", [None, (0, 1, 2)])
+def test_a_fused_graph_in_onnx_runtime(over_tokens, durations, tmp_path):
+    runtime, _ = pytest.importorskip("onnxruntime"), pytest.importorskip("onnx")
+    net, frames = DecoderJoint(2, 4 + len(durations or ())), Tiny(6).frames
+    axes = {"frames": {0: "n"}, "labels": {0: "n"}, "h": {1: "n"}, "c": {1: "n"}}
+    example = frames[0, :1], torch.tensor([0]), torch.zeros(2, 1, 6), torch.zeros(2, 1, 6)
+    path = str(tmp_path / "decoder_joint.onnx")
+    torch.onnx.export(net, example, path, input_names=list(axes), dynamic_axes=axes, dynamo=False)
+    session = runtime.InferenceSession(path)
+
+    def decoder_joint(frames, labels, state):
+        inputs = frames, labels, *(state or [torch.zeros(2, len(labels), 6)] * 2)
+        named = {name: each.numpy() for name, each in zip(axes, inputs, strict=True)}
+        logits, *state = map(torch.from_numpy, session.run(None, named))
+        return logits, state
+
+    for beam, lengths in ((1, [9, 4]), (2, [9]), (4, [9, 0, 6])):
+        decoder = TransducerDecoder(
+            LABELS, over_tokens, beam=beam, max_symbols=2, durations=durations
+        )
+        given = frames[: len(lengths)], lengths
+        expected = decoder(*given, net.replay, net.join, nbest=beam)
+        assert_same(decoder(*given, decoder_joint, nbest=beam), expected)
+
+
+def as_logits(decoder, frames, **options):
+    """Each frame holds its own logits."""
+    return decoder([frames], None, lambda ids, _: (ids[:, None], None), lambda x, _: x, **options)[
+        0
+    ]
+
+
+@pytest.mark.parametrize(
+    ("length_norm", "texts"), [(0, ["", "a", "b"]), (1, ["a", "", "b"]), (2, ["", "a", "b"])]
+)
+def test_finished_hypotheses_can_be_ranked_by_their_score_for_each_label(length_norm, texts):
+    """log 0.5 is -0.69, and log 0.3 is -1.20: more than half of that, but less than two thirds."""
+    decoder = TransducerDecoder(LABELS, max_symbols=1, length_norm=length_norm)
+    chances = {"": 0.5, "a": 0.3, "b": 0.19, "c": 0.01}
+    found = as_logits(decoder, torch.tensor([[*chances.values()]]).log(), nbest=3).nbest
+    assert [each.text for each in found] == texts
+    assert_close([each.score for each in found], [math.log(chances[each]) for each in texts])
+
+
+@pytest.mark.parametrize("beam", [1, 8])
+def test_unk_can_be_another_blank(beam):
+    """After any label, <unk> too, this model writes b. Before one, it follows the frames."""
+    labels, frames = ["<blk>", "<unk>", "▁a", "▁b"], torch.tensor([[1, 16, 2, 1], [1, 1, 17, 1.0]])
+
+    def text_and_chance(**options):
+        decoder = TransducerDecoder(labels, beam=beam, max_symbols=1, **options)
+        found = decoder(
+            [frames.log()],
+            None,
+            lambda ids, _: (ids[:, None], None),
+            lambda x, last: torch.where(last > 0, torch.tensor([-99, -99, -99, 0.0]), x),
+        )[0]
+        return found.text, pytest.approx(math.exp(found.score), 1e-4)
+
+    assert text_and_chance() == ("b", 0.8)
+    assert text_and_chance(unk_is_blank=True) == ("a", (0.8 if beam == 1 else 0.85) * 0.85)
+    with pytest.raises(TorchknError, match="needs a label <unk>"):
+        TransducerDecoder(LABELS, unk_is_blank=True)
+    with pytest.raises(TorchknError, match="length_norm"):
+        TransducerDecoder(LABELS, length_norm=-1)
+
+
+@pytest.mark.parametrize("durations", [None, (1, 2)])
+@pytest.mark.parametrize("blank", [1, 4])
+def test_a_column_past_the_labels_is_the_blank_and_padding_is_not(durations, blank):
+    width, starts = max(blank + 1, 4), []
+    frames = torch.eye(width + len(durations or ()))[[2, blank, 3, blank]] * 9
+    frames[:, width : width + 1] = 9
+
+    def predictor(ids, state):
+        starts.extend(ids.tolist() * (state is None))
+        return ids[:, None], ids
+
+    labels = ["<unk>", "<pad>", "▁the", "▁cat"]
+    decoder = TransducerDecoder(labels, max_symbols=1, durations=durations)
+    for _ in range(2):
+        found = decoder([frames], None, predictor, lambda x, _: x, hotwords=["cat"])[0]
+        assert found.text == "the cat" and starts[-1] == blank
+    assert f"the blank is {blank}" in decoder.description
+
+
 def heard(decoder, *said, **options):
     frames = [torch.from_numpy(spoken(LETTERS, each)) for each in said]
     found = decoder(frames, None, lambda ids, _: (ids[:, None], None), lambda x, _: x, **options)
@@ -185,7 +334,10 @@ def test_bad_networks_end_in_an_error_or_a_bounded_result(beam):
         (net.predict, Tiny(0, 7).join, "7 columns.*needs durations="),
         (net.predict, lambda *x: net.join(*x)[:, None], "joiner returned"),
         (lambda *x: net.predict(*x)[0], net.join, "must return"),
-        (lambda ids, _: (net.embed[ids], torch.zeros(2, len(ids), 5)), net.join, "batch first"),
+        (lambda ids, _: (net.embed[ids], torch.zeros(2, 5)), net.join, "axis for the batch"),
+        (lambda ids, s: (net.embed[ids], ids if s is None else (s, s)), net.join, "keep their"),
+        (lambda x, ids, s: (x[:, None, :4], s), None, r"\[rows, labels\] logits"),
+        (lambda x, ids, s: (x[:, :4] + (s is None), ids), None, "None to mean zeros"),
     ]
     for predictor, joiner, words in mistakes:
         with pytest.raises(TorchknError, match=words):
@@ -202,7 +354,8 @@ def test_bad_networks_end_in_an_error_or_a_bounded_result(beam):
 
 @pytest.mark.parametrize("beam", [1, 4])
 @pytest.mark.parametrize("durations", [None, (0, 1, 2)])
-def test_steps_on_a_gpu_never_wait_for_it(over_tokens, monkeypatch, beam, durations):
+@pytest.mark.parametrize("fused", [False, True])
+def test_steps_on_a_gpu_never_wait_for_it(over_tokens, monkeypatch, beam, durations, fused):
     """Fake tensors have no values, so reading one, or mixing devices, is an error."""
 
     def fake(tensor, *_):
@@ -214,11 +367,14 @@ def test_steps_on_a_gpu_never_wait_for_it(over_tokens, monkeypatch, beam, durati
     monkeypatch.setattr(devices, "_upload", fake)
     with FakeTensorMode(allow_non_fake_inputs=True):
         vars(net).update({name: fake(value) for name, value in vars(net).items()})
-        networks = Networks(net.predict, net.join, fake(torch.zeros(3 * beam).long()))
+        functions = (net.fused, None) if fused else (net.predict, net.join)
+        with monkeypatch.context() as patch:  # one check before the first step reads a value
+            patch.setattr(torch.Tensor, "allclose", lambda *_, **__: True)
+            opened = networks.open_networks(*functions, fake(torch.zeros(3 * beam, 6)), 0)
         spans = (fake(torch.zeros(3).long()),) * 2
         search = Search(
             decoder._limits(),
-            networks,
+            opened,
             decoder._scorer(prepared, beam, device),
             net.frames.flatten(0, 1),
             spans,
@@ -343,3 +499,36 @@ def test_the_command_equals_generate_and_takes_a_model(cli, parakeet, over_words
     report = json.loads(cli(*command, *more, *tuning, "--json").out)
     assert report["tuned"] and 0 < report["transcripts"][0]["words"][-1]["end"] < 3.5
     cli(*command, "--lexicon", reference, fails="not for a transducer")
+
+
+def test_a_transducer_without_languages_refuses_one(parakeet):
+    loader = type(parakeet[1]).__name__.replace("Parakeet", "AutoModel")
+    with pytest.raises(TorchknError, match="takes no language"):
+        TransducerModel(str(parakeet[0]), "cpu", None, loader, "de")
+
+
+def test_nemotron_hears_in_the_language_that_it_is_given(tmp_path):
+    library, tokenizers = pytest.importorskip("transformers"), pytest.importorskip("tokenizers")
+    if not hasattr(library, "Nemotron3_5AsrForRNNT"):
+        pytest.skip("this version of transformers has no Nemotron")
+    encoder = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    encoder |= {"intermediate_size": 16, "subsampling_conv_channels": 4, "num_mel_bins": 128}
+    sizes = {"vocab_size": 3, "blank_token_id": 2, "decoder_hidden_size": 16}
+    config = library.Nemotron3_5AsrConfig(encoder_config=encoder, **sizes)
+    model, extractor = library.Nemotron3_5AsrForRNNT(config).eval(), library.LasrFeatureExtractor()
+    words = tokenizers.models.WordLevel({"<unk>": 0, "▁a": 1, "<blank>": 2}, "<unk>")
+    tokenizer = library.PreTrainedTokenizerFast(tokenizer_object=tokenizers.Tokenizer(words))
+    library.Nemotron3_5AsrProcessor(
+        extractor, tokenizer, prompt_dictionary={"de": 9, "fr": 8}
+    ).save_pretrained(tmp_path)
+    model.save_pretrained(tmp_path)
+    samples = np.random.default_rng(0).normal(0, 0.1, 16000).astype(np.float32)
+    inputs, heard = extractor(samples, sampling_rate=16000, return_tensors="pt"), []
+    for language, prompt in (("de", 9), ("fr", 8), (None, config.default_prompt_id)):
+        own = TransducerModel(str(tmp_path), "cpu", None, "AutoModelForRNNT", language)
+        heard.append(own.hear([samples]))
+        expected = model.get_audio_features(**inputs, prompt_ids=torch.tensor([prompt]))
+        assert_close(heard[-1], expected.pooler_output[0].detach(), 1e-6)
+    assert np.abs(heard[0] - heard[1]).max() > 1e-4
+    with pytest.raises(TorchknError, match="one of de fr"):
+        TransducerModel(str(tmp_path), "cpu", None, "AutoModelForRNNT", "xx")

@@ -13,15 +13,10 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.extras import require
 from torchkn.runtime.hub import load_pretrained, local_path
 from torchkn.runtime.threads import thread_count
+from torchkn.text.tokenizer import MARKER_NAMES, Adapter, plain_settings
 from torchkn.text.vocabulary import Vocabulary, vocabulary_of
 
 KINDS = ("huggingface", "sentencepiece")
-_USUAL_MARKERS = {
-    "bos_token": ("<s>", "<|begin_of_text|>", "<bos>", "<|startoftext|>", "[BOS]", "[CLS]"),
-    "eos_token": ("</s>", "<|end_of_text|>", "<eos>", "<|endoftext|>", "[EOS]", "[SEP]"),
-    "unk_token": ("<unk>", "[UNK]", "<UNK>"),
-    "pad_token": ("<pad>", "[PAD]"),
-}
 # Files that are only one part of a tokenizer, and so stand for their folder.
 _FOLDER_PARTS = ("tokenizer_config.json", "special_tokens_map.json", "config.json", "vocab.json")
 _FILE_SUFFIXES = (".model", ".json", ".spm", ".txt", ".vocab")  # no repository is named so
@@ -71,8 +66,9 @@ class Subwords:
         return str(self.engine.decode(ids)).removeprefix(self.prefix)
 
 
-def _vocabulary(tokens: list[str], bos: int | None, eos: int | None, unk: int | None) -> Vocabulary:
+def _vocabulary(adapter: Adapter) -> Vocabulary:
     """One marker serves for both ends; a tokenizer with neither gets an id past its own."""
+    tokens, (bos, eos, unk) = adapter.names(), map(adapter.marker, ("bos", "eos", "unk"))
     eos = bos if eos is None else eos
     if eos is None:
         eos, tokens = len(tokens), [*tokens, "</s>"]
@@ -80,26 +76,22 @@ def _vocabulary(tokens: list[str], bos: int | None, eos: int | None, unk: int | 
     return vocabulary_of(tokens, bos, eos, None if unk in (bos, eos) else unk)
 
 
-def _from_sentencepiece(data: bytes) -> tuple[Subwords, Vocabulary]:
-    subwords = Subwords("sentencepiece", data)
-    engine = subwords.engine
-    markers = [None if i < 0 else i for i in (engine.bos_id(), engine.eos_id(), engine.unk_id())]
-    return subwords, _vocabulary(engine.id_to_piece(list(range(len(engine)))), *markers)
-
-
-def _from_backend(backend: Any, markers: dict[str, Any]) -> tuple[Subwords, Vocabulary]:
-    """From a `tokenizers.Tokenizer`, and the spellings of its markers."""
+def _subwords(adapter: Adapter) -> Subwords:
+    backend = getattr(adapter.tokenizer, "backend_tokenizer", adapter.tokenizer)
+    if hasattr(backend, "serialized_model_proto"):
+        return Subwords("sentencepiece", backend.serialized_model_proto())
+    if not hasattr(backend, "to_str"):
+        raise TorchknError(
+            f"{type(backend).__name__} has no tokenizer.json to keep in the model; "
+            "use a fast tokenizer or a SentencePiece file, or train from id sequences"
+        )
+    if not adapter.ids:
+        raise TorchknError("the tokenizer has no tokens; train it first")
     description = json.loads(backend.to_str())
     description.update(padding=None, truncation=None, post_processor=None)
-    ids = backend.get_vocab()
-    if not ids:
-        raise TorchknError("the tokenizer has no tokens; train it first")
-    prefix = " " if markers.get("whisper") or "<|startoftranscript|>" in ids else ""
-    subwords = Subwords("huggingface", json.dumps(description).encode(), prefix)
-    names = {index: token for token, index in ids.items()}
-    tokens = [names.get(index, f"<unused {index}>") for index in range(max(names) + 1)]
-    bos, eos, unk = (ids.get(markers.get(f"{role}_token")) for role in ("bos", "eos", "unk"))
-    return subwords, _vocabulary(tokens, bos, eos, unk)
+    whisper = "whisper" in adapter.settings.get("tokenizer_class", "").lower()
+    prefix = " " if whisper or "<|startoftranscript|>" in adapter.ids else ""
+    return Subwords("huggingface", json.dumps(description).encode(), prefix)
 
 
 def _fast_twin(tokenizer: Any) -> Any:
@@ -113,65 +105,31 @@ def _fast_twin(tokenizer: Any) -> Any:
     return tokenizer
 
 
-def _from_transformers(tokenizer: Any) -> tuple[Subwords, Vocabulary]:
-    if not hasattr(tokenizer, "backend_tokenizer"):
-        raise TorchknError(
-            f"{type(tokenizer).__name__} has no tokenizer.json to keep in the model; "
-            "use a fast tokenizer or a SentencePiece file, or train from id sequences"
-        )
-    markers = {
-        "bos_token": tokenizer.bos_token or tokenizer.cls_token,
-        "eos_token": tokenizer.eos_token or tokenizer.sep_token,
-        "unk_token": tokenizer.unk_token,
-        "whisper": "whisper" in type(tokenizer).__name__.lower(),
-    }
-    return _from_backend(tokenizer.backend_tokenizer, markers)
-
-
-def _usual_markers(backend: Any) -> dict[str, Any]:
-    """A tokenizer.json does not say which tokens are its markers, so they go by their names."""
-    found = {
-        role: next((name for name in names if backend.token_to_id(name) is not None), None)
-        for role, names in _USUAL_MARKERS.items()
-    }
-    return found | {"unk_token": getattr(backend.model, "unk_token", None) or found["unk_token"]}
-
-
-def _saved_markers(folder: Path) -> dict[str, Any]:
-    """The markers that transformers saved beside a tokenizer.json."""
+def _saved_settings(folder: Path) -> dict[str, str]:
+    """What transformers saved beside a tokenizer.json, if that names a marker."""
     saved: dict[str, Any] = {}
     for name in ("special_tokens_map.json", "tokenizer_config.json"):
         with suppress(OSError, ValueError, TypeError):
             saved |= json.loads((folder / name).read_bytes())
-    names = {k: v.get("content") if isinstance(v, dict) else v for k, v in saved.items()}
-    names = {key: name for key, name in names.items() if isinstance(name, str)}
-    markers = {
-        "bos_token": names.get("bos_token", names.get("cls_token")),
-        "eos_token": names.get("eos_token", names.get("sep_token")),
-        "unk_token": names.get("unk_token"),
-        "pad_token": names.get("pad_token"),
-    }
-    if markers["bos_token"] is None and markers["eos_token"] is None:
-        return {}
-    return markers | {"whisper": "whisper" in str(names.get("tokenizer_class")).lower()}
+    settings = plain_settings(saved)
+    return settings if settings.keys() & {"bos_token", "eos_token"} else {}
 
 
-def _read_file(path: Path) -> tuple[Any, dict[str, Any]]:
-    """The tokenizer in a file, and its markers if it is a Hugging Face one."""
+def _read_file(path: Path) -> Adapter:
     data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
     described = path.suffix == ".json" or data.startswith(b"{")
     try:
         engine = Subwords("huggingface" if described else "sentencepiece", data).engine
     except TorchknError as error:
         raise type(error)(f"{path}: {error}") from None
-    if not described:
-        return engine, {}
-    engine.encode_special_tokens = False
-    saved = _saved_markers(path.parent) if path.name == "tokenizer.json" else {}
-    named = [name for role in _USUAL_MARKERS if (name := saved.get(role))]
-    if named and all(engine.token_to_id(name) is not None for name in named):
-        return engine, saved
-    return engine, _usual_markers(engine)
+    adapter = Adapter(engine)
+    if described:
+        engine.encode_special_tokens = False
+        saved = _saved_settings(path.parent) if path.name == "tokenizer.json" else {}
+        named = [name for role in MARKER_NAMES if (name := saved.get(role))]
+        if named and None not in map(engine.token_to_id, named):
+            adapter.settings = saved
+    return adapter
 
 
 def tokenizer_file(name: str | os.PathLike[str]) -> Path | None:
@@ -185,10 +143,10 @@ def tokenizer_file(name: str | os.PathLike[str]) -> Path | None:
 def load_tokenizer(name: str | os.PathLike[str]) -> Any:
     """From a Hugging Face name or folder, a tokenizer.json, or a SentencePiece file."""
     if (file := tokenizer_file(name)) is not None:
-        engine, markers = _read_file(file)
-        if not markers:
+        adapter = _read_file(file)
+        if not hasattr(engine := adapter.tokenizer, "to_str"):
             return engine
-        named = {role: markers[role] for role in _USUAL_MARKERS if markers[role]}
+        named = {role: token for role in MARKER_NAMES if (token := adapter.settings.get(role))}
         wrap = require("transformers", "transformers").PreTrainedTokenizerFast
         return wrap(tokenizer_object=engine, **named)
     loader = require("transformers", "transformers").AutoTokenizer
@@ -196,14 +154,13 @@ def load_tokenizer(name: str | os.PathLike[str]) -> Any:
     return load_pretrained(loader, os.fspath(folder), "a tokenizer")
 
 
+def tokenizer_of(source: Any) -> Any:
+    tokenizer = load_tokenizer(source) if isinstance(source, str | os.PathLike) else source
+    return getattr(tokenizer, "tokenizer", tokenizer)  # a processor holds one
+
+
 def open_tokenizer(source: Any) -> tuple[Subwords, Vocabulary]:
     """From what `load_tokenizer` takes or gives, or from a `tokenizers.Tokenizer`."""
-    markers: dict[str, Any] = {}
-    if isinstance(source, str | os.PathLike):
-        file = tokenizer_file(source)
-        source, markers = (load_tokenizer(source), {}) if file is None else _read_file(file)
-    if hasattr(source, "serialized_model_proto"):
-        return _from_sentencepiece(source.serialized_model_proto())
-    if hasattr(source, "to_str"):
-        return _from_backend(source, markers or _usual_markers(source))
-    return _from_transformers(_fast_twin(source))
+    file = tokenizer_file(source) if isinstance(source, str | os.PathLike) else None
+    adapter = Adapter(_fast_twin(tokenizer_of(source))) if file is None else _read_file(file)
+    return _subwords(adapter), _vocabulary(adapter)

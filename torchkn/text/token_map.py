@@ -19,6 +19,12 @@ def find_words(vocab: Vocabulary, words: Iterable[str]) -> Array:
     return _no_markers(vocab, Vocabulary(spelling, offsets_of([len(each) for each in spelled])))
 
 
+def find_codes(vocab: Vocabulary, size: int, decimal: bool) -> Array:
+    """`find_words` for the ids below `size`, spelled as decimal numbers or as NeMo's characters."""
+    codes = (str(k) if decimal else chr(min(k + NEMO_OFFSET, 0x10FFFF)) for k in range(size))
+    return find_words(vocab, codes)
+
+
 def find_spans(vocab: Vocabulary, text: Array, starts: Array, stops: Array) -> Array:
     """`find_words` for parts of a UTF-8 text."""
     offsets = offsets_of(stops - starts)
@@ -44,9 +50,9 @@ def match_tokens(tokens: Vocabulary, vocab: Vocabulary) -> tuple[Array, bool]:
     pieces = ids = _no_markers(vocab, tokens)
     starts = np.array([piece.startswith(WORD_STARTS) for piece in tokens])
     found = np.count_nonzero(ids >= 0) if not starts.any() or (ids[starts] >= 0).any() else 0
-    for spell in (lambda index: chr(min(index + NEMO_OFFSET, 0x10FFFF)), str):
+    for decimal in (False, True):
         if found < 0.9 * words:
-            other = find_words(vocab, map(spell, range(size)))
+            other = find_codes(vocab, size, decimal)
             if (count := np.count_nonzero(other >= 0)) > max(found, 0.9 * words):
                 ids, found = other, count
     # A model may have many more words than pieces, as SentencePiece writes unknown text as it is.

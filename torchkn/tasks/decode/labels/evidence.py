@@ -12,11 +12,13 @@ from torchkn.errors import TorchknError, warn
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.decode.labels.boundaries import (
     BYTE_SPACE,
+    BYTE_TABLES,
     PIECE_SPACE,
     SPACE_NAMES,
     Boundary,
     in_unspaced_script,
     parse_boundary,
+    spell_bytes,
     texts_of,
 )
 from torchkn.tasks.decode.labels.description import GIVEN, Evidence, Labels, Listing
@@ -78,6 +80,9 @@ def _find_boundary(listing: Listing, names: Sequence[str]) -> tuple[Boundary, st
     """`names` are those that write something."""
     if listing.boundary is not None:
         return listing.boundary, listing.evidence.boundary
+    for kind in BYTE_TABLES:
+        if spell_bytes(kind, names):
+            return Boundary(kind), "by their letters"
     for boundary, pattern, share in _MARKED:
         if (count := sum(map(bool, map(re.compile(pattern).match, names)))) > share * len(names):
             return boundary, _BY_NAME if boundary.kind == "delimiter" else f"marked in {count:,}"

@@ -11,11 +11,12 @@ from typing import Any
 from torchkn.errors import TorchknError
 from torchkn.runtime.extras import require
 from torchkn.runtime.hub import local_path, on_hub
-from torchkn.tasks.decode.labels.boundaries import Boundary
+from torchkn.tasks.decode.labels.boundaries import BYTE_SPACE, Boundary
 from torchkn.tasks.decode.labels.description import LABEL_LIMIT, Evidence, Listing
-from torchkn.tasks.decode.labels.lines import listing_of_lines, names_in_order
+from torchkn.tasks.decode.labels.lines import listing_of_lines
 from torchkn.text.reader import read_text
 from torchkn.text.subwords import load_tokenizer
+from torchkn.text.tokenizer import ROLES, Adapter, is_tokenizer, names_in_order, plain_settings
 
 _FILES = (
     "tokenizer.json", "vocab.json", "alphabet.json", "tokens.txt", "tokens.json", "units.txt",
@@ -23,27 +24,16 @@ _FILES = (
 )  # fmt: skip
 _SUFFIXES = (".json", ".txt", ".model", ".vocab", ".yaml", ".yml")
 _LIST_KEYS = ("labels", "vocabulary", "token_list", "char_list", "tokens", "vocab")
-_ROLES = ("pad", "unk", "bos", "eos", "cls", "sep", "mask")
 
 
-def token_names(tokenizer: Any) -> list[str]:
-    if hasattr(tokenizer, "id_to_piece"):
-        return list(tokenizer.id_to_piece(list(range(len(tokenizer)))))
-    names = {index: name for name, index in sorted(tokenizer.get_vocab().items())}
-    return names_in_order(names)  # two tokens may share an id
-
-
-def _with_settings(listing: Listing, settings: Mapping[str, Any]) -> Listing:
-    """With what the settings of a tokenizer of transformers say."""
-    stated = {k: v.get("content") if isinstance(v, dict) else v for k, v in settings.items()}
-    named = {key: value for key, value in stated.items() if isinstance(value, str)}
+def _with_settings(listing: Listing, named: Mapping[str, str]) -> Listing:
+    """With what a tokenizer's settings say."""
     names, padding = listing.names, named.get("pad_token")
-    special = {named[key] for role in _ROLES if (key := f"{role}_token") in named}
     listing = replace(
         listing,
         padding=names.index(padding) if padding in names else None,
         delimiter=named.get("word_delimiter_token"),
-        special=listing.special | special,
+        special=listing.special | {named[role] for role in ROLES if role in named},
     )
     if "Phoneme" not in named.get("tokenizer_class", ""):
         return listing
@@ -51,16 +41,15 @@ def _with_settings(listing: Listing, settings: Mapping[str, Any]) -> Listing:
     return replace(listing, boundary=Boundary("each"), evidence=evidence)
 
 
-def _from_tokenizer(tokenizer: Any) -> Listing:
-    names = token_names(tokenizer)
-    special = frozenset(map(str, getattr(tokenizer, "all_special_tokens", ())))
-    settings = {"tokenizer_class": type(tokenizer).__name__}
-    for key in ("pad_token", "word_delimiter_token"):
-        if (value := getattr(tokenizer, key, None)) is not None:
-            settings[key] = str(value)
-    language = getattr(tokenizer, "target_lang", None)
-    added = special.union(getattr(tokenizer, "added_tokens_encoder", ()))
-    return _with_settings(Listing(names, "", language, special=special, added=added), settings)
+def listing_of_tokenizer(adapter: Adapter) -> Listing:
+    special = frozenset(map(str, getattr(adapter.tokenizer, "all_special_tokens", ())))
+    language = getattr(adapter.tokenizer, "target_lang", None)
+    added = special.union(getattr(adapter.tokenizer, "added_tokens_encoder", ()))
+    listing = Listing(adapter.names(), "", language, special=special, added=added)
+    if adapter.writes(BYTE_SPACE, " ") or adapter.writes("\xc3\xa9", "é"):
+        why = Evidence(boundary="the tokenizer decodes them so")
+        listing = replace(listing, boundary=Boundary("bytes"), evidence=why)
+    return _with_settings(listing, adapter.settings)
 
 
 def _from_mapping(
@@ -97,8 +86,8 @@ def _from_object(source: Any, language: str | None, added: Mapping[str, Any]) ->
         listing = source
     elif isinstance(source, Mapping):
         listing = _from_mapping(source, language, added)
-    elif hasattr(source, "get_vocab") or hasattr(source, "id_to_piece"):
-        listing = _from_tokenizer(source)
+    elif is_tokenizer(source):
+        listing = listing_of_tokenizer(Adapter(source))
     else:
         listing = Listing(list(source) if hasattr(source, "__iter__") else [])
     names = listing.names
@@ -152,11 +141,8 @@ def _parse_file(name: str, path: Path, encoding: str | None) -> Any:
     if path.suffix != ".json" and not re.match(r'\s*[{\[]\s*"(?!\s*\n)', text):
         return listing_of_lines(name, text)
     found = _parse_json(name, text)
-    if (
-        isinstance(found, dict)
-        and isinstance(model := found.get("model"), dict)
-        and "vocab" in model
-    ):
+    model = found.get("model") if isinstance(found, dict) else None
+    if isinstance(model, dict) and "vocab" in model:
         return load_tokenizer(path)
     return _listed_in(found) or found
 
@@ -184,11 +170,9 @@ def _from_file(name: str, language: str | None, encoding: str | None) -> Listing
             if index.isdecimal() and isinstance(token, dict):
                 added[str(token.get("content"))] = int(index[:20])
     try:
-        usual = settings.get("target_lang")
-        listing = _from_object(
-            found, language or (usual if isinstance(usual, str) else None), added
-        )
-        return replace(_with_settings(listing, settings) if settings else listing, source=name)
+        named = plain_settings(settings)
+        listing = _from_object(found, language or named.get("target_lang"), added)
+        return replace(_with_settings(listing, named) if named else listing, source=name)
     except TorchknError as error:
         raise TorchknError(f"{name}: {error}") from None
 

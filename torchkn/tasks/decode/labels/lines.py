@@ -3,12 +3,13 @@
 import ast
 import csv
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from torchkn.errors import TorchknError
 from torchkn.tasks.decode.labels.boundaries import PIECE_SPACE, SPACE_NAMES
 from torchkn.tasks.decode.labels.description import LABEL_LIMIT, Evidence, Listing
+from torchkn.text.tokenizer import names_in_order
 
 Line = tuple[int, str]  # its number from 1, and its text
 _NUMBER = r"(?P<number>-?\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
@@ -23,12 +24,6 @@ _NUMBERED = tuple(
 )
 _ARROW = re.compile(r"""(['"].*['"]|\d+) => (\S.*)""")
 _FAIRSEQ = ("<s>", "<pad>", "</s>", "<unk>")  # its dictionaries leave these out
-
-
-def names_in_order(names: Mapping[int, str]) -> list[str]:
-    if (size := max(names, default=-1) + 1) > LABEL_LIMIT:
-        raise TorchknError(f"each label's id must be below {LABEL_LIMIT:,}")
-    return [names.get(index, f"<unused {index}>") for index in range(size)]
 
 
 def _by_id(path: str, rows: Sequence[tuple[int, str, int]]) -> Listing:

@@ -51,9 +51,8 @@ class TransducerModel(CTCModel):
 
     def predict(self, labels: Tensor, state: Any) -> tuple[Tensor, Any]:
         network = self._model.decoder
-        state = state and tuple(each.transpose(0, 1).contiguous() for each in state)
         output, state = network.lstm(network.embedding(labels.unsqueeze(1)), state)
-        return network.decoder_projector(output.squeeze(1)), tuple(x.transpose(0, 1) for x in state)
+        return network.decoder_projector(output.squeeze(1)), state
 
     def join(self, frames: Tensor, hidden: Tensor) -> Tensor:
         return self._model.joint(encoder_hidden_states=frames, decoder_hidden_states=hidden)

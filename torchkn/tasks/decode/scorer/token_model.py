@@ -1,7 +1,5 @@
 """Telling a model over the labels' own tokens from one over words, and matching it to them."""
 
-from collections.abc import Iterable
-
 import numpy as np
 
 from torchkn.errors import TorchknError
@@ -9,20 +7,14 @@ from torchkn.runtime.arrays import Array
 from torchkn.tasks.decode.labels.description import Labels
 from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import is_unspaced
-from torchkn.text.vocabulary import MARKERS, Vocabulary, translate, vocabulary_of
+from torchkn.text.token_map import find_codes, find_words
+from torchkn.text.vocabulary import MARKERS
 
 NO_TOKEN = -1
-_NEMO_OFFSET = 100  # NeMo's models spell token i as chr(i + 100)
 _SPACE_NAMES = ("|", "<space>", "\N{LOWER ONE EIGHTH BLOCK}", "\u0120", "_", "<sp>", "<SPACE>")
 _MOSTLY = 0.8  # at least this share of a token model's text is labels
 _NEARLY_ALL = 0.98
 _ALPHABET = 5  # with fewer letters than this, a model may well be one over very short words
-
-
-def _ids_of(names: Iterable[str], vocab: Vocabulary) -> Array:
-    return translate(
-        vocabulary_of(name.encode("utf-8", "replace").decode() for name in names), vocab
-    )
 
 
 class _Matcher:
@@ -43,11 +35,11 @@ class _Matcher:
     def by_name(self) -> Array:
         """Text that the user cut up may differ from the labels in case, and in its space."""
         vocab, names = self._encoder.vocab, self._labels.names
-        ids = _ids_of(names, vocab)
+        ids = find_words(vocab, names)
         if self._encoder.over_words:
-            others = (_ids_of(map(case, names), vocab) for case in (str.lower, str.upper))
+            others = (find_words(vocab, map(case, names)) for case in (str.lower, str.upper))
             ids = max(ids, *others, key=self._coverage)
-            ids[(ids < 0) & self.spaces] = self._likeliest(_ids_of(_SPACE_NAMES[:3], vocab))
+            ids[(ids < 0) & self.spaces] = self._likeliest(find_words(vocab, _SPACE_NAMES[:3]))
         return ids
 
     def _likeliest(self, ids: Array) -> int:
@@ -97,8 +89,7 @@ class _Matcher:
         encoder, vocab = self._encoder, self._encoder.vocab
         bare = not encoder.over_words and encoder.subwords is None
         bare = bare and vocab[len(vocab) // 2].isdecimal()
-        codes = (str(k) if bare else chr(k + _NEMO_OFFSET) for k in range(len(self.written)))
-        ids = _ids_of(codes, vocab)
+        ids = find_codes(vocab, len(self.written), bare)
         return ids if self._coverage(ids) > (_MOSTLY if bare else _NEARLY_ALL) else None
 
 

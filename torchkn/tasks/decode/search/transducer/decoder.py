@@ -1,6 +1,7 @@
 """The public transducer decoder."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,15 @@ from torchkn.runtime.devices import device_for_tables
 from torchkn.tasks.arguments import number, whole_number
 from torchkn.tasks.decode.labels.evidence import read_labels
 from torchkn.tasks.decode.scorer.hotwords import Prepared
-from torchkn.tasks.decode.search.base import Decoder
+from torchkn.tasks.decode.search.ctc.settings import CTCSettings
 from torchkn.tasks.decode.search.logits import checked_lengths
 from torchkn.tasks.decode.search.transcript import Transcript, Writing, ranked
-from torchkn.tasks.decode.search.transducer.networks import Joiner, Networks, Predictor
+from torchkn.tasks.decode.search.transducer.networks import (
+    Joiner,
+    Networks,
+    Predictor,
+    open_networks,
+)
 from torchkn.tasks.decode.search.transducer.scorers import Scorer, TextScorer, TokenScorer
 from torchkn.tasks.decode.search.transducer.search import Limits, Search
 
@@ -35,21 +41,12 @@ def _flat(frames: Any, lengths: Any) -> tuple[Tensor, Array, Array]:
             "features]"
         )
     sizes = list(map(len, parts)) if listed else [parts[0].shape[1]] * len(parts[0])
-    flat = (
-        torch.cat(parts)
-        if listed and parts
-        else parts[0].flatten(0, 1)
-        if parts
-        else torch.zeros(0, 0)
-    )
-    return (
-        flat,
-        offsets_of(sizes)[:-1],
-        np.array(sizes if lengths is None else checked_lengths(lengths, sizes), np.int64),
-    )
+    flat = torch.cat(parts or [torch.zeros(0, 0)]) if listed else parts[0].flatten(0, 1)
+    real = sizes if lengths is None else checked_lengths(lengths, sizes)
+    return flat, offsets_of(sizes)[:-1], np.array(real, np.int64)
 
 
-class TransducerDecoder(Decoder):
+class TransducerDecoder(CTCSettings):
     """Greedy or beam search over an RNN-T or TDT model, guided by an n-gram model.
 
     The weights mean what they do in `CTCDecoder`, and they too are attributes that may be changed.
@@ -71,6 +68,9 @@ class TransducerDecoder(Decoder):
         oov_penalty: What a word outside the vocabulary costs, in natural log.
         hotword_weight: The bonus for a hotword that has no weight of its own.
         beam_threshold: Hypotheses whose score is this far below the best are dropped.
+        length_norm: If not 0, the finished hypotheses are ranked by their score divided by this
+            plus their number of labels. NeMo uses 1, and icefall 2.
+        unk_is_blank: Treat the label `<unk>` as another blank, as sherpa-onnx does.
 
     Raises:
         TorchknError: If the labels cannot spell the model's words, or a setting is not valid.
@@ -83,6 +83,7 @@ class TransducerDecoder(Decoder):
     """
 
     _public_name = "torchkn:TransducerDecoder"
+    length_norm, unk_is_blank = 0, False  # for older pickles
 
     def __init__(
         self,
@@ -100,18 +101,19 @@ class TransducerDecoder(Decoder):
         oov_penalty: float = 8.0,
         hotword_weight: float = 5.0,
         beam_threshold: float = 20.0,
+        length_norm: int = 0,
+        unk_is_blank: bool = False,
     ) -> None:
         self.alpha, self.beta, self.beam, self.oov_penalty = alpha, beta, beam, oov_penalty
         self.hotword_weight, self.beam_threshold = hotword_weight, beam_threshold
         self.max_symbols, self.durations = max_symbols, durations
+        self.length_norm, self.unk_is_blank = length_norm, unk_is_blank
         self._open(read_labels(labels, blank, word_boundary, silent), lm)
         self._limits(), self._prepared(None)  # so that bad settings are refused now
 
     def _limits(self) -> Limits:
-        beam, symbols = (
-            whole_number("the beam", self.beam),
-            whole_number("max_symbols", self.max_symbols),
-        )
+        beam = whole_number("the beam", self.beam)
+        symbols = whole_number("max_symbols", self.max_symbols)
         given = () if self.durations is None else self.durations
         durations = tuple(whole_number("a duration", each) for each in given)
         if not (1 <= beam <= _BEAM_LIMIT and 1 <= symbols <= _SYMBOL_LIMIT):
@@ -119,13 +121,15 @@ class TransducerDecoder(Decoder):
                 f"the beam must be from 1 to {_BEAM_LIMIT:,}, and max_symbols from 1 to "
                 f"{_SYMBOL_LIMIT}"
             )
-        if (
-            not (margin := number("beam_threshold", self.beam_threshold)) >= 0
-            or min(durations, default=0) < 0
-        ):
-            raise TorchknError("beam_threshold and the durations must be 0 or more")
+        margin, norm = (number(k, getattr(self, k)) for k in ("beam_threshold", "length_norm"))
+        if not all(each >= 0 for each in (margin, norm, *durations)):
+            raise TorchknError("beam_threshold, length_norm and the durations must be 0 or more")
+        names, blank = self._labels.names, self._labels.blank
+        if self.unk_is_blank and ("<unk>" not in names or names[blank] == "<unk>"):
+            raise TorchknError("unk_is_blank needs a label <unk>, besides the blank")
+        unk = names.index("<unk>") if self.unk_is_blank else None
         alpha = 0.0 if self._model is None else number("alpha", self.alpha)
-        return Limits(self._labels, beam, margin, symbols, durations, alpha)
+        return Limits(self._labels, beam, margin, symbols, durations, alpha, unk)
 
     def _scorer(
         self, prepared: Sequence[Prepared], beam: int, device: torch.device
@@ -134,11 +138,8 @@ class TransducerDecoder(Decoder):
         on_host = self._speller.over_words or any(each.any for each in prepared)
         if model is None and not on_host and not self.beta:
             return None
-        if (
-            model is None
-            or on_host
-            or (device.type != "cpu" and device_for_tables(device) == "cpu")
-        ):
+        movable = device.type == "cpu" or device_for_tables(device) != "cpu"
+        if model is None or on_host or not movable:
             return TextScorer([each.language for each in prepared], kinds, beam)
         if device not in self._recent:
             self._recent[device] = core_on(model.checkpoint, device)
@@ -146,7 +147,8 @@ class TransducerDecoder(Decoder):
 
     def _transcripts(self, scores: Array, paths: Array, writing: Writing, nbest: int) -> Transcript:
         found: dict[str, Transcript] = {}
-        for index in np.argsort(-scores[:, 0], kind="stable").tolist():
+        sizes = (paths["label"] >= 0).sum(1) + self.length_norm if self.length_norm else 1
+        for index in np.argsort(-scores[:, 0] / sizes, kind="stable").tolist():
             if found and (len(found) >= nbest or scores[index, 0] == -np.inf):
                 break
             total, acoustic, _ = scores[index].tolist()
@@ -155,13 +157,22 @@ class TransducerDecoder(Decoder):
             found.setdefault(one.text, one)  # a text's best spelling stands for its others
         return ranked(list(found.values()))
 
+    def _networks(self, predictor: Any, joiner: Any, frames: Tensor) -> Networks:
+        """`frames` has a row for each hypothesis. The first logits' width may move the blank."""
+        labels, found = self._labels, open_networks(predictor, joiner, frames, self._labels.blank)
+        if not self._fitted:
+            logits = found.logits(frames, frames.new_ones(len(frames), dtype=torch.bool))
+            with suppress(TorchknError):  # the search says more about a width that cannot fit
+                self._fit(np.zeros((1, max(logits.shape[1] - len(self._limits().durations), 1))))
+        return found if labels is self._labels else self._networks(predictor, joiner, frames)
+
     @torch.no_grad()
     def __call__(
         self,
         frames: hints.Numbers,
         lengths: hints.Numbers | None,
         predictor: Predictor,
-        joiner: Joiner,
+        joiner: Joiner | None = None,
         *,
         hotwords: hints.Hotwords | Sequence[hints.Hotwords | None] | None = None,
         nbest: int = 1,
@@ -174,7 +185,8 @@ class TransducerDecoder(Decoder):
             lengths: The number of real frames in each utterance, or `None` if all are real.
             predictor: A function from `(labels [N], state)` to `(hidden [N, H], state)`. The first
                 call has the blank and `None`. A state is `None`, a tensor or a tuple of tensors,
-                with the batch first.
+                each with the batch on any axis. Without a joiner, it does the work of both: it
+                maps `(frames, labels, state)` to `(logits, state)`, and `None` must mean zeros.
             joiner: A function from `(frames [N, D], hidden [N, H])` to `[N, V]` logits. For TDT,
                 those of the durations follow those of the labels.
             hotwords: Phrases to favour, as in a call of `CTCDecoder`.
@@ -186,16 +198,17 @@ class TransducerDecoder(Decoder):
         Raises:
             TorchknError: If a network gives the wrong shape, or the joiner gives NaN.
         """
-        limits, (flat, starts, sizes) = self._limits(), _flat(frames, lengths)
-        prepared, calibration = self._prepared_for_each(hotwords, len(sizes)), self._calibration()
+        beam, (flat, starts, sizes) = self._limits().beam, _flat(frames, lengths)
         if whole_number("nbest", nbest) < 1:
             raise TorchknError("nbest must be at least 1")
         if not len(sizes):
             return []
-        blanks = torch.full((len(sizes) * limits.beam,), self._labels.blank, device=flat.device)
+        silence = flat.new_zeros((len(sizes) * beam, flat.shape[1]))
+        networks = self._networks(predictor, joiner, silence)
+        prepared, calibration = self._prepared_for_each(hotwords, len(sizes)), self._calibration()
         spans = torch.from_numpy(starts).to(flat.device), torch.from_numpy(sizes).to(flat.device)
-        scorer = self._scorer(prepared, limits.beam, flat.device)
-        search = Search(limits, Networks(predictor, joiner, blanks), scorer, flat, spans)
+        scorer = self._scorer(prepared, beam, flat.device)
+        search = Search(self._limits(), networks, scorer, flat, spans)
         search.run(int(sizes.max()))
         found = [
             self._transcripts(scores, paths, Writing(None, own.rewriter, calibration), nbest)

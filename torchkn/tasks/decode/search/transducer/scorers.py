@@ -13,11 +13,7 @@ from torch import Tensor
 
 from torchkn.models.contract.core import Core
 from torchkn.runtime.arrays import Array
-from torchkn.tasks.decode.scorer.reader import (
-    Language,
-    new_texts,
-    start_text,
-)
+from torchkn.tasks.decode.scorer.reader import Language, new_texts, start_text
 from torchkn.tasks.decode.search.transducer.steps import END, STAY, extend_texts
 
 _TRIED = 16  # of the likeliest labels, for each hypothesis, on the host
@@ -40,13 +36,15 @@ class TokenScorer:
     def __init__(self, core: Core, language: Language, kinds: Array, rows: int) -> None:
         tokens, device = language.labels.tokens[: len(kinds)].astype(np.int64), core.device
         self._core, self._alpha, self._beta = core, *language.weights[:2]
+        columns = (
+            tokens.clip(0, None),
+            tokens >= 0,
+            kinds["writes"],
+            kinds["opens"],
+            kinds["closes"],
+        )
         self._tokens, self._scored, self._writes, self._opens, self._closes = (
-            torch.from_numpy(np.ascontiguousarray(each)).to(device)
-            for each in (
-                tokens.clip(0, None),
-                tokens >= 0,
-                *(kinds[k] for k in ("writes", "opens", "closes")),
-            )
+            torch.from_numpy(np.ascontiguousarray(each)).to(device) for each in columns
         )
         self._unscored = self._scored.logical_not()
         self._state = core.start(rows, True)
@@ -57,7 +55,7 @@ class TokenScorer:
         added = added.clamp_(min=-1e4).masked_fill_(self._unscored, 0).mul_(self._alpha)
         if self._beta:
             added.add_(self._writes & (self._opens | self._spaced.unsqueeze(1)), alpha=self._beta)
-        return added
+        return added.narrow(1, 0, logprob.shape[1])
 
     def advance(self, parents: Tensor | None, labels: Tensor, written: Tensor) -> None:
         state, spaced = self._state, self._spaced
@@ -88,28 +86,22 @@ class TextScorer:
         for each in self._texts:
             each[1:] = each[0]
         runs = [list(same) for _, same in groupby(languages, id)]
-        self._languages, self._edges = (
-            [run[0] for run in runs],
-            np.cumsum([0, *map(len, runs)]) * width,
-        )
+        self._languages = [run[0] for run in runs]
+        self._edges = np.cumsum([0, *map(len, runs)]) * width
         self._first, self._own = 0, np.arange(self._rows)
 
     def _run(self, parents: Array, labels: Array | int, rows: Array | int) -> Array:
         steps, gains = np.empty((len(parents), 3), np.int64), np.empty(len(parents), np.float32)
         steps[:, 0], steps[:, 1], steps[:, 2] = parents + self._first, labels, rows
-        cuts = (
-            [0, len(steps)]
-            if len(self._languages) == 1
-            else np.searchsorted(parents, self._edges).tolist()
-        )
+        one = len(self._languages) == 1
+        cuts = [0, len(steps)] if one else np.searchsorted(parents, self._edges).tolist()
         for language, start, stop in zip(self._languages, cuts, cuts[1:], strict=False):
             extend_texts(language, self._texts, self._splits, steps[start:stop], gains[start:stop])
         return gains
 
     def added(self, logprob: Tensor) -> Tensor:
-        values, labels = (
-            x.cpu().numpy() for x in logprob.topk(min(_TRIED, logprob.shape[1]), sorted=False)
-        )
+        best = logprob.topk(min(_TRIED, logprob.shape[1]), sorted=False)
+        values, labels = (each.cpu().numpy() for each in best)
         parents, places = np.nonzero(values > -np.inf)
         added, tried = np.full(logprob.shape, -np.inf, np.float32), labels[parents, places]
         added[parents, tried] = self._run(parents, tried, 2 * self._rows)
@@ -117,10 +109,8 @@ class TextScorer:
 
     def advance(self, parents: Tensor | None, labels: Tensor, written: Tensor) -> None:
         own = self._own if parents is None else parents.cpu().numpy()
-        given, other = (
-            np.where(written.cpu().numpy(), labels.cpu().numpy(), STAY),
-            self._rows - self._first,
-        )
+        given = np.where(written.cpu().numpy(), labels.cpu().numpy(), STAY)
+        other = self._rows - self._first
         self._run(own, given, self._own + other)
         self._first = other
 

@@ -34,6 +34,7 @@ class Limits(NamedTuple):
     max_symbols: int
     durations: tuple[int, ...]  # TDT's; empty for RNN-T
     alpha: float  # the language model's weight, or 0 without one
+    unk: int | None  # a label that counts as the blank
 
 
 class Hypotheses(NamedTuple):
@@ -56,9 +57,9 @@ class _Choices(NamedTuple):
 
 def _take(values: Tensor, index: Tensor) -> Tensor:
     """[B, C, ...] by [B, M] places."""
-    return values.gather(
-        1, index if values.ndim == 2 else index.unsqueeze(2).expand(-1, -1, values.shape[2])
-    )
+    if values.ndim == 3:
+        index = index.unsqueeze(2).expand(-1, -1, values.shape[2])
+    return values.gather(1, index)
 
 
 def _normalised(logits: Tensor) -> Tensor:
@@ -67,9 +68,8 @@ def _normalised(logits: Tensor) -> Tensor:
 
 def _summed(found: Hypotheses) -> Tensor:
     """The scores, with equal hypotheses added up in the first, which is the best, of each."""
-    keys, order = ((found.text * HASH_BASE + found.frame) * HASH_BASE + found.symbols).sort(
-        stable=True
-    )
+    keys = (found.text * HASH_BASE + found.frame) * HASH_BASE + found.symbols
+    keys, order = keys.sort(stable=True)
     places = torch.arange(keys.shape[1], device=keys.device)
     opens = (keys != keys.roll(1, 1)) | (places == 0)
     first = (places * opens).cummax(1).values
@@ -117,48 +117,42 @@ class Search:
         try:
             check_width(self._limits.labels, max(width, 0))
         except TorchknError as error:
-            count = len(self._limits.durations)
-            note = (
-                f"this leaves out the joiner's last {count}, which are for the durations"
-                if count
-                else "a TDT model also needs durations="
-            )
+            note = "a TDT model also needs durations="
+            if count := len(self._limits.durations):
+                note = f"this leaves out the joiner's last {count}, which are for the durations"
             raise TorchknError(f"{error} ({note})") from None
 
     def _listen(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """The log-probabilities of the labels, and of the durations."""
-        at = (self._starts + self.beam.frame).clamp_(max=len(self._frames) - 1)
-        logits = self._networks.logits(self._frames, at.flatten(), wanted.flatten())
-        width = logits.shape[1] - len(self._limits.durations)
+        limits, at = self._limits, (self._starts + self.beam.frame).flatten()
+        frames = self._frames.index_select(0, at.clamp_(max=len(self._frames) - 1))
+        logits = self._networks.logits(frames, wanted.flatten()).float()
+        width = logits.shape[1] - len(limits.durations)
         if not self._history:
             self._check_width(width)
             self._width = width
         if width != self._width:
             raise TorchknError("the joiner's logits must keep their width between calls")
-        logprob, lasting = (
-            _normalised(logits.narrow(1, 0, width)),
-            logits.new_zeros((len(logits), 1)),
-        )
-        if self._limits.durations:
-            lasting = _normalised(logits.narrow(1, width, len(self._limits.durations)))
+        logprob = _normalised(logits.narrow(1, 0, width))
+        lasting = logits.new_zeros((len(logits), 1))
+        if limits.durations:
+            lasting = _normalised(logits.narrow(1, width, len(limits.durations)))
         self._broken |= (logprob.select(1, 0) + lasting.select(1, 0)).isnan()
+        if limits.unk is not None:  # greedy search follows one path, and a beam adds them up
+            blank, unk = (logprob.select(1, k) for k in (limits.labels.blank, limits.unk))
+            blank.copy_(blank.maximum(unk) if limits.beam == 1 else blank.logaddexp(unk))
+            unk.fill_(-math.inf)
         return logprob, lasting
 
-    def _added(self, logprob: Tensor) -> Tensor:
-        assert self._scorer is not None
-        width = logprob.shape[1]
-        return self._scorer.added(logprob).narrow(1, 0, width)
-
-    def _greedy(self, wanted: Tensor, logprob: Tensor, lasting: Tensor) -> _Choices:
+    def _greedy_step(self, wanted: Tensor, logprob: Tensor, lasting: Tensor) -> _Choices:
         blank, label = self._limits.labels.blank, logprob.argmax(1, True)
         gain = lasting.new_zeros(label.shape)
         if self._scorer is not None:
             speaks = wanted & (label != blank)
             if logprob.device.type != "cpu" or speaks.any():
-                labels = logprob.masked_fill(speaks.logical_not(), -math.inf).index_fill_(
-                    1, self._blank, -math.inf
-                )
-                added = self._added(labels)
+                labels = logprob.masked_fill(speaks.logical_not(), -math.inf)
+                labels.index_fill_(1, self._blank, -math.inf)
+                added = self._scorer.added(labels)
                 label = torch.where(speaks, (labels + added).argmax(1, True), label)
                 gain = torch.where(speaks, added.gather(1, label), gain)
         chance, duration = lasting.max(1, True)
@@ -166,16 +160,13 @@ class Search:
         scores = self.beam.scores + torch.stack([heard + gain, heard, gain], 2)
         return _Choices(self._zeros, label, self._durations.take(duration), scores)
 
-    def _widely(self, wanted: Tensor, logprob: Tensor, lasting: Tensor) -> _Choices:
+    def _beam_step(self, wanted: Tensor, logprob: Tensor, lasting: Tensor) -> _Choices:
         (batch, size), width, limits = wanted.shape, logprob.shape[1], self._limits
         waits, blank = wanted.logical_not().view(-1, 1), limits.labels.blank
         silent = logprob.narrow(1, blank, 1).masked_fill(waits, 0)
         labels = logprob.masked_fill(waits, -math.inf).index_fill_(1, self._blank, -math.inf)
-        added = (
-            torch.zeros_like(labels)
-            if self._scorer is None
-            else self._added(labels).index_fill_(1, self._blank, 0)
-        )
+        added = torch.zeros_like(labels) if self._scorer is None else self._scorer.added(labels)
+        added.index_fill_(1, self._blank, 0)
         total = labels + added
         if limits.alpha:
             total.add_(labels.logsumexp(1, True), alpha=limits.alpha)
@@ -185,52 +176,43 @@ class Search:
         behind = (before - before.amax(1, True)).float().view(-1, 1)
         index = (total + behind).view(batch, -1).topk(min(2, width) * size).indices
         parent = index.div(width, rounding_mode="floor")
-        steps = torch.stack(
-            [each.view(batch, -1).gather(1, index) for each in (total, labels, added)], 2
+        parts = [each.view(batch, -1).gather(1, index) for each in (total, labels, added)]
+        scores, label = (
+            _take(self.beam.scores, parent) + torch.stack(parts, 2),
+            index - parent * width,
         )
-        scores, label = _take(self.beam.scores, parent) + steps, index - parent * width
         if not limits.durations:
             return _Choices(parent, label, torch.zeros_like(label), scores)
         count = lasting.shape[1]
         once = torch.arange(count, device=lasting.device) > 0  # one that waits has only one way
         lasting = lasting.masked_fill(waits, 0).masked_fill_(waits & once, -math.inf)
         lasting = _take(lasting.view(batch, size, count), parent)
-        index = (
-            (scores.narrow(2, _TOTAL, 1) + lasting)
-            .flatten(1)
-            .topk(index.shape[1] * min(2, count))
-            .indices
-        )
+        ways = (scores.narrow(2, _TOTAL, 1) + lasting).flatten(1)
+        index = ways.topk(index.shape[1] * min(2, count)).indices
         way = index.div(count, rounding_mode="floor")
         scores = _take(scores, way)
         scores.narrow(2, 0, _TEXT).add_(lasting.flatten(1).gather(1, index).unsqueeze(2))
-        return _Choices(
-            _take(parent, way), _take(label, way), self._durations.take(index - way * count), scores
-        )
+        skip = self._durations.take(index - way * count)
+        return _Choices(_take(parent, way), _take(label, way), skip, scores)
 
     def _after(self, choices: _Choices, wanted: Tensor) -> tuple[Hypotheses, Tensor]:
         """(the hypotheses that the choices lead to, which of them write a label)."""
         limits, (parent, label, skip, scores) = self._limits, choices
-        frame, symbols, text = self.beam[1:]
-        if limits.beam > 1:
-            wanted, frame, symbols, text = (
-                _take(each, parent) for each in (wanted, frame, symbols, text)
-            )
+        before = wanted, *self.beam[1:]
+        wanted, frame, symbols, text = (_take(x, parent) if limits.beam > 1 else x for x in before)
         written = wanted & (label != limits.labels.blank)
         symbols = symbols + written
-        skip = (
-            skip.maximum((written.logical_not() | (symbols >= limits.max_symbols)).long()) * wanted
-        )
+        moves = written.logical_not() | (symbols >= limits.max_symbols)
+        skip = skip.maximum(moves.long()) * wanted
         text = torch.where(written, text * HASH_BASE + label + 1, text) if limits.beam > 1 else text
-        return Hypotheses(
-            scores, (frame + skip).minimum(self._lengths), symbols * (skip == 0), text
-        ), written
+        frame = (frame + skip).minimum(self._lengths)
+        return Hypotheses(scores, frame, symbols * (skip == 0), text), written
 
     def step(self) -> None:
         """It never waits for a GPU, unless the scorer does."""
         wanted, size = self._wanted(), self._limits.beam
         logprob, lasting = self._listen(wanted)
-        choices = (self._greedy if size == 1 else self._widely)(wanted, logprob, lasting)
+        choices = (self._greedy_step if size == 1 else self._beam_step)(wanted, logprob, lasting)
         found, written = self._after(choices, wanted)
         parent, label, start, rows = choices.parent, choices.label, self.beam.frame, None
         if size > 1:
@@ -243,9 +225,8 @@ class Search:
             written = written & (found.scores.select(2, _TOTAL) > -math.inf)
             start, rows = _take(start, parent), (parent + self._rows).flatten()
         peak = logprob.take((parent + self._rows) * logprob.shape[1] + label)
-        numbers = torch.stack(
-            [parent, label.masked_fill(written.logical_not(), -1), start, found.frame]
-        )
+        shown = label.masked_fill(written.logical_not(), -1)
+        numbers = torch.stack([parent, shown, start, found.frame])
         self._history.append((numbers, torch.cat([found.scores, peak.unsqueeze(2)], 2)))
         self.beam = found
         self._networks.advance(rows, label.flatten(), written.flatten())
@@ -254,9 +235,8 @@ class Search:
 
     def run(self, longest: int) -> None:
         """`longest` is the most frames in an utterance. Each takes up to `max_symbols` steps."""
-        certain = (
-            0 if self._frames.device.type == "cpu" else longest // max((1, *self._limits.durations))
-        )
+        fewest = longest // max((1, *self._limits.durations))  # a GPU runs these steps unasked
+        certain = 0 if self._frames.device.type == "cpu" else fewest
         for step in range(longest * self._limits.max_symbols):
             check_wanted()
             if step >= certain and (not self._wanted().any() or self._broken.any()):
@@ -284,9 +264,6 @@ class Search:
         at = np.arange(len(whole)), rows[..., None], places
         paths["label"], paths["start"], paths["end"] = (whole[:, k][at] for k in (1, 2, 3))
         paths["end"] = np.maximum(paths["end"], paths["start"] + 1)
-        paths["share"], paths["score"], paths["peak"] = (
-            shares[at],
-            real[..., _TEXT][at],
-            np.exp(real[..., 3][at]),
-        )
+        paths["share"], paths["score"] = shares[at], real[..., _TEXT][at]
+        paths["peak"] = np.exp(real[..., 3][at])
         return scores, paths
