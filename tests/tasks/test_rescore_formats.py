@@ -367,6 +367,85 @@ def test_files_of_many_blocks_keep_their_scores_and_line_numbers(tmp_path):
         read_nbest(tmp_path)
 
 
+# As the recogniser prints them: a partial result, a final one with word times, and silence.
+VOSK = """{
+  "partial" : "w9"
+}
+{
+  "alternatives" : [{
+      "confidence" : 228.394196,
+      "result" : [{
+          "end" : 1.110000,
+          "start" : 0.840000,
+          "word" : "w9"
+        }],
+      "text" : "w9 w8 w7"
+    }, {
+      "confidence" : 228.250000,
+      "text" : "w0 w0"
+    }]
+}
+{"alternatives" : [{"text": "", "confidence" : 1.0}] }"""
+VOSK_RESULTS = json.loads("[" + VOSK.replace("}\n{", "},{") + "]")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        VOSK,
+        VOSK.replace("}\n{", "}{"),
+        VOSK.replace("\n", "\r\n\r\n"),
+        '{\n  "partial" : ""\n}\n' * 400 + VOSK,
+        "\n".join(map(json.dumps, VOSK_RESULTS)),
+        json.dumps(VOSK_RESULTS[1:]),
+        json.dumps(VOSK_RESULTS, indent=4),
+    ],
+    ids=["printed", "joined", "spaced", "long silence", "lines", "array", "indented array"],
+)
+def test_the_results_of_vosk(text, model, tmp_path):
+    path = write(tmp_path / "list", [text])
+    assert contents(path) == [("0", BAD, 228.394196), ("0", GOOD, 228.25), ("1", "", 1.0)]
+    found, out = reranked(path, model)
+    assert found.best == {"0": GOOD, "1": ""}
+    for written in (out, reranked(out, model)[1]):
+        speech, silence = map(json.loads, written.read_text().splitlines())
+        best, other = speech["alternatives"]
+        assert best["torchkn_total"] == pytest.approx(total(model, GOOD, 228.25))
+        assert other["result"] == VOSK_RESULTS[1]["alternatives"][0]["result"]
+        assert (best["text"], best["confidence"], len(silence["alternatives"])) == (GOOD, 228.25, 1)
+
+
+def test_a_result_of_vosk_may_be_given_an_id(tmp_path):
+    path = write(tmp_path / "list", [json.dumps({"id": "call", **VOSK_RESULTS[2]})])
+    assert contents(path) == [("call", "", 1.0)]
+
+
+def test_json_lines_may_have_the_fields_of_vosk(tmp_path):
+    record = {"alternatives": [], "partial": False, "id": "a", "text": GOOD, "Score": -1}
+    assert contents(write(tmp_path / "list", [json.dumps(record)])) == [("a", GOOD, -1)]
+
+
+@pytest.mark.parametrize(
+    ("ending", "message"),
+    [
+        ('{\n"text" : "w0"\n}', ":19: .* call SetMaxAlternatives"),
+        ('{"alternatives": []}', ":19: there are no alternatives"),
+        ("null", ":19: there are no alternatives"),
+        ('\n{"alternatives": [{"confidence": 1}]}', ":20: an alternative has no text"),
+        ('{"alternatives": ["w0"]}', ":19: an alternative has no text"),
+        ('{"alternatives": [{"text": "w0"}]}', ":19: the score None is not a number"),
+        ('{"id": 1, "alternatives": [{"text": "", "confidence": 1}]}', ":19: .* listed twice"),
+        ('{\n\n"alternatives" : [{\n"confidence" : 1,5', ":22: not JSON"),
+        ('{\n"alternatives" : [', ":20: not JSON"),
+        ('{"a":' * 100_000, ":19: not JSON"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_fault_in_the_results_of_vosk_is_named(ending, message, tmp_path):
+    with pytest.raises(torchkn.TorchknError, match=message):
+        read_nbest(write(tmp_path / "list", [VOSK, ending]))
+
+
 def test_a_result_from_a_file_can_be_pickled(model, tmp_path):
     found, out = reranked(write(tmp_path / "list", FAIRSEQ), model)
     pickle.loads(pickle.dumps(found)).write(tmp_path / "again", full=True)

@@ -18,6 +18,7 @@ from torchkn.tasks.rescore.formats import (
     sockeye,
     srilm,
     tabular,
+    vosk,
 )
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest
@@ -26,6 +27,7 @@ from torchkn.tasks.rescore.nbest import NBest
 FORMATS = {
     "espnet": espnet.FORMAT,
     "sockeye": sockeye.FORMAT,
+    "vosk": vosk.FORMAT,
     "jsonl": json_lines.FORMAT,
     "csv": tabular.FORMAT,
     "tsv": tabular.FORMAT,

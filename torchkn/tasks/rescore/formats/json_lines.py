@@ -89,15 +89,16 @@ def _read(source: Source) -> NBest:
             lines.append(line)
         if not listed and "rank" in record:
             found.rank(number, repr(record["rank"]))
-    return found.finish(partial(_write, lines, found.utterances, starts))
+    return found.finish(partial(write_records, lines, found.utterances, starts))
 
 
-def _write(
+def write_records(
     lines: list[str],
     utterances: list[str],
     starts: dict[str, int | None],
     out: PathLike,
     ranking: Ranking,
+    list_name: str | None = None,
 ) -> None:
     names = [f"torchkn_{name}" for name in ranking.scores]
     ending = "".join(f', "{name}": %r' for name in names) + "}"
@@ -112,7 +113,7 @@ def _write(
         for own in ranking.utterances():
             if (start := starts[utterances[own[0][0]]]) is not None:
                 record, again = json.loads(lines[start]), "torchkn_" in lines[start]
-                old = record[listed := _layout(tuple(record))["list"]]
+                old = record[listed := list_name or _layout(tuple(record))["list"]]
                 record[listed] = [extended(old[each[0] - start], each[1:], again) for each in own]
                 yield as_json(record)
                 continue
