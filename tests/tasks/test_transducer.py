@@ -336,12 +336,15 @@ def test_bad_networks_end_in_an_error_or_a_bounded_result(beam):
         (lambda *x: net.predict(*x)[0], net.join, "must return"),
         (lambda ids, _: (net.embed[ids], torch.zeros(2, 5)), net.join, "axis for the batch"),
         (lambda ids, s: (net.embed[ids], ids if s is None else (s, s)), net.join, "keep their"),
+        (net.predict, lambda x, _: x[:, : 4 - bool(x.any())], "joiner's output .* keep their"),
         (lambda x, ids, s: (x[:, None, :4], s), None, r"\[rows, labels\] logits"),
         (lambda x, ids, s: (x[:, :4] + (s is None), ids), None, "None to mean zeros"),
     ]
     for predictor, joiner, words in mistakes:
         with pytest.raises(TorchknError, match=words):
             decoder(net.frames, None, predictor, joiner)
+    with pytest.raises(TorchknError, match=r"0 columns.*leaves out the joiner's last 5"):
+        TransducerDecoder(LABELS, durations=range(5))(net.frames, None, net.predict, net.join)
     never_blank = torch.tensor([-math.inf, 0, -9, -9])
     found = decoder(net.frames, None, net.predict, lambda x, _: never_blank.expand(len(x), 4))
     assert [len(each.words) for each in found] == [9 * 4] * 3
@@ -370,7 +373,7 @@ def test_steps_on_a_gpu_never_wait_for_it(over_tokens, monkeypatch, beam, durati
         functions = (net.fused, None) if fused else (net.predict, net.join)
         with monkeypatch.context() as patch:  # one check before the first step reads a value
             patch.setattr(torch.Tensor, "allclose", lambda *_, **__: True)
-            opened = networks.open_networks(*functions, fake(torch.zeros(3 * beam, 6)), 0)
+            opened = networks.Networks(*functions, fake(torch.zeros(3 * beam, 6)), 0)
         spans = (fake(torch.zeros(3).long()),) * 2
         search = Search(
             decoder._limits(),
@@ -531,4 +534,8 @@ def test_nemotron_hears_in_the_language_that_it_is_given(tmp_path):
         assert_close(heard[-1], expected.pooler_output[0].detach(), 1e-6)
     assert np.abs(heard[0] - heard[1]).max() > 1e-4
     with pytest.raises(TorchknError, match="one of de fr"):
-        TransducerModel(str(tmp_path), "cpu", None, "AutoModelForRNNT", "xx")
+        torchkn.SpeechRecogniser(tmp_path, device="cpu", language="xx")
+    with torch.no_grad():
+        model.joint.head.bias[1] += 99
+    model.save_pretrained(tmp_path)
+    assert torchkn.SpeechRecogniser(tmp_path, language="de")(samples, 16000).text.startswith("a a")

@@ -33,7 +33,8 @@ class TransducerModel(CTCModel):
         loader: str,
         language: str | None = None,
     ) -> None:
-        self._loader, self._prompt = loader, {} if language is None else _prompt(name, language)
+        prompt = {} if language is None else _prompt(name, language)
+        self._loader, self._asked = loader, {"output_attention_mask": True, **prompt}
         super().__init__(name, device, chunk_seconds)
         if not all(hasattr(self._model.decoder, part) for part in ("embedding", "lstm")):
             raise TorchknError(
@@ -43,9 +44,7 @@ class TransducerModel(CTCModel):
 
     def _forward(self, inputs: Any) -> Tensor:
         with quiet():
-            heard = self._model.get_audio_features(
-                **inputs, **self._prompt, output_attention_mask=True
-            )
+            heard = self._model.get_audio_features(**inputs, **self._asked)
         frames, mask = heard.pooler_output[0], heard.attention_mask
         return frames if mask is None else frames[: int(mask.sum())]
 
@@ -60,7 +59,5 @@ class TransducerModel(CTCModel):
     def decode(
         self, decoder: TransducerDecoder, heard: list[Array], **more: Any
     ) -> list[Transcript]:
-        frames = [
-            torch.from_numpy(each).to(self._model.device, self._model.dtype) for each in heard
-        ]
+        frames = [torch.from_numpy(x).to(self._model.device, self._model.dtype) for x in heard]
         return decoder(frames, None, self.predict, self.join, **more)

@@ -1,7 +1,6 @@
 """The public transducer decoder."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -14,17 +13,12 @@ from torchkn.models.module.language_model import core_on
 from torchkn.runtime.arrays import Array, offsets_of
 from torchkn.runtime.devices import device_for_tables
 from torchkn.tasks.arguments import number, whole_number
-from torchkn.tasks.decode.labels.evidence import read_labels
+from torchkn.tasks.decode.labels.evidence import check_width, read_labels
 from torchkn.tasks.decode.scorer.hotwords import Prepared
 from torchkn.tasks.decode.search.ctc.settings import CTCSettings
 from torchkn.tasks.decode.search.logits import checked_lengths
 from torchkn.tasks.decode.search.transcript import Transcript, Writing, ranked
-from torchkn.tasks.decode.search.transducer.networks import (
-    Joiner,
-    Networks,
-    Predictor,
-    open_networks,
-)
+from torchkn.tasks.decode.search.transducer.networks import Joiner, Networks, Predictor
 from torchkn.tasks.decode.search.transducer.scorers import Scorer, TextScorer, TokenScorer
 from torchkn.tasks.decode.search.transducer.search import Limits, Search
 
@@ -159,11 +153,15 @@ class TransducerDecoder(CTCSettings):
 
     def _networks(self, predictor: Any, joiner: Any, frames: Tensor) -> Networks:
         """`frames` has a row for each hypothesis. The first logits' width may move the blank."""
-        labels, found = self._labels, open_networks(predictor, joiner, frames, self._labels.blank)
-        if not self._fitted:
-            logits = found.logits(frames, frames.new_ones(len(frames), dtype=torch.bool))
-            with suppress(TorchknError):  # the search says more about a width that cannot fit
-                self._fit(np.zeros((1, max(logits.shape[1] - len(self._limits().durations), 1))))
+        labels, count = self._labels, len(self._limits().durations)
+        found = Networks(predictor, joiner, frames, labels.blank)
+        try:
+            self._fit(np.zeros((1, width := max(found.width - count, 0))))
+            check_width(self._labels, width)
+        except TorchknError as error:
+            note = f"this leaves out the joiner's last {count}, which are for the durations"
+            note = note if count else "a TDT model also needs durations="
+            raise TorchknError(f"{error} ({note})") from None
         return found if labels is self._labels else self._networks(predictor, joiner, frames)
 
     @torch.no_grad()

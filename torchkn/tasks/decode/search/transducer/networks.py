@@ -41,8 +41,8 @@ class _Recurrent:
     """A function from `(*inputs, state)` to `(output, state)`, as one between flat lists of
     tensors with the batch first. The state's own batch may be any axis."""
 
-    def __init__(self, network: Predictor, inputs: list[Tensor]) -> None:
-        self._network, self._inputs, size = network, len(inputs), len(inputs[0])
+    def __init__(self, name: str, network: Predictor, inputs: list[Tensor]) -> None:
+        self._name, self._network, self._inputs, size = name, network, len(inputs), len(inputs[0])
         found, self._form = self._run(inputs, None)
         self._axes = [each.shape.index(size) if size in each.shape else 0 for each in found]
         if size > 1 and any(each.shape.count(size) > 1 for each in found[1:]):
@@ -56,12 +56,12 @@ class _Recurrent:
     def _run(self, inputs: list[Tensor], state: Any) -> tuple[list[Tensor], Any]:
         found = self._network(*inputs, state)
         if not (isinstance(found, tuple | list) and len(found) == 2):
-            raise TorchknError(f"the predictor must return (output, state), not {_shape(found)}")
+            raise TorchknError(f"{self._name} must return (output, state), not {_shape(found)}")
         parts = [found[0], *(each for each in tree_leaves(found[1]) if each is not None)]
         for each in parts:
             if not (isinstance(each, Tensor) and len(inputs[0]) in each.shape):
                 raise TorchknError(
-                    f"the predictor returned {_shape(each)} for {len(inputs[0])} labels; its "
+                    f"{self._name} returned {_shape(each)} for {len(inputs[0])} rows; its "
                     "output and its state must be tensors with an axis for the batch"
                 )
         return parts, found[1]
@@ -71,7 +71,7 @@ class _Recurrent:
         self._shapes = self._shapes or [each.shape[1:] for each in moved]
         expected = [(size, *each) for each in self._shapes]
         if len(found) != len(expected) or [each.shape for each in moved] != expected:
-            raise TorchknError("the predictor's output and state must keep their shapes")
+            raise TorchknError(f"{self._name}'s output and state must keep their shapes")
         return moved
 
     def __call__(self, given: list[Tensor]) -> list[Tensor]:
@@ -82,54 +82,35 @@ class _Recurrent:
 
 
 class Networks:
-    """A predictor and a joiner. Each row holds the predictor's output and its state."""
+    """With a joiner, each row holds the predictor's output and state. With one function for both,
+    it holds its last label and the state from before that. `frames` has a row for each."""
 
-    def __init__(self, predictor: Predictor, joiner: Joiner, blanks: Tensor) -> None:
-        self._predictor, self._joiner = _Recurrent(predictor, [blanks]), joiner
-        self._held = self._predictor.first
+    def __init__(self, predictor: Any, joiner: Joiner | None, frames: Tensor, blank: int) -> None:
+        blanks = torch.full((len(frames),), blank, device=frames.device)
+        self._fused = joiner is None
+        if joiner is None:
+            self._joiner = _Recurrent("the predictor", predictor, [frames, blanks])
+            self._held = [blanks, *map(torch.zeros_like, self._joiner.first[1:])]
+        else:
+            self._predictor = _Recurrent("the predictor", predictor, [blanks])
+            self._held = self._predictor.first
+            given = [frames, self._held[0]]
+            self._joiner = _Recurrent("the joiner", lambda x, y, _: (joiner(x, y), None), given)
+        if (first := self._joiner.first[0]).ndim != 2:
+            raise TorchknError(f"the joiner returned {_shape(first)}, not [rows, labels] logits")
+        self.width, self._zeros = first.shape[1], list(map(torch.zeros_like, self._joiner.first))
+        if self._fused and not self.logits(frames, blanks >= 0).allclose(first, 0.01, 0.01, True):
+            raise TorchknError("without a joiner, the predictor must take None to mean zeros")
 
     def logits(self, frames: Tensor, wanted: Tensor) -> Tensor:
         """[N, V] for each row's frame. Rows that are not `wanted` hold zeros."""
-        picks = _picks_rows(wanted)
-        rows = wanted.nonzero().squeeze(1) if picks and not wanted.all() else None
-        frames, hidden = _rows([frames, self._held[0]], rows)
-        found = self._joiner(frames, hidden)
-        if not (isinstance(found, Tensor) and found.shape[:-1] == frames.shape[:1]):
-            raise TorchknError(f"the joiner returned {_shape(found)}, not [{len(frames)}, labels]")
-        if rows is not None:
-            return found.new_zeros((len(wanted), found.shape[1])).index_copy_(0, rows, found)
-        return found if picks else found.masked_fill(wanted.logical_not().unsqueeze(1), 0)
-
-    def advance(self, parents: Tensor | None, labels: Tensor, written: Tensor) -> None:
-        held = _rows(self._held, parents)
-        self._held = _updated(held, written, self._predictor, [labels, *held[1:]])
-
-
-class _Fused(Networks):
-    """One function for both. Each row holds its last label and the state from before that."""
-
-    def __init__(self, fused: Predictor, frames: Tensor, blanks: Tensor) -> None:
-        self._fused = _Recurrent(fused, [frames, blanks])
-        self._zeros = list(map(torch.zeros_like, first := self._fused.first))
-        self._held, self._next = [blanks, *self._zeros[1:]], self._zeros[1:]
-        again = self._fused([frames, *self._held])[0]
-        if again.ndim != 2 or not again.allclose(first[0], 0.01, 0.01, equal_nan=True):
-            raise TorchknError(
-                "without a joiner, the predictor must return [rows, labels] logits, and take a "
-                "state of None to mean zeros"
-            )
-
-    def logits(self, frames: Tensor, wanted: Tensor) -> Tensor:
-        found, *self._next = _updated(self._zeros, wanted, self._fused, [frames, *self._held])
+        given = [frames, *self._held[: None if self._fused else 1]]
+        found, *self._next = _updated(self._zeros, wanted, self._joiner, given)
         return found
 
     def advance(self, parents: Tensor | None, labels: Tensor, written: Tensor) -> None:
-        after = [labels, *_rows(self._next, parents)]
-        self._held = _updated(_rows(self._held, parents), written, list, after)
-
-
-def open_networks(predictor: Any, joiner: Joiner | None, frames: Tensor, blank: int) -> Networks:
-    blanks = torch.full((len(frames),), blank, device=frames.device)
-    if joiner is None:
-        return _Fused(predictor, frames, blanks)
-    return Networks(predictor, joiner, blanks)
+        held = _rows(self._held, parents)
+        if self._fused:
+            self._held = _updated(held, written, list, [labels, *_rows(self._next, parents)])
+        else:
+            self._held = _updated(held, written, self._predictor, [labels, *held[1:]])

@@ -18,7 +18,6 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.threads import check_wanted
 from torchkn.tasks.decode.labels.description import Labels
-from torchkn.tasks.decode.labels.evidence import check_width
 from torchkn.tasks.decode.search.ctc.beam import TRACE
 from torchkn.tasks.decode.search.label_table import HASH_BASE
 from torchkn.tasks.decode.search.transducer.networks import Networks
@@ -113,26 +112,12 @@ class Search:
         frame = torch.where(self.beam.scores.select(2, _TOTAL) > -math.inf, frame, self._lengths)
         return (frame == frame.amin(1, True)) & (frame < self._lengths)
 
-    def _check_width(self, width: int) -> None:
-        try:
-            check_width(self._limits.labels, max(width, 0))
-        except TorchknError as error:
-            note = "a TDT model also needs durations="
-            if count := len(self._limits.durations):
-                note = f"this leaves out the joiner's last {count}, which are for the durations"
-            raise TorchknError(f"{error} ({note})") from None
-
     def _listen(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
         """The log-probabilities of the labels, and of the durations."""
         limits, at = self._limits, (self._starts + self.beam.frame).flatten()
         frames = self._frames.index_select(0, at.clamp_(max=len(self._frames) - 1))
         logits = self._networks.logits(frames, wanted.flatten()).float()
         width = logits.shape[1] - len(limits.durations)
-        if not self._history:
-            self._check_width(width)
-            self._width = width
-        if width != self._width:
-            raise TorchknError("the joiner's logits must keep their width between calls")
         logprob = _normalised(logits.narrow(1, 0, width))
         lasting = logits.new_zeros((len(logits), 1))
         if limits.durations:
