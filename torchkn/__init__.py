@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from torchkn.tasks.decode.search.transducer.decoder import TransducerDecoder
     from torchkn.tasks.filter.documents import document_likeness, document_perplexities
     from torchkn.tasks.neural.fused_model import FusedModel
-    from torchkn.tasks.rescore.rescorer import Rescored, rescore
+    from torchkn.tasks.rescore.rescorer import read_nbest, rescore
+    from torchkn.tasks.rescore.result import Rescored
     from torchkn.tasks.rescore.weights import Weights
     from torchkn.text.vocabulary import Vocabulary
 
@@ -65,6 +66,7 @@ __all__ = [
     "mix",
     "prune",
     "quantize",
+    "read_nbest",
     "rescore",
     "stand_in",
     "train",
@@ -87,7 +89,8 @@ _HOMES = {
     "tasks.neural.fused_model": "FusedModel",
     "tasks.decode.search.generate.phrase_boost": "PhraseBoost",
     "tasks.decode.search.generate.shallow_fusion": "ShallowFusion",
-    "tasks.rescore.rescorer": "Rescored rescore",
+    "tasks.rescore.rescorer": "read_nbest rescore",
+    "tasks.rescore.result": "Rescored",
     "tasks.rescore.weights": "Weights",
     "text.vocabulary": "Vocabulary",
 }

@@ -13,11 +13,16 @@ import pytest
 from support import write
 
 import torchkn
-from torchkn.tasks.rescore import features, search
-from torchkn.tasks.rescore.formats.detect import FORMATS, read_nbest, read_references
+from torchkn.tasks.evaluate.references import References
+from torchkn.tasks.rescore import features, tuning
+from torchkn.tasks.rescore.formats.detect import FORMATS, read_nbest
 
 BAD, GOOD = "w9 w8 w7", "w0 w0"  # the first pass prefers BAD a little, and the model GOOD a lot
 pytestmark = pytest.mark.filterwarnings("ignore:.*of the words are OOV")
+
+
+def read_references(path, ids, encoding):
+    return References(path, encoding).by_id(ids)
 
 
 def contents(path, **options):
@@ -460,7 +465,7 @@ def test_the_bars_of_scoring_and_tuning_reach_their_ends(model, monkeypatch):
         left[what] = amount
         yield lambda done: left.update({what: left[what] - done})
 
-    for module in (features, search):
+    for module in (features, tuning):
         monkeypatch.setattr(module, "progress", bar)
     lists = [[(BAD, -1), (GOOD, -2)]] * 100
     torchkn.rescore(lists, model, tune=lists, tune_reference=[GOOD] * 100)

@@ -84,6 +84,9 @@ class PhraseMatcher:
                 yield found[0]
             at = (found[1] if found else at) + 1
 
+    def may_start_in(self, word: str) -> bool:
+        return any(self.find(word)) or self.unfinished(word) < len(word)
+
     def unfinished(self, text: str) -> int:
         """Where the first phrase starts that more text could change; or the text's length."""
         spans, words = words_in(text)

@@ -59,9 +59,8 @@ class Ranking:
         if on_host:
             return index
         check_room(sum(array.nbytes for array in index[1:4]), kernels.device, "the ranked index")
-        return Successors(
-            *(table_on_device(each, kernels.device) for each in index[:4]), *index[4:]
-        )
+        a, b, c, d = (table_on_device(array, kernels.device) for array in index[:4])
+        return Successors(a, b, c, d, index.firsts, index.widest)
 
     def __call__(self, state: Tensor, k: int) -> tuple[Tensor, Tensor] | None:
         """None if these tables need whole rows."""

@@ -57,7 +57,7 @@ class Accuracy:
     def __init__(self, references: Sequence[str], metric: str, ignore: str) -> None:
         self._name, self._case = metric, ignore not in ("case", "both")
         self._punctuation = ignore not in ("punctuation", "both")
-        self.references = self.plain(references)
+        self.given, self.references = references, self.plain(references)
 
     def plain(self, texts: Sequence[str]) -> list[str]:
         """Without what is ignored."""

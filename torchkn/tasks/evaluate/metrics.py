@@ -29,6 +29,14 @@ class Metric(NamedTuple):
     def of(self, chosen: Array) -> float:
         return self.value(self.statistics[chosen].sum(0))
 
+    def gains(self, offsets: Array) -> Array:
+        """[H] what each hypothesis is worth to the whole. BLEU is not a sum over sentences."""
+        if self.sign < 0:
+            return self.merit
+        first = self.statistics[offsets[:-1]]
+        others = first.sum(0) - np.repeat(first, np.diff(offsets), 0)
+        return np.array(list(map(self.value, others + self.statistics)))
+
 
 @jit
 def _distances(
@@ -66,6 +74,10 @@ def _distances(
         distances[row], at[0], at[1] = costs[len(other)], row + 1, 0
 
 
+def _percent(sums: Array) -> float:
+    return float(100 * sums[0] / max(sums[1], 1))
+
+
 def _error_rate(texts: list[str], references: list[str], group: Array, name: str) -> Metric:
     """Text is compared as written, but for composed accents. In `cer`, spaces are characters."""
     data = Normaliser()(join_sentences(texts + references).data)
@@ -82,15 +94,17 @@ def _error_rate(texts: list[str], references: list[str], group: Array, name: str
     while at[0] < len(errors):
         _distances(tokens, offsets, reference, errors, costs, at)
     statistics = np.column_stack([errors, np.diff(offsets)[reference]]).astype(np.float64)
-    return Metric(
-        statistics, lambda sums: float(100 * sums[0] / max(sums[1], 1)), -statistics[:, 0], -1
-    )
+    return Metric(statistics, _percent, -statistics[:, 0], -1)
+
+
+def _corpus_bleu(sums: Array) -> float:
+    bleu, (length, reference, *counts) = require("sacrebleu", "bleu").BLEU, map(int, sums)
+    return float(bleu.compute_bleu(counts[:4], counts[4:], length, reference, "exp").score)
 
 
 def _bleu(texts: list[str], references: list[str], group: Array) -> Metric:
     """sacreBLEU's default. Its oracle is the best sentence BLEU, so it is close but not exact."""
-    bleu = require("sacrebleu", "bleu").BLEU
-    scorer = bleu(effective_order=True)
+    scorer = require("sacrebleu", "bleu").BLEU(effective_order=True)
     scores = []
     with progress("measuring", len(texts), " hypotheses") as advance:
         for text, k in zip(texts, group.tolist(), strict=True):
@@ -100,11 +114,7 @@ def _bleu(texts: list[str], references: list[str], group: Array) -> Metric:
         [[each.sys_len, each.ref_len, *each.counts, *each.totals] for each in scores], np.float64
     )
 
-    def value(sums: Array) -> float:
-        length, reference, *counts = map(int, sums)
-        return float(bleu.compute_bleu(counts[:4], counts[4:], length, reference, "exp").score)
-
-    return Metric(statistics, value, np.array([each.score for each in scores]), 1)
+    return Metric(statistics, _corpus_bleu, np.array([each.score for each in scores]), 1)
 
 
 def check_metric(name: str) -> None:

@@ -1,7 +1,9 @@
 """Scoring each hypothesis once, and choosing among hypotheses by weighted features."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -12,15 +14,23 @@ from torchkn.runtime.arrays import Array, Float64s, Int64s, offsets_of, segment_
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import thread_count
-from torchkn.tasks.rescore.nbest import NBest, each_of
+from torchkn.tasks.rescore.nbest import WRITTEN, NBest, each_of
 from torchkn.tasks.rescore.weights import Weights
+from torchkn.tasks.rescore.words import Words
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.reader import BLOCK_BYTES, Block, LineError
 from torchkn.text.strings import join_sentences
 from torchkn.text.words import split_words
 
 _SUSPECT_OOV = 0.3
-_FLOOR = -1e30  # for -inf, so that a weight of 0 cancels it
+FLOOR = -1e30  # for -inf, so that a weight of 0 cancels it
+FIELDS = {  # the field of `Weights` for each of these columns
+    "words": "word_bonus",
+    "oov": "oov_penalty",
+    "acoustic": "acoustic_scale",
+    **{name: name for name in ("prior", "recording", "recombined", "hotwords")},
+}
+RESERVED = re.compile(f"{WRITTEN}|lm|words|oov|acoustic|id|text|first_pass|total")
 _LEAST_HYPOTHESES = 64
 _HYPOTHESIS_BYTES = 96  # a guess, to size blocks
 
@@ -43,36 +53,68 @@ class Features:
     offsets: Array  # [U + 1]
     rows: Array  # [H] each hypothesis's place in `nbest`
     base: Array  # [H] the part of the score that has no weight
-    columns: dict[str, Array]  # [H] each: lm0, lm1, ..., neural, words, oov, acoustic
+    columns: dict[str, Array]  # [H] each
+    normaliser: Normaliser | None = None  # which gives the words
 
     @property
-    def models(self) -> list[str]:
-        return [name for name in self.columns if name.startswith("lm")]
+    def texts(self) -> list[str]:
+        return list(map(self.nbest.texts.__getitem__, each_of(self.rows)))
 
-    def vector(self, weights: Weights) -> Array:
-        models = self.models
-        lm = (
-            weights.lm
-            if isinstance(weights.lm, tuple)
-            else [weights.lm / max(len(models), 1)] * len(models)
-        )
-        if len(lm) != len(models):
-            raise TorchknError(f"there are {len(lm)} weights for {len(models)} n-gram models")
-        named = {"neural": weights.neural, "words": weights.word_bonus, "oov": weights.oov_penalty}
-        named |= {"acoustic": weights.acoustic_scale, **dict(zip(models, lm, strict=True))}
-        return np.array([named[name] for name in self.columns], np.float64)
+    def groups(self) -> Array:
+        """[H] each hypothesis's utterance."""
+        return np.repeat(np.arange(len(self.ids)), np.diff(self.offsets))
 
-    def weights(self, vector: Array) -> Weights:
-        named = dict(zip(self.columns, vector.tolist(), strict=True))
-        lm = tuple(named[name] for name in self.models)
+    def words(self) -> Words:
+        return Words.of(self.texts, self.normaliser or Normaliser())
+
+    def named(self, kind: str) -> list[str]:
+        """The columns of the n-gram models, or of the neural ones."""
+        return [name for name in self.columns if re.fullmatch(rf"{kind}\d*", name)]
+
+    def add(self, name: str, scorer: Callable[[list[str]], Any]) -> None:
+        """The column that a function of the texts gives."""
+        found = scorer(self.texts)
+        try:
+            values = np.array(found.tolist() if hasattr(found, "tolist") else list(found), float)
+        except (TypeError, ValueError):
+            raise TorchknError(f"the scorer {name!r} must return a number for each text") from None
+        if values.shape != self.rows.shape:
+            raise TorchknError(
+                f"the scorer {name!r} returned the shape {list(values.shape)} for "
+                f"{len(self.rows):,} texts"
+            )
+        for at in np.flatnonzero(~(values < np.inf))[:1]:
+            where = f"{self.nbest.name}: in {self.nbest.utterances[self.rows[at]]!r}"
+            raise TorchknError(f"{where}, the scorer {name!r} returned {values[at]}")
+        self.columns[name] = values.clip(FLOOR)
+
+    def weights_by_column(self, weights: Weights) -> dict[str, float]:
+        named = {column: getattr(weights, name) for column, name in FIELDS.items()}
+        for kind, what in (("lm", "n-gram models"), ("neural", "neural models")):
+            columns, given = self.named(kind), getattr(weights, kind)
+            own = (
+                given if isinstance(given, tuple) else [given / max(len(columns), 1)] * len(columns)
+            )
+            if len(own) != len(columns):
+                raise TorchknError(f"there are {len(own)} weights for {len(columns)} {what}")
+            named |= zip(columns, own, strict=True)
+        named |= {"ngrams": 1.0, **(weights.features or {})}
+        return {name: named[name] for name in self.columns if name in named}
+
+    def weights(self, named: Mapping[str, float], ngrams: Mapping[str, float] | None) -> Weights:
+        neural = tuple(named[name] for name in self.named("neural"))
         return Weights(
-            lm, named.get("neural", 0.0), named["words"], named["oov"], named.get("acoustic", 1.0)
+            lm=tuple(named[name] for name in self.named("lm")),
+            neural=neural if len(neural) > 1 else float(sum(neural)),
+            features={name: w for name, w in named.items() if not RESERVED.fullmatch(name)} or None,
+            ngrams=ngrams or None,
+            **{name: named[column] for column, name in FIELDS.items() if column in named},
         )
 
-    def totals(self, vector: Array) -> Array:
+    def totals(self, named: Mapping[str, float]) -> Array:
         totals = self.base.copy()
-        for weight, column in zip(vector, self.columns.values(), strict=True):
-            totals += weight * column
+        for name, weight in named.items():
+            totals += weight * self.columns[name]
         return totals
 
     def best(self, totals: Array) -> Array:
@@ -80,6 +122,12 @@ class Features:
         chosen = np.empty(len(self.ids), np.int64)
         _best(totals, self.offsets, chosen)
         return chosen
+
+    def posteriors(self, totals: Array) -> Array:
+        """[H] the softmax within each utterance."""
+        sizes, totals = np.diff(self.offsets), totals.clip(FLOOR)
+        shares = np.exp(totals - np.repeat(totals[self.best(totals)], sizes))
+        return np.asarray(shares / np.repeat(segment_sums(shares, self.offsets), sizes))
 
 
 def _word_counts(block: Block) -> Array:
@@ -122,56 +170,46 @@ def _check_oov(name: str, engine: Engine, rate: float, texts: list[str]) -> None
     warn(f"{name}: {rate:.0%} of the words are OOV for a model: {advice}")
 
 
-def _neural_scores(neural: Any, texts: list[str]) -> Array:
-    """A list without a small letter is read in lower case, which neural models know better.
-
-    Space around a text, such as Whisper's leading one, would change its tokens, and is dropped.
-    """
-    texts = [text.strip() for text in texts]
-    different = {text: index for index, text in enumerate(dict.fromkeys(texts))}
-    encoder = replace(neural.encoder, normaliser=Normaliser("".join(different).isupper()))
-    ids, offsets, _ = encoder.encode_sentences(list(different))
-    return segment_sums(neural.score(ids, offsets), offsets)[[different[text] for text in texts]]
+def first_pass(nbest: NBest, acoustic_scale: float) -> Array:
+    acoustic = nbest.acoustic
+    return nbest.scores if acoustic is None else nbest.scores + acoustic_scale * acoustic
 
 
-def score_list(
-    nbest: NBest, engines: Sequence[Engine], neural: Any, acoustic_scale: float
-) -> Features:
-    texts, numbers = nbest.texts, dict.fromkeys(nbest.utterances, 0)
-    numbers = dict(zip(numbers, range(len(numbers)), strict=True))
-    group = np.fromiter(map(numbers.__getitem__, nbest.utterances), np.int64, len(texts))
-    first = (
-        nbest.scores if nbest.acoustic is None else nbest.scores + acoustic_scale * nbest.acoustic
-    )
-    rows, offsets = np.lexsort((-first, group)), offsets_of(np.bincount(group))
+def arranged(nbest: NBest, acoustic_scale: float) -> Features:
+    """With the columns that the list itself has. Recombined hypotheses come after the others."""
+    numbers = dict(zip(dict.fromkeys(nbest.utterances), count()))
+    group = np.fromiter(map(numbers.__getitem__, nbest.utterances), np.int64, len(nbest.texts))
+    first, offsets = first_pass(nbest, acoustic_scale), offsets_of(np.bincount(group))
+    columns = dict(nbest.fields or {})
+    if nbest.bases is not None:
+        columns["recombined"] = (nbest.bases != np.arange(len(group))).astype(np.float64)
+    rows = np.lexsort((-first, 2 * group + (columns.get("recombined", 0) > 0)))
     if nbest.acoustic is not None:
+        columns["acoustic"] = nbest.acoustic
         differ = np.mean(rows[offsets[:-1]] != np.unique(group, return_index=True)[1])
-        if differ > 0.1:
+        if differ > 0.1 and nbest.bases is None:
             warn(
                 f"{nbest.name}: by these costs, rank 1 is not the best in {differ:.0%} of "
-                "the utterances; "
-                "give the --acoustic-scale that made the list, such as 0.1"
+                "the utterances; give the --acoustic-scale that made the list, such as 0.1"
             )
-    # Neighbours then share their n-grams, in cache.
-    texts = list(map(texts.__getitem__, each_of(rows)))
-    columns, oovs = {}, []
+    columns = {name: each[rows] for name, each in columns.items()}
+    return Features(nbest, list(numbers), offsets, rows, nbest.scores[rows], columns)
+
+
+def add_models(features: Features, engines: Sequence[Engine]) -> None:
+    """Neighbours in this order share their n-grams, in cache."""
+    nbest, texts, oovs = features.nbest, features.texts, []
     if not engines:
         words = np.concatenate(list(map(_word_counts, _blocks(texts, BLOCK_BYTES))))
     for index, engine in enumerate(engines):
         try:
             logprob, oov, words = _ngram_scores(engine, texts)
         except LineError as error:
-            utterance = nbest.utterances[rows[error.line - 1]]
+            utterance = nbest.utterances[features.rows[error.line - 1]]
             raise TorchknError(f"{nbest.name}: in {utterance!r}, {error.cause}") from None
         _check_oov(nbest.name, engine, oov.sum() / max(words.sum(), 1), texts)
-        columns[f"lm{index}"] = logprob.clip(_FLOOR, None)
+        features.columns[f"lm{index}"] = logprob.clip(FLOOR, None)
+        features.normaliser = features.normaliser or engine.encoder.normaliser
         oovs.append(oov)
-    if neural is not None:
-        columns["neural"] = _neural_scores(neural, texts)
-    columns |= {
-        "words": words.astype(np.float64),
-        "oov": -np.min(oovs or [np.zeros(len(texts))], 0),
-    }
-    if nbest.acoustic is not None:
-        columns["acoustic"] = nbest.acoustic[rows]
-    return Features(nbest, list(numbers), offsets, rows, nbest.scores[rows], columns)
+    features.columns["words"] = words.astype(np.float64)
+    features.columns["oov"] = -np.min(oovs or [np.zeros(len(texts))], 0)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchkn.errors import TorchknError
+from torchkn.models.files.model_file import naming
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike
 
@@ -17,11 +18,26 @@ from torchkn.runtime.files import PathLike
 ID_NAMES = ("utt_id", "utterance_id", "uttid", "utt", "sentence_id", "id", "utterance", "key")
 TEXT_NAMES = ("hypothesis", "hyp", "translation", "text", "transcript")
 SCORE_NAMES = ("score", "first_pass", "logprob", "log_prob", "am_score")
-ADDED_NAME = re.compile(r"torchkn_(lm\d+|neural|total)")  # what an earlier pass added to them
+WRITTEN = r"lm\d+|neural\d*|prior|recording|recombined|hotwords|ngrams"  # columns in a full list
+ADDED_NAME = re.compile(rf"torchkn_({WRITTEN}|total)")  # what an earlier pass added to them
 BATCH = 1024  # lines that are made and written at a time
 _NO_SCORES = (bool, bytes)
 _TENSOR = re.compile(r"tensor\(\[?([^,()\[\]]*)\]?(?:,[^()]*)?\)")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|-inf(inity)?", re.ASCII | re.IGNORECASE)
+
+
+class Recombined(int):
+    """In place of a row of the file: that of the hypothesis which this one was made from."""
+
+    text: str
+    score: float  # the estimates of its first pass
+    acoustic: float
+
+    def __new__(cls, base: int, row: int, nbest: "NBest") -> "Recombined":
+        made = super().__new__(cls, base)
+        made.text, made.score = nbest.texts[row], float(nbest.scores[row])
+        made.acoustic = 0.0 if nbest.acoustic is None else float(nbest.acoustic[row])
+        return made
 
 
 class Ranking(NamedTuple):
@@ -32,6 +48,12 @@ class Ranking(NamedTuple):
     # [H] each, in the order of `rows`: each new model's natural log-probability, and `total`.
     scores: dict[str, Array]
     acoustic_scale: float
+    nbest: "NBest"
+
+    def sources(self) -> Array:
+        """[H] the row of the file that each is written like. A recombined one has its base's."""
+        nbest = self.nbest
+        return self.rows if nbest.bases is None else nbest.bases[self.rows]
 
     def ranks(self) -> Array:
         """[H] from 1."""
@@ -39,8 +61,9 @@ class Ranking(NamedTuple):
 
     def hypotheses(self) -> Iterator[tuple[Any, ...]]:
         """(row, *scores) in the new order. The total comes last."""
-        columns = [self.rows, *self.scores.values()]
-        return zip(*map(each_of, columns), strict=True)
+        pairs = zip(each_of(self.rows), each_of(self.sources()), strict=True)
+        rows = (row if row == base else Recombined(base, row, self.nbest) for row, base in pairs)
+        return zip(rows, *map(each_of, self.scores.values()), strict=True)
 
     def utterances(self) -> Iterator[list[tuple[Any, ...]]]:
         """The same, in a list for each utterance."""
@@ -64,6 +87,8 @@ class NBest:
     write: Callable[[PathLike, Ranking], None] | None = None  # in the format it came in
     acoustic: Array | None = None  # Kaldi's or SRILM's, which `scores` then leaves out
     factored: list[str] | None = None  # Moses's texts with all their factors, as in `house|NN`
+    fields: dict[str, Array] | None = None  # the numeric fields that were asked for
+    bases: Array | None = None  # after recombination, each row or the one that it was made from
 
     def keep_known_factors(self, vocabularies: Sequence[Container[str]]) -> None:
         """Take the factors as parts of the words, if a model has them so."""
@@ -102,13 +127,26 @@ def field_named(names: Iterable[str], wanted: Sequence[str]) -> str | None:
     return next((plain[name] for name in wanted if name in plain), None)
 
 
-def from_memory(lists: Mapping[Any, Iterable[Any]] | Iterable[Iterable[Any]]) -> NBest:
-    """From {id: [(text, score), ...]}, or from a sequence of such lists."""
+def as_field(record: Mapping[str, Any], name: str, decimal_comma: bool = False) -> float:
+    """Raises an error without a place."""
+    if name not in record:
+        raise TorchknError(f"there is no field named {name!r} for --feature")
+    if (number := as_score(record[name], decimal_comma)) is None or number == -math.inf:
+        raise TorchknError(f"the feature {name!r} is {repr(record[name])[:60]}, not a number")
+    return number
+
+
+def from_memory(lists: Any, wanted: Sequence[str] = ()) -> NBest:
+    """From {id: [(text, score), ...]}, or a sequence of such lists. A pair may be a mapping."""
+    fields = {name: list[float]() for name in wanted}
     utterances, texts, scores = list[Any](), list[str](), []
     for key, hypotheses in lists.items() if isinstance(lists, Mapping) else enumerate(lists):
         before = len(texts)
-        for each in getattr(hypotheses, "nbest", hypotheses):  # a decoder's transcript has a list
+        listed: Any = getattr(hypotheses, "nbest", hypotheses)  # a decoder's transcript has a list
+        for each in listed:
             pair = (each.text, each.score) if hasattr(each, "nbest") else each
+            if isinstance(record := pair, Mapping):
+                pair = record.get("text"), record.get("score")
             if not isinstance(pair, Sequence) or len(pair) != 2 or not isinstance(pair[0], str):
                 raise TorchknError(f"utterance {key}: a hypothesis must be a pair (text, score)")
             if (score := as_score(pair[1])) is None:
@@ -116,6 +154,10 @@ def from_memory(lists: Mapping[Any, Iterable[Any]] | Iterable[Iterable[Any]]) ->
             utterances.append(key)
             texts.append(pair[0])
             scores.append(score)
+            for name, values in fields.items():
+                with naming(f"utterance {key}"):
+                    values.append(as_field(record if isinstance(record, Mapping) else {}, name))
         if len(texts) == before:
             raise TorchknError(f"utterance {key}: there are no hypotheses")
-    return NBest("the n-best list", utterances, texts, np.array(scores))
+    found = {name: np.array(values) for name, values in fields.items()}
+    return NBest("the n-best list", utterances, texts, np.array(scores), fields=found)

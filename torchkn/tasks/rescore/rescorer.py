@@ -1,8 +1,8 @@
 """From an n-best list to better transcripts, and how much better they are."""
 
 import os
-from collections.abc import Sequence, Sized
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -11,113 +11,38 @@ import numpy as np
 from torchkn import _hints as hints
 from torchkn.errors import TorchknError, warn
 from torchkn.models.loader import open_engine
+from torchkn.models.running.engine import Engine
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import choose_device
-from torchkn.runtime.files import PathLike, write_lines
-from torchkn.tasks.evaluate import metrics
-from torchkn.tasks.evaluate.accuracy import Accuracy
-from torchkn.tasks.evaluate.references import References, references_for
-from torchkn.tasks.rescore import search
-from torchkn.tasks.rescore.features import Features, score_list
-from torchkn.tasks.rescore.formats.detect import read_nbest
-from torchkn.tasks.rescore.nbest import NBest, Ranking, from_memory
+from torchkn.runtime.files import PathLike
+from torchkn.tasks.evaluate.accuracy import Accuracy, check_ignored
+from torchkn.tasks.evaluate.metrics import check_metric
+from torchkn.tasks.evaluate.references import opened, references_for
+from torchkn.tasks.neural.scorers import text_scorers
+from torchkn.tasks.rescore import recombination
+from torchkn.tasks.rescore.features import Features, add_models, arranged, first_pass
+from torchkn.tasks.rescore.formats import detect
+from torchkn.tasks.rescore.nbest import NBest, from_memory
+from torchkn.tasks.rescore.result import Experiment, Rescored, Scored, check_name, choose
 from torchkn.tasks.rescore.weights import Weights
-from torchkn.text.keyed import keyed_lines
-
-
-@dataclass(frozen=True, eq=False)
-class Rescored:
-    """The result of `rescore`. Printing it gives a summary.
-
-    Attributes:
-        best: The text of each utterance's best hypothesis, by the utterance's id.
-        weights: The weights that were used, which are the fitted ones after tuning.
-        report: The counts `utterances`, `hypotheses` and `changed`, and `tuned`. With references
-            it also has `metric`, `gain`, its 95% interval `gain_interval`, and three figures in
-            percent that are named after the metric, such as `wer`, `wer_first_pass` and
-            `wer_oracle`.
-
-    Example:
-        >>> found = torchkn.rescore("test.jsonl", "model.safetensors", reference="test.ref")
-        >>> print(found.report["wer_first_pass"], found.report["wer"])
-        >>> found.write("best.txt")
-    """
-
-    best: dict[Any, str] = field(repr=False)
-    weights: Weights
-    report: dict[str, Any]
-    _features: Features = field(repr=False)
-    _totals: Array = field(repr=False)
-
-    def _ranking(self) -> Ranking:
-        features, sizes = self._features, np.diff(self._features.offsets)
-        order = np.lexsort((-self._totals, np.repeat(np.arange(len(sizes)), sizes)))
-        scores = {
-            name: column[order]
-            for name, column in features.columns.items()
-            if name.startswith(("lm", "neural"))
-        }
-        scores["total"] = self._totals[order]
-        return Ranking(features.rows[order], features.offsets, scores, self.weights.acoustic_scale)
-
-    def ranked(self) -> dict[Any, list[tuple[str, float]]]:
-        """List all the hypotheses in their new order.
-
-        Returns:
-            For each utterance's id, its pairs of text and total score, best first.
-        """
-        texts = self._features.nbest.texts
-        return {
-            key: [(texts[row], total) for row, *_, total in own]
-            for key, own in zip(self._features.ids, self._ranking().utterances(), strict=True)
-        }
-
-    def write(self, path: PathLike, full: bool = False) -> None:
-        """Write a line `id text` for each utterance, or else the whole reranked list.
-
-        Args:
-            path: The file to write, or `-` for standard output. A name such as `best.txt.gz`
-                is compressed. A list that came as a folder needs the name of a new folder.
-            full: Write every hypothesis with its new scores, in the format that the list came in.
-
-        Raises:
-            TorchknError: If `path` cannot be written, or `full` is asked of a list that did not
-                come from a file.
-        """
-        if not full:
-            texts = (text.replace("\n", " ") for text in self.best.values())
-            write_lines(path, keyed_lines(self.best, texts))
-        elif (write := self._features.nbest.write) is None:
-            raise TorchknError("a list from memory has no format of its own; use ranked()")
-        else:
-            write(path, self._ranking())
-
-    def __str__(self) -> str:
-        report, weights = self.report, self.weights
-        lines = [
-            f"{report['utterances']:,} utterances, {report['hypotheses']:,} hypotheses; "
-            f"{report['changed']:,} changed",
-            str(weights),
-        ]
-        if name := report.get("metric"):
-            low, high = report["gain_interval"]
-            lines.append(
-                f"{name.upper()}: first pass {report[f'{name}_first_pass']:.2f}, rescored "
-                f"{report[name]:.2f}, "
-                f"oracle {report[f'{name}_oracle']:.2f}; gain {report['gain']:.2f} (95% "
-                f"interval {low:.2f} to {high:.2f})"
-            )
-        return "\n".join(lines)
+from torchkn.tasks.rescore.words import hotword_scores, recording_scores
+from torchkn.text.keyed import read_keyed
+from torchkn.text.strings import as_list
 
 
 def _open(
-    lists: Any, references: Any, format: str | None, encoding: str | None, beam_size: int | None
+    lists: Any,
+    references: Any,
+    format: str | None,
+    encoding: str | None,
+    beam_size: int | None,
+    wanted: list[str],
 ) -> NBest:
     if isinstance(lists, str | os.PathLike):
         count = len(references) if isinstance(references, Sized) else None
-        nbest = read_nbest(lists, format, encoding, beam_size, count)
+        nbest = detect.read_nbest(lists, format, encoding, beam_size, count, wanted)
     else:
-        nbest = from_memory(lists)
+        nbest = from_memory(lists, wanted)
     if not nbest.texts:
         raise TorchknError("there are no hypotheses")
     if not any(map(str.strip, nbest.texts)):
@@ -125,17 +50,82 @@ def _open(
     return nbest
 
 
-def _accuracy(given: Any, nbest: NBest, metric: str, ignore: str) -> Accuracy:
-    """With the utterances in the order in which they first occur."""
-    ids = [str(key) for key in dict.fromkeys(nbest.utterances)]
-    accuracy = Accuracy(references_for(given, ids, f"ids in {nbest.name}"), metric, ignore)
-    accuracy.check(nbest.texts)
-    return accuracy
+def read_nbest(
+    path: PathLike,
+    *,
+    format: str | None = None,
+    encoding: str | None = None,
+    beam_size: int | None = None,
+    acoustic_scale: float = 1.0,
+) -> dict[str, list[tuple[str, float]]]:
+    """Read an n-best list in any of the formats that `rescore` reads.
+
+    Args:
+        path: The list's file or folder.
+        format: As in `rescore`.
+        encoding: As in `rescore`.
+        beam_size: As in `rescore`.
+        acoustic_scale: The weight of the acoustic score in Kaldi's and SRILM's lists.
+
+    Returns:
+        For each utterance's id, its pairs of text and natural-log score, best first.
+    """
+    found = arranged(nbest := _open(path, None, format, encoding, beam_size, []), acoustic_scale)
+    pairs = zip(found.texts, first_pass(nbest, acoustic_scale)[found.rows].tolist(), strict=True)
+    sizes = np.diff(found.offsets).tolist()
+    return {key: list(islice(pairs, size)) for key, size in zip(found.ids, sizes, strict=True)}
 
 
-def _measure(name: str, features: Features, references: list[str]) -> metrics.Metric:
-    texts = [features.nbest.texts[row] for row in features.rows.tolist()]
-    return metrics.measure(name, texts, references, features.offsets)
+def _weights(given: Any, tuning: bool, neural: bool) -> Weights:
+    weights = Weights.load(given) if isinstance(given, str | os.PathLike) else given or Weights()
+    if not isinstance(weights, Weights):
+        raise TorchknError("weights must be a torchkn.Weights, or the path of saved ones")
+    if tuning and weights != Weights(acoustic_scale=weights.acoustic_scale):
+        warn("tuning replaces the weights that were given; name those to keep in fix=")
+    if not tuning and (
+        weights.neural == 0 if neural else weights.neural not in (0, Weights.neural)
+    ):
+        warn(f"the weights are for a run with{'out' * neural} --neural; tune them for this one")
+    return weights
+
+
+def _hotwords(given: Any, encoding: str | None) -> Any:
+    if given is None:
+        return None
+    from torchkn.tasks.decode.scorer.hotwords import as_hotwords
+    from torchkn.tasks.decode.scorer.phrase_files import read_phrases
+
+    return as_hotwords(read_phrases(given, encoding) if isinstance(given, os.PathLike) else given)
+
+
+def _recordings(given: Any, ids: list[str], encoding: str | None) -> Array:
+    """A number for each utterance's recording."""
+    if isinstance(given, Mapping):
+        name, known = "recordings", {str(key): str(value) for key, value in given.items()}
+    else:
+        (lines := read_keyed(given, encoding)).check_unique()
+        name, known = str(given), dict(zip(lines.keys, map(str.strip, lines.values), strict=True))
+        for row in (row for row, value in enumerate(known.values()) if len(value.split()) != 1):
+            raise TorchknError(f"{lines.where(row)}: expected an utterance and one recording")
+    if missing := [key for key in ids if key not in known]:
+        raise TorchknError(
+            f"{name}: no recording for {len(missing):,} of the {len(ids):,} utterances, such as "
+            f"{missing[0]!r}; give lines of 'utterance recording'"
+        )
+    return np.unique([known[key] for key in ids], return_inverse=True)[1]
+
+
+def _add_words(
+    features: Features, engines: list[Engine], recordings: Array | None, scale: float
+) -> None:
+    logprobs = (words := features.words()).logprobs(engines)
+    features.columns["prior"] = words.sums(logprobs)
+    if recordings is not None:
+        shares = features.posteriors(first_pass(features.nbest, scale)[features.rows])
+        groups = features.groups()
+        features.columns["recording"] = recording_scores(
+            words, logprobs, shares, groups, recordings[groups]
+        )
 
 
 def rescore(
@@ -147,12 +137,19 @@ def rescore(
     tune: hints.NBest | None = None,
     tune_reference: hints.References | None = None,
     metric: str = "wer",
-    neural: hints.NeuralModel | None = None,
+    neural: Any = None,
     device: hints.Device = "cpu",
     format: str | None = None,
     encoding: str | None = None,
     seed: int = 0,
     beam_size: int | None = None,
+    recombine: bool = False,
+    recordings: PathLike | Mapping[Any, Any] | None = None,
+    hotwords: hints.Hotwords | None = None,
+    feature: Iterable[str] | Mapping[str, Callable[[list[str]], Any]] = (),
+    fix: Mapping[str, float] | None = None,
+    discriminative: bool = False,
+    ignore: str = "nothing",
 ) -> Rescored:
     """Rerank n-best lists with language models, and optionally tune and measure the result.
 
@@ -170,14 +167,24 @@ def rescore(
         tune_reference: The right transcripts of `tune`.
         metric: What to measure and tune: `wer`, `cer`, `cer_nospace` (which ignores spaces) or
             `bleu`.
-        neural: A causal Hugging Face model, or its name, to score with as well.
+        neural: What to score with as well: a causal model's name, a `(module, tokenizer)` pair, a
+            `FusedModel`, a function from a list of texts to their scores, or a list of these.
         device: Where to run the models that are not loaded yet.
         format: The format of the lists, if it should not be detected: `espnet`, `kaldi`, `nemo`,
-            `srilm`, `moses`, `marian`, `sockeye`, `fairseq`, `jsonl`, `csv` or `tsv`.
+            `srilm`, `moses`, `marian`, `sockeye`, `fairseq`, `vosk`, `jsonl`, `csv` or `tsv`.
         encoding: The encoding of the files, such as `cp1252`. UTF-8 and UTF-16 are detected.
-        seed: The random seed for tuning and for the confidence interval.
+        seed: The random seed for the confidence interval.
         beam_size: The number of lines for each utterance in NeMo's lists, which have no ids. By
             default it is worked out from the references or the scores.
+        recombine: Add up to 60 hypotheses to each list, made from the parts of its own.
+        recordings: The recording of each utterance in both lists, as a mapping or a file of
+            `utterance recording` lines. Words that the same recording has elsewhere are favoured.
+        hotwords: Phrases to favour, as in a call of `CTCDecoder`.
+        feature: Your own columns: the names of numeric fields of the lists, or a mapping from names
+            to functions that give a score for each of a list of texts.
+        fix: Weights by the name of their column, such as `{"prior": 0}`. Tuning keeps them.
+        discriminative: Have tuning also fit a weight for each word and each pair of words.
+        ignore: What is not an error: `nothing`, `case`, `punctuation` or `both`.
 
     Returns:
         The best hypotheses, the weights and a report.
@@ -194,72 +201,78 @@ def rescore(
     models = (
         list(models) if isinstance(models, Sequence) and not isinstance(models, str) else [models]
     )
-    if not models and neural is None:
+    scorers = (
+        dict(feature) if isinstance(feature, Mapping) else {name: name for name in as_list(feature)}
+    )
+    wanted = [check_name(name) for name, scorer in scorers.items() if not callable(scorer)]
+    if not models and neural is None and not scorers and hotwords is None:
         raise TorchknError("give a model to rescore with: -m MODEL, or --neural NAME")
     if (tune is None) != (tune_reference is None):
         raise TorchknError("--tune and --tune-reference go together")
+    if discriminative and tune is None:
+        raise TorchknError("--discriminative needs --tune")
+    if recordings is not None and not models:
+        raise TorchknError("--recordings needs an n-gram model; give one with -m")
     if beam_size is not None and not (isinstance(beam_size, Integral) and beam_size > 0):
         raise TorchknError(f"--beam-size must be a whole number above 0, not {beam_size!r}")
-    metrics.check_metric(metric)
-    device, seed = choose_device(device), seed % 2**64
-    if weights is None:
-        weights = Weights()
-    elif isinstance(weights, str | os.PathLike):
-        weights = Weights.load(weights)
-    elif not isinstance(weights, Weights):
-        raise TorchknError("weights must be a torchkn.Weights, or the path of saved ones")
-    if (
-        tune is None
-        and (neural is None) != (weights.neural == 0)
-        and (neural is not None or weights.neural != Weights.neural)
-    ):
-        warn(
-            "the weights are for a run with"
-            + "out" * (neural is not None)
-            + " --neural; tune them for this one"
-        )
-    truth, tune_truth = (
-        References(each, encoding) if isinstance(each, str | os.PathLike) else each
-        for each in (reference, tune_reference)
-    )
-    same = tune is nbest or (isinstance(tune, str | os.PathLike) and tune == nbest)
-    known = tune_truth if same and truth is None else truth
-    scale, test = weights.acoustic_scale, _open(nbest, known, format, encoding, beam_size)
-    if scale != 1 and test.acoustic is None:
-        warn(f"{test.name}: the list has no acoustic costs, so --acoustic-scale does nothing")
-    references = None if truth is None else _accuracy(truth, test, metric, "nothing").references
-    if tune is not None:
-        development = test if same else _open(tune, tune_truth, format, encoding, beam_size)
-        tuning_references = _accuracy(tune_truth, development, metric, "nothing").references
-        if same and references is not None:
-            warn("the weights are tuned on the list that is measured, so the gain is too hopeful")
-    engines = [open_engine(model, device, running=False) for model in models]
-    for each in [test] if tune is None else [test, development]:
-        each.keep_known_factors([engine.encoder.vocab for engine in engines])
-    network = None
-    if neural is not None:
-        from torchkn.tasks.neural.network import Neural
+    check_metric(metric)
+    check_ignored(ignore)
+    device, weights = choose_device(device), _weights(weights, tune is not None, neural is not None)
+    scale, terms = weights.acoustic_scale, _hotwords(hotwords, encoding)
 
-        network = Neural(neural, device=device)
-    features = score_list(test, engines, network, scale)
-    if tune is not None:
-        own = features if same else score_list(development, engines, network, scale)
-        weights = own.weights(
-            search.tune(own, _measure(metric, own, tuning_references), scale, seed)
+    def read(given: Any, truth: Any) -> tuple[NBest, Accuracy | None, Array | None]:
+        found = _open(given, truth, format, encoding, beam_size, wanted)
+        ids = (
+            []
+            if truth is None and recordings is None
+            else list(map(str, dict.fromkeys(found.utterances)))
         )
-    vector = features.vector(weights)
-    totals = features.totals(vector)
-    first, chosen = features.offsets[:-1], features.best(totals)
-    report: dict[str, Any] = {"utterances": len(first), "hypotheses": len(totals)}
-    report |= {"changed": int(np.count_nonzero(first != chosen)), "tuned": tune is not None}
-    if references is not None:
-        found = _measure(metric, features, references)
-        before, after = found.of(first), found.of(chosen)
-        report |= {"metric": metric, metric: after, f"{metric}_first_pass": before}
-        report[f"{metric}_oracle"] = found.of(features.best(found.merit))
-        report["gain"] = found.sign * (after - before) + 0.0
-        report["gain_interval"] = metrics.gain_interval(found, first, chosen, seed)
-    best = dict(
-        zip(features.ids, map(test.texts.__getitem__, features.rows[chosen].tolist()), strict=True)
-    )
-    return Rescored(best, features.weights(vector), report, features, totals)
+        accuracy = None
+        if truth is not None:
+            accuracy = Accuracy(references_for(truth, ids, f"ids in {found.name}"), metric, ignore)
+            accuracy.check(found.texts)
+        return (
+            found,
+            accuracy,
+            None if recordings is None else _recordings(recordings, ids, encoding),
+        )
+
+    truth, tune_truth = opened(reference, encoding), opened(tune_reference, encoding)
+    same = tune is nbest or (isinstance(tune, str | os.PathLike) and tune == nbest)
+    if same and truth is not None:
+        warn("the weights are tuned on the list that is measured, so the gain is too hopeful")
+    lists = [read(nbest, tune_truth if same and truth is None else truth)]
+    lists += [] if tune is None or same else [read(tune, tune_truth)]
+    if scale != 1 and lists[0][0].acoustic is None:
+        warn(
+            f"{lists[0][0].name}: the list has no acoustic costs, so --acoustic-scale does nothing"
+        )
+    engines = [open_engine(model, device, running=False) for model in models]
+    networks = text_scorers(neural, device)
+    with_prior = tune is not None or truth is not None or weights.prior or "prior" in (fix or ())
+
+    def score(found: NBest, accuracy: Accuracy | None, recording: Array | None) -> Scored:
+        found.keep_known_factors([engine.encoder.vocab for engine in engines])
+        features = arranged(found, scale)
+        if recombine:
+            made = recombination.recombine(
+                found, features.rows, features.offsets, first_pass(found, scale)
+            )
+            features = arranged(made, scale)
+        add_models(features, engines)
+        for index, network in enumerate(networks):
+            features.add(f"neural{index or ''}", network)
+        if engines and (with_prior or recording is not None):
+            _add_words(features, engines, recording, scale)
+        if terms is not None:
+            features.add("hotwords", lambda texts: hotword_scores(texts, terms))
+        errors = accuracy.measure(features.texts, features.offsets) if accuracy else None
+        functions = {name: scorer for name, scorer in scorers.items() if callable(scorer)}
+        return Scored(features, accuracy, errors).with_columns(functions)
+
+    test, *others = (score(*each) for each in lists)
+    development = None if tune is None else (others or [test])[0]
+    if same and truth is None:
+        test = Scored(test.features, None, None)
+    experiment = Experiment(test, development, seed % 2**64, terms)
+    return choose(experiment, weights, fix or {}, tune is not None, discriminative)

@@ -12,12 +12,11 @@ from torchkn.tasks.decode.recognise.acoustic import WHISPER
 from torchkn.tasks.decode.recognise.inputs import Result, Utterance, list_utterances
 from torchkn.tasks.decode.recognise.options import Options, flag
 from torchkn.tasks.decode.recognise.recogniser import SpeechRecogniser
-from torchkn.tasks.decode.scorer.hotwords import Hotwords, term_matcher, weights_of
+from torchkn.tasks.decode.scorer.hotwords import Hotwords, terms_in
 from torchkn.tasks.decode.scorer.phrase_files import read_phrases
 from torchkn.tasks.decode.search.confidence import quality
 from torchkn.tasks.evaluate.accuracy import right_words
 from torchkn.tasks.evaluate.references import References, references_for
-from torchkn.tasks.evaluate.terms import count_terms
 
 _NEEDS = {
     "tune": "tune_reference",
@@ -106,10 +105,7 @@ class Job:
         found, first = accuracy.measure(pairs, offsets), offsets[:-1]
         report = accuracy.gain(found, first, first + 1, "greedy", flags.seed % 2**64)
         if self._hotwords:
-            terms = {phrase for phrase, own in weights_of(self._hotwords, 1).items() if own >= 0}
-            report["terms"] = count_terms(
-                term_matcher(self._hotwords), terms, texts, self._references
-            )
+            report["terms"] = terms_in(self._hotwords, texts, self._references)
         if recogniser._loader != WHISPER:
             words = [each.transcript.words for each in results]
             right = right_words([[word.text for word in own] for own in words], self._references)

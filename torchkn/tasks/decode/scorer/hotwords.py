@@ -17,6 +17,7 @@ from torchkn.tasks.decode.scorer.pickles import PlainPickle
 from torchkn.tasks.decode.scorer.reader import Language, WordWeights
 from torchkn.tasks.decode.scorer.rewriting import Rewriter, without_accents
 from torchkn.tasks.decode.scorer.speller import Speller
+from torchkn.tasks.evaluate.terms import count_terms
 from torchkn.text.phrases import PhraseMatcher, fold
 
 # What a blocked word costs in the search. A close rival then wins. More would only make the search
@@ -131,6 +132,12 @@ def term_matcher(hotwords: Hotwords) -> PhraseMatcher:
     given = hotwords._given
     spoken = {form: phrase for phrase, forms in given["spoken"].items() for form in forms}
     return PhraseMatcher(spoken | {phrase: phrase for phrase in given["weights"]})
+
+
+def terms_in(hotwords: Hotwords, texts: Iterable[str], references: Iterable[str]) -> dict[str, Any]:
+    """How often each phrase that is not held back was found, missed and falsely written."""
+    terms = {phrase for phrase, own in weights_of(hotwords, 1).items() if own >= 0}
+    return count_terms(term_matcher(hotwords), terms, texts, references)
 
 
 def listened_for(

@@ -2,17 +2,17 @@
 
 from array import array
 from collections import Counter
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from itertools import groupby
 from typing import Any
 
 import numpy as np
 
-from torchkn.errors import warn
+from torchkn.errors import TorchknError, warn
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike
 from torchkn.tasks.rescore.formats.source import Source
-from torchkn.tasks.rescore.nbest import NBest, Ranking, as_score, not_a_score
+from torchkn.tasks.rescore.nbest import NBest, Ranking, as_field, as_score, not_a_score
 
 
 def first_repeat(codes: Array) -> int | None:
@@ -26,6 +26,7 @@ class Collector:
     def __init__(self, source: Source, decimal_comma: bool = False) -> None:
         self.source, self.decimal_comma = source, decimal_comma
         self.utterances, self.texts, self.scores = list[str](), list[str](), array("d")
+        self._fields = {name: array("d") for name in source.wanted}
         self._key = ""  # the last one, whose string its neighbours share
         self._codes: dict[Hashable, int] = {}  # of the ids and ranks in `_ranked`
         self._ranked = array("q")  # (line, id, rank) for each hypothesis that has a rank
@@ -38,6 +39,14 @@ class Collector:
         self.utterances.append(self._key)
         self.texts.append(text)
         self.scores.append(found)
+
+    def fields(self, number: int, record: Mapping[str, Any]) -> None:
+        """Take the wanted fields of the hypothesis that was just added."""
+        for name, values in self._fields.items():
+            try:
+                values.append(as_field(record, name, self.decimal_comma))
+            except TorchknError as error:
+                raise self.source.error(number, str(error)) from None
 
     def rank(self, number: int, rank: str) -> None:
         """The rank of the hypothesis that was just added, which its id must not have twice."""
@@ -61,4 +70,6 @@ class Collector:
                 "blocks of hypotheses, which are ranked together; were lists with the "
                 "same ids joined?"
             )
-        return NBest(self.source.name, self.utterances, self.texts, np.array(self.scores), write)
+        fields = {name: np.array(values) for name, values in self._fields.items() if values}
+        scores = np.array(self.scores)
+        return NBest(self.source.name, self.utterances, self.texts, scores, write, fields=fields)

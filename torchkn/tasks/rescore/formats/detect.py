@@ -7,7 +7,6 @@ from pathlib import Path
 from torchkn.errors import TorchknError
 from torchkn.runtime.files import PathLike
 from torchkn.runtime.progress import progress
-from torchkn.tasks.evaluate.references import References
 from torchkn.tasks.rescore.formats import (
     espnet,
     fairseq,
@@ -65,20 +64,18 @@ def read_nbest(
     encoding: str | None = None,
     beam_size: int | None = None,
     utterances: int | None = None,
+    wanted: Sequence[str] = (),
 ) -> NBest:
     """`beam_size`, or else the number of `utterances`, divides a list that has no ids."""
     if format is not None and format not in FORMATS:
         raise TorchknError(f"--format {format} is not one of {', '.join(FORMATS)}")
     with (
         progress("reading", None, " lines") as advance,
-        closing(Source(path, encoding, beam_size, utterances, advance)) as source,
+        closing(Source(path, encoding, beam_size, utterances, advance, wanted)) as source,
     ):
         found = (FORMATS[format] if format else _detect(source)).read(source)
     if not found.texts:
         raise TorchknError(f"{found.name}: there are no hypotheses")
+    if wanted and not found.fields:
+        raise TorchknError(f"{found.name}: this format has no named fields, such as {wanted[0]!r}")
     return found
-
-
-def read_references(path: PathLike, ids: Sequence[str], encoding: str | None) -> dict[str, str]:
-    """From `id text` lines, sclite's `text (id)`, or plain lines for ids that count from 0 or 1."""
-    return References(path, encoding).by_id(ids)

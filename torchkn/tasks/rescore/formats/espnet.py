@@ -51,6 +51,7 @@ def _read(source: Source) -> NBest:
     shared: dict[str, str] = {}  # one string for each id
     known, last = set[str](), None  # the ids at the rank that is being read
 
+    fields = {name: list[Array]() for name in source.wanted}
     for rank, folder in folders:
         text, score = (find_file(folder, [name]) for name in (scored, "score"))
         if text is None or score is None:
@@ -62,6 +63,10 @@ def _read(source: Source) -> NBest:
             raise TorchknError(f"{own.where(row)}: the id {own.keys[row]!r} is also in another job")
         known.update(own.keys)
         scores.append(read_scores(score, own, source.encoding))
+        for name, parts in fields.items():
+            if (file := find_file(folder, [name])) is None:
+                raise TorchknError(f"{folder}: there is no file named {name} for --feature")
+            parts.append(read_scores(file, own, source.encoding))
         utterances += map(shared.setdefault, own.keys, own.keys)
         texts[scored] += own.values
         if has_words:
@@ -69,9 +74,9 @@ def _read(source: Source) -> NBest:
             texts["text"] += map(whole.values.__getitem__, whole.rows_for(own))
         source.advance(len(own.keys))
     first = np.concatenate(scores)
-    return NBest(
-        source.name, utterances, texts[scored], first, partial(_write, utterances, texts, first)
-    )
+    write = partial(_write, utterances, texts, first)
+    read = {name: np.concatenate(parts) for name, parts in fields.items() if parts}
+    return NBest(source.name, utterances, texts[scored], first, write, fields=read)
 
 
 def _write(
@@ -82,14 +87,17 @@ def _write(
     ranking: Ranking,
 ) -> None:
     scores = {"score" if name == "total" else name: each for name, each in ranking.scores.items()}
-    scores["first_pass"] = first[ranking.rows]
+    scores["first_pass"] = ranking.nbest.scores[ranking.rows]
     sizes = np.diff(ranking.offsets)
     with writing_folder(out) as put:
         for rank in range(sizes.max()):
             places = ranking.offsets[:-1][sizes > rank] + rank
             rows = ranking.rows[places].tolist()
-            keys = [utterances[row] for row in rows]
-            columns = {name: [each[row] for row in rows] for name, each in texts.items()}
+            keys = [ranking.nbest.utterances[row] for row in rows]
+            columns = {
+                name: [(each if row < len(first) else ranking.nbest.texts)[row] for row in rows]
+                for name, each in texts.items()
+            }
             columns |= {name: each[places].tolist() for name, each in scores.items()}
             for name, values in columns.items():
                 contents = file_contents(keyed_lines(keys, values))

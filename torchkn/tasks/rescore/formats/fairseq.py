@@ -13,7 +13,7 @@ from functools import partial
 from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.rescore.formats.collector import Collector
 from torchkn.tasks.rescore.formats.source import Format, Source
-from torchkn.tasks.rescore.nbest import NBest, Ranking, as_score
+from torchkn.tasks.rescore.nbest import NBest, Ranking, Recombined, as_score
 
 _TAG = re.compile(r"([A-Z])-(\d{1,18})(?:_\d+)?(?:\t|$)")
 _HYPOTHESIS = re.compile(r"[HD]-\d+\t[^\t]*\d(?:\t|$)")
@@ -77,7 +77,11 @@ def _write(
         for own in ranking.utterances():
             yield from sentences.get(key := utterances[own[0][0]], ())
             for row, *new, total in own:
-                for line in blocks[row].split("\n"):
+                lines = blocks[row].split("\n")
+                if isinstance(row, Recombined):  # its tokens have no scores
+                    kinds = [line[0] for line in lines if line[0] in "HDP"]
+                    lines = [f"{k}-{key}\t" + f"0\t{row.text}" * (k != "P") for k in kinds]
+                for line in lines:
                     if line[0] in "HD":
                         tag, _, *text = line.split("\t", 2)
                         line = f"{tag}\t{total / _LN2:.6f}\t{''.join(text)}"

@@ -19,6 +19,7 @@ from torchkn.tasks.rescore.nbest import (
     TEXT_NAMES,
     NBest,
     Ranking,
+    Recombined,
     field_named,
 )
 from torchkn.text.records import parse_record
@@ -86,13 +87,15 @@ def _read(source: Source) -> NBest:
                 for field in ("text", "score"):
                     _field(source, number, each, layout, field)  # names the fault
             found.add(number, key, each[layout["text"]], each[layout["score"]])
+            if source.wanted:
+                found.fields(number, record | each)
             lines.append(line)
         if not listed and "rank" in record:
             found.rank(number, repr(record["rank"]))
-    return found.finish(partial(write_records, lines, found.utterances, starts))
+    return found.finish(partial(_write, lines, found.utterances, starts))
 
 
-def write_records(
+def _write(
     lines: list[str],
     utterances: list[str],
     starts: dict[str, int | None],
@@ -104,8 +107,15 @@ def write_records(
     ending = "".join(f', "{name}": %r' for name in names) + "}"
     finite = all(np.isfinite(each).all() for each in ranking.scores.values())
 
-    def extended(record: dict[str, Any], scores: tuple[float, ...], again: bool) -> dict[str, Any]:
+    def extended(
+        record: dict[str, Any], hypothesis: tuple[Any, ...], again: bool
+    ) -> dict[str, Any]:
+        row, *scores = hypothesis
         record = without_added(record) if again else record
+        if isinstance(row, Recombined):
+            layout = _layout(tuple(record))
+            record = {name: record[name] for name in [layout["id"]] if name}
+            record |= {layout["text"]: row.text, layout["score"] or "confidence": row.score}
         record.update(zip(names, scores if finite else map(strict, scores), strict=True))
         return record
 
@@ -114,12 +124,16 @@ def write_records(
             if (start := starts[utterances[own[0][0]]]) is not None:
                 record, again = json.loads(lines[start]), "torchkn_" in lines[start]
                 old = record[listed := list_name or _layout(tuple(record))["list"]]
-                record[listed] = [extended(old[each[0] - start], each[1:], again) for each in own]
+                record[listed] = [extended(dict(old[each[0] - start]), each, again) for each in own]
                 yield as_json(record)
                 continue
             for each in own:
-                if "torchkn_" in (line := lines[each[0]]) or not finite:
-                    yield as_json(extended(json.loads(line), each[1:], True))
+                if (
+                    "torchkn_" in (line := lines[each[0]])
+                    or not finite
+                    or type(each[0]) is Recombined
+                ):
+                    yield as_json(extended(json.loads(line), each, True))
                 else:
                     yield line.rstrip()[:-1] + ending % each[1:]
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -100,16 +101,17 @@ def _write(
     out: PathLike,
     ranking: Ranking,
 ) -> None:
-    places = zip(each_of(ranking.rows), each_of(ranking.ranks()), strict=True)
+    places = zip(each_of(ranking.sources()), each_of(ranking.ranks()), strict=True)
     names = (f"{utterances[row]}-{rank}" for row, rank in places)
     joined = list(iter(lambda: " ".join(islice(names, BATCH)), ""))  # smaller than a list of keys
 
     def keys() -> Iterator[str]:
         return chain.from_iterable(batch.split(" ") for batch in joined)
 
-    scores = {name: each[ranking.rows] for name, each in first.items()} | ranking.scores
+    nbest: Any = ranking.nbest  # which has any recombined hypotheses too
+    scores = {"ac": nbest.acoustic[ranking.rows], "lm": nbest.scores[ranking.rows]} | ranking.scores
     with writing_folder(out) as put:
-        ranked = map(texts.__getitem__, each_of(ranking.rows))
+        ranked = map(nbest.texts.__getitem__, each_of(ranking.rows))
         put("text", file_contents(keyed_lines(keys(), ranked)))
         for name, each in scores.items():
             put(f"{name}_cost", file_contents(keyed_lines(keys(), each_of(-each))))

@@ -10,13 +10,14 @@ from functools import partial
 from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.rescore.formats.collector import Collector
 from torchkn.tasks.rescore.formats.source import Format, Source
-from torchkn.tasks.rescore.nbest import NBest, Ranking
+from torchkn.tasks.rescore.nbest import WRITTEN, NBest, Ranking, Recombined
 
 _MARIAN_EXTRA = re.compile(r"[-+\d\s.,e]*|\s*Word\w+=.*")  # an alignment, or `WordScores=`
 _SEGMENT = re.compile(r"(?:^| +)\|\d+-\d+(?:,[^|]*)?\|(?= |$)")  # Moses's -t and -tt
 _FACTORED = re.compile(r"[^\s|]+\|\S+(?: +[^\s|]+\|\S+)*")  # word|tag|lemma
+_FEATURE = re.compile(r"([^\s=:]+)[=:] ?(\S+)")  # its name and its first value
 _FACTORS = re.compile(r"\|\S+")
-_ADDED = re.compile(r"(?: (?:lm\d+|neural)[=:] -?\d+\.\d{6})+$")  # by an earlier pass
+_ADDED = re.compile(rf"(?: (?:{WRITTEN})[=:] -?\d+\.\d{{6}})+$")  # by an earlier pass
 
 
 def _total_at(fields: list[str]) -> int:
@@ -48,6 +49,8 @@ def _read(source: Source) -> NBest:
         if "|" in text:
             text = _SEGMENT.sub("", text).strip(" ")
         found.add(number, key, text, fields[total].strip())
+        if source.wanted:
+            found.fields(number, dict(_FEATURE.findall(fields[total - 1])))
         lines.append(line)
     nbest = found.finish(partial(_write, lines))
     if all(map(_FACTORED.fullmatch, filter(None, nbest.texts))):
@@ -61,6 +64,9 @@ def _write(lines: list[str], out: PathLike, ranking: Ranking) -> None:
 
     def rewritten(hypothesis: tuple[int, ...]) -> str:
         fields = lines[hypothesis[0]].split("|||")
+        if isinstance(row := hypothesis[0], Recombined):  # with its base's features, to be valid
+            at = _total_at(fields)
+            fields = [fields[0], f" {row.text} ", *fields[max(at - 1, 2) : at + 1]]
         if (total := _total_at(fields)) > 2:
             features = fields[total - 1].rstrip()
             if features[-7:-6] == ".":

@@ -67,11 +67,13 @@ def _read(source: Source) -> NBest:
 
 
 def _write(keys: list[str] | None, texts: list[str], out: PathLike, ranking: Ranking) -> None:
+    """Without ids, an utterance must keep its number of lines."""
     write_lines(
         out,
         (
-            (f"{keys[row]}\t" if keys else "") + f"{texts[row]}\t{total:.6f}"
-            for row, *_, total in ranking.hypotheses()
+            (f"{keys[row]}\t" if keys else "") + f"{getattr(row, 'text', texts[row])}\t{total:.6f}"
+            for own in ranking.utterances()
+            for row, *_, total in (own if keys else own[: sum(type(x[0]) is int for x in own)])
         ),
     )
 

@@ -19,7 +19,7 @@ from torchkn.tasks.rescore.formats.json_lines import (
     without_added,
 )
 from torchkn.tasks.rescore.formats.source import Format, Source
-from torchkn.tasks.rescore.nbest import NBest, Ranking, as_score, not_a_score
+from torchkn.tasks.rescore.nbest import NBest, Ranking, Recombined, as_score, not_a_score
 from torchkn.text.records import parse_record
 
 _PARALLEL = ("translations", "scores", "alignments", "translations_factors")
@@ -70,6 +70,16 @@ def _reorder(record: dict[str, Any], order: list[int]) -> None:
     record.update({name: value for name, value in top.items() if name in record})
 
 
+def _add(record: dict[str, Any], made: Recombined, base: int) -> int:
+    """Returns its place. It has no alignment and no factors."""
+    size, listed = len(record["translations"]), isinstance(record["scores"][base], list)
+    own = {"translations": made.text, "scores": [-made.score] if listed else -made.score}
+    for name in _PARALLEL:
+        if isinstance(old := record.get(name), list) and len(old) == size:
+            old.append(own.get(name, type(old[base])()))
+    return size
+
+
 def _write(
     records: dict[str, tuple[int, str]], utterances: list[str], out: PathLike, ranking: Ranking
 ) -> None:
@@ -78,7 +88,11 @@ def _write(
         start, line = records[utterances[rows[0]]]
         record = without_added(json.loads(line))
         if has_parallel_lists(record):
-            _reorder(record, [row - start for row in rows])
+            order = [row - start for row in rows]
+            for place, row in enumerate(rows):
+                if isinstance(row, Recombined):
+                    order[place] = _add(record, row, row - start)
+            _reorder(record, order)
         for name, column in zip(ranking.scores, columns, strict=True):
             record[f"torchkn_{name}"] = list(map(strict, column))
         return as_json(record)

@@ -1,7 +1,7 @@
 """A list's file or folder as a reader sees it, and what a format must offer."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain, islice
 from pathlib import Path
@@ -27,11 +27,13 @@ class Source:
         beam_size: int | None = None,
         utterances: int | None = None,
         advance: Callable[[float], object] = lambda _: None,
+        wanted: Sequence[str] = (),
     ) -> None:
         self.path, self.name, self.encoding = Path(path), display_name(path), encoding
         self.is_folder = path != "-" and os.path.isdir(path)
         self.is_file = path != "-" and os.path.isfile(path)
         self.beam_size, self.utterances = beam_size, utterances  # for a list that has no ids
+        self.wanted = wanted  # the names of numeric fields to read
         self.advance = advance  # takes the number of lines read
         self._blocks = filled_blocks(path, encoding)
         self._lines = chain.from_iterable(map(self._numbered, self._blocks))

@@ -26,7 +26,7 @@ from torchkn.runtime.files import (
     writing_folder,
 )
 from torchkn.tasks.rescore.formats.source import Format, Source
-from torchkn.tasks.rescore.nbest import NBest, Ranking, as_score, not_a_score
+from torchkn.tasks.rescore.nbest import NBest, Ranking, Recombined, as_score, not_a_score
 
 _HEADERS = ("NBestList1.0", "NBestList2.0")
 _BYTELOG = 1024 / 10000.5  # as a natural log
@@ -172,6 +172,16 @@ def _rewritten(line: str, total: float, acoustic_scale: float) -> str:
     return f"{acoustic} {total / LN10 - scaled:.6f} {rest}"
 
 
+def _plain(line: str, row: int, nbest: NBest) -> str:
+    """A line of the same form for any row, without times. `_rewritten` gives it its score."""
+    text = row.text if isinstance(row, Recombined) else nbest.texts[row]
+    if line.lstrip()[0] == "(":
+        return f"(0) {text}"
+    if isinstance(row, Recombined):
+        return f"{row.acoustic / LN10:.6f} 0 {len(text.split())} {text}"
+    return line
+
+
 def _write(
     files: dict[str, _File],
     utterances: list[str],
@@ -182,8 +192,12 @@ def _write(
 ) -> None:
     def rewritten(own: list[tuple[Any, ...]]) -> tuple[str, list[str]]:
         name, header = files[utterances[own[0][0]]]
-        scale = ranking.acoustic_scale
-        return name, header + [_rewritten(lines[row], total, scale) for row, *_, total in own]
+        scale, found = ranking.acoustic_scale, [lines[row] for row, *_ in own]
+        if any(isinstance(row, Recombined) for row, *_ in own):
+            found = [_plain(lines[row], row, ranking.nbest) for row, *_ in own]
+            header = header and [_HEADERS[0]]  # since new words have no times
+        pairs = zip(found, own, strict=True)
+        return name, header + [_rewritten(line, each[-1], scale) for line, each in pairs]
 
     if single:
         write_lines(out, rewritten(next(ranking.utterances()))[1])

@@ -19,7 +19,7 @@ from torchkn.tasks.rescore.nbest import (
     TEXT_NAMES,
     NBest,
     Ranking,
-    each_of,
+    Recombined,
     field_named,
 )
 
@@ -152,7 +152,9 @@ def _read(source: Source) -> NBest:
         if guarded and "'" in raw:
             key, text = (_unguarded(each) if each[:1] == "'" else each for each in (key, text))
         found.add(number, key, text, score)
-        if at_rank is not None:
+        if source.wanted:
+            found.fields(number, dict(zip(names, cells, strict=False)))
+        if at_rank is not None and cells[at_rank].strip():
             found.rank(number, cells[at_rank])
         point = "," if "," in score and "(" not in score else point
         written.append(raw)
@@ -184,7 +186,20 @@ def _cleaned(table: _Table, rows: Iterable[str]) -> Iterator[str]:
 
 
 def _write(table: _Table, written: list[str], point: str, out: PathLike, ranking: Ranking) -> None:
-    rows = _cleaned(table, chain([table.header], map(written.__getitem__, each_of(ranking.rows))))
+    def row_of(row: int) -> str:
+        if not isinstance(row, Recombined):
+            return written[row]
+        own = ranking.nbest.utterances[row], row.text, f"{row.score:.6f}".replace(".", point)
+        cells = dict(zip(table.columns, own, strict=True))
+        if table.quoted:
+            cells |= {
+                k: '"' + c.replace('"', '""') + '"'
+                for k, c in cells.items()
+                if re.search('[\t\n",;|]', c)
+            }
+        return table.separator.join(cells.get(place, "") for place in range(len(table.names)))
+
+    rows = _cleaned(table, chain([table.header], (row_of(x[0]) for x in ranking.hypotheses())))
     header = table.separator.join([next(rows), *(f"torchkn_{name}" for name in ranking.scores)])
     ending = f"{table.separator}%.6f" * len(ranking.scores)
     rewritten = (

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from torchkn.tasks.rescore.formats.collector import Collector
-from torchkn.tasks.rescore.formats.json_lines import write_records
+from torchkn.tasks.rescore.formats.json_lines import _write
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import ID_NAMES, SCORE_NAMES, NBest, field_named
 
@@ -52,8 +52,9 @@ def _read(source: Source) -> NBest:
             if not isinstance(each, dict) or not isinstance(each.get("text"), str):
                 raise source.error(number, "an alternative has no text")
             found.add(number, key, each["text"], each.get("confidence"))
+            found.fields(number, each)
             records.append(record)
-    write = partial(write_records, records, found.utterances, starts, list_name="alternatives")
+    write = partial(_write, records, found.utterances, starts, list_name="alternatives")
     return found.finish(write)
 
 
