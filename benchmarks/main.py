@@ -24,6 +24,7 @@ TOPICS = {
     "boosting-time": "what those two add to Whisper's decoding time (needs --data)",
     "arpa": "converting, quantising and one-at-a-time calls",
     "updating": "counts, updates and KenLM's binaries, beside lmplz (needs --data)",
+    "srilm": "the stand-ins for SRILM, and mixing and pruning, beside SRILM on the PATH",
     "small": "the best model for a size, and approximate tables (needs --data)",
     "small-large": "the same for the whole corpus, and its WER (needs --data)",
     "serving": "live streams, hotwords and confidences (needs --data)",

@@ -63,7 +63,8 @@ def test_standing_in_too_late_gives_a_warning():
         (
             ".",
             "torchkn_compat-" + torchkn.__version__,
-            {"kenlm.py", "pyctcdecode.py", "_torchkn_compat.py", "torchkn_compat.pth"},
+            {"kenlm.py", "pyctcdecode.py", "_torchkn_compat.py", "torchkn_compat.pth"}
+            | {f"torchkn_programs/{each.name}" for each in ROOT.glob("compat/*_programs/*.py")},
         ),
         ("placeholders/kenlm", "kenlm-0.3.0+torchkn", set()),
         ("placeholders/pyctcdecode", "pyctcdecode-0.5.0+torchkn", set()),

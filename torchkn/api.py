@@ -14,7 +14,7 @@ from torchkn._options import USUAL_ORDER, TrainingOptions, public_name
 from torchkn.errors import TorchknError
 from torchkn.estimate.batches import Source
 from torchkn.estimate.options import Options
-from torchkn.models.backoff.restrict import with_order, with_words
+from torchkn.models.backoff.restrict import with_order, with_words, without_low_probs
 from torchkn.models.backoff.shrink import quantised
 from torchkn.models.counter import COUNTING_OPTIONS, counting
 from torchkn.models.files.model_file import ModelFile
@@ -269,6 +269,7 @@ def prune(
     format: str = "safetensors",
     words: PathLike | Iterable[str] | None = None,
     order: int | None = None,
+    low_probs: bool = False,
 ) -> LanguageModel:
     """Shrink a model by dropping the n-grams that matter least.
 
@@ -288,6 +289,7 @@ def prune(
         words: First drop the words that are not among these, and normalise again. They are strings,
             or a file, which may be Kaldi's `words.txt`.
         order: First drop the n-grams that are longer than this.
+        low_probs: Last, drop the n-grams that are less likely than backing off would make them.
 
     Returns:
         A new model, on the same device.
@@ -306,9 +308,9 @@ def prune(
     made = core_of(model).checkpoint
     made = made if order is None else with_order(made, order)
     made = made if words is None else with_words(made, words)
-    if (order is None and words is None) or entropy is not None or options.budget:
+    if (order is None and words is None and not low_probs) or entropy is not None or options.budget:
         made = pruned(made, entropy, options)
-    return from_checkpoint(made, model.device)
+    return from_checkpoint(without_low_probs(made) if low_probs else made, model.device)
 
 
 @progress_line()

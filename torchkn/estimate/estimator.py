@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchkn.estimate import expected
-from torchkn.estimate.smoothing.method import TALLIED, Rows
+from torchkn.estimate.smoothing.method import SRILM_NOTHING, TALLIED, Rows
 from torchkn.estimate.smoothing.recipe import Recipe
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import LN10, Array
 
 NOTHING = 1e-11
 
@@ -79,8 +79,10 @@ def smooth(
     recipe: Recipe, parameters: Any, order: Order, unigrams: bool = False
 ) -> tuple[Any, Any]:
     """(p for each n-gram, the weight of each context). Unigrams are always interpolated."""
-    contexts, _, keep, lower, words, _, boost = order
+    contexts, _, keep, lower, _, _, boost = order
     where, (seen, total) = contexts.where, shares(recipe, parameters, order)
+    if recipe.reserve is not None:
+        return _as_in_srilm(recipe, order, seen, total, unigrams)
     seen = seen * keep
     if (fixed := recipe.method.fixed_backoff) is not None:
         return where(keep, seen, fixed * lower), where(total > 0, fixed, 1.0)
@@ -96,11 +98,44 @@ def smooth(
             seen, gamma = seen / contexts.spread(gamma + boosted), gamma / (gamma + boosted)
     if unigrams or not recipe.backoff:
         return seen + contexts.spread(gamma) * lower, gamma
+    return _backing_off(order, seen, gamma, NOTHING)
+
+
+def _backing_off(order: Order, seen: Any, gamma: Any, nothing: float) -> tuple[Any, Any]:
+    (contexts, _, keep, lower, words), where = order[:5], order.contexts.where
     unseen = 1 - contexts.sum(lower * keep)
-    if (full := (unseen < NOTHING) | (contexts.sum(keep) >= words)).any():
+    if (full := (unseen < nothing) | (contexts.sum(keep) >= words)).any():
         seen = seen / contexts.spread(where(full, 1 - gamma, 1.0))  # every word was seen
     weight = where(full, 1.0, gamma / where(full, 1.0, unseen))
     return where(keep, seen, contexts.spread(weight) * lower), weight
+
+
+def _rounded(*factors: Array) -> Array:
+    """Their product, through float32 log10 as in SRILM, whose pruning decides ties by rounding."""
+    logs = sum(np.log10(each.clip(1e-99)).astype(np.float32) for each in factors)
+    return np.exp(logs * np.float64(LN10))
+
+
+def _as_in_srilm(
+    recipe: Recipe, order: Order, seen: Array, total: Array, unigrams: bool
+) -> tuple[Array, Array]:
+    """What is cut off adds nothing to the interpolation, so even that is normalised again."""
+    (contexts, count, keep, lower, words), most = order[:5], 1 - (recipe.reserve or -np.inf)
+    keep, lacking = keep & (count > recipe.prune[0]), contexts.sum(count > 0) < words
+    gamma = 0 if recipe.backoff else 1 - contexts.sum(seen * (count > 0))
+    spent = contexts.sum(seen := seen * keep)
+    if not recipe.backoff:  # a context that would be left with too little is not interpolated
+        gamma *= ~lacking | (spent + gamma * contexts.sum(lower * keep) <= most)
+        seen += contexts.spread(gamma) * (_rounded(lower) if unigrams else lower) * keep
+    if (over := lacking & (spent > most)).any():  # N grows until enough is left
+        seen *= contexts.spread(np.where(over, total / np.ceil(total * spent / most).clip(1), 1))
+    left = 1 - contexts.sum(seen := _rounded(seen))
+    left *= left >= SRILM_NOTHING
+    if unigrams:  # the rest goes to the words that have nothing, or else to all
+        takers = (lower > 0) & (~keep | (keep.sum() == words))
+        return _rounded(seen + left * takers / takers.sum()), left
+    seen, weight = _backing_off(order._replace(keep=keep), seen, left, SRILM_NOTHING)
+    return np.where(keep, _rounded(seen), _rounded(contexts.spread(weight), lower)), weight
 
 
 def uniform(predicted: Array) -> tuple[Array, int]:

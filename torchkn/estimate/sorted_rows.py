@@ -46,7 +46,7 @@ class SortedRows:
             kept = probability >= 0
             ids, probability = ids[kept], probability[kept]
             weights = None if weights is None else weights[kept]
-        return self._ids.take(ids), log_of(probability), weights
+        return self._ids.take(ids), log_of(probability, found.log10), weights
 
     def tasks(
         self, found: Estimate, backoff: Column | None, size: int

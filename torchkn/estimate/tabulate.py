@@ -29,6 +29,7 @@ class Smoothing(NamedTuple):
     recipe: Recipe
     parameters: Sequence[Array]  # of each order
     predicted: Array  # [V] the mask of the words that get probability
+    recipes: Sequence[Recipe] = ()  # of each order, if they differ
 
 
 def _tally_block(_: Store, count: Column) -> Array:
@@ -61,8 +62,10 @@ def spans_of(space: Workspace, level: Level, below: int) -> list[tuple[slice, sl
     ]
 
 
-def log_of(probability: Array) -> Array:
+def log_of(probability: Array, log10: bool = False) -> Array:
     with np.errstate(divide="ignore"):
+        if log10:
+            return np.log10(probability).astype(np.float32)
         return np.maximum(np.log(probability, dtype=np.float32), np.float32(NEVER))
 
 
@@ -76,6 +79,7 @@ class Estimate:
     spans: list[tuple[slice, slice]]
     probability: Column  # float64; negative for an n-gram that is pruned
     kept: int
+    log10: bool = False  # SRILM's form is written from logs to that base
 
     def __getitem__(self, rows: slice) -> "Estimate":
         return Estimate(self.n, self.prefix[rows], self.word[rows], [], self.probability[rows], 0)
@@ -115,7 +119,7 @@ def _estimate_block(store: Store, block: Block, look: Look | None) -> tuple[Piec
     extended[groups.index[order.keep] if kept < len(probability) else groups.index] = True
     if kept < len(probability) and block.n > 1:
         probability = np.where(order.keep, probability, -np.maximum(probability, 1e-300))
-    backoff = mark_contexts(log_of(weight) * extended, extended)
+    backoff = mark_contexts(log_of(weight, block.recipe.reserve is not None) * extended, extended)
     return store(probability), store(backoff), kept, look and look(store, block, order)
 
 
@@ -142,7 +146,7 @@ def _table_rows(
 def unigram_values(found: Estimate, backoff: Column | None, ids: Array) -> Array:
     """float32 [V, 2] log-probabilities and backoffs of the words that have an id."""
     values = np.zeros((int(ids.max()) + 1, 2), np.float32)
-    values[:, 0] = log_of(found.probability.read()[ids >= 0])
+    values[:, 0] = log_of(found.probability.read()[ids >= 0], found.log10)
     values[:, 1] = 0 if backoff is None else backoff.read()[ids >= 0]
     return values
 
@@ -198,7 +202,7 @@ def _each_order(
     space: Workspace, smoothing: Smoothing, look: Look | None, advance: Callable[[float], Any]
 ) -> Iterator[tuple[Estimate, Column, list[Any]]]:
     """(an order, the backoffs of the order below, what `look` gave for each block)."""
-    levels, recipe, parameters, predicted = smoothing
+    levels, recipe, parameters, predicted, recipes = smoothing
     flat, words = uniform(predicted)
     lower, below = Column.of(flat), Level(*[Column.zeros(1)] * 4)
     for n in range(1, len(levels) + 1):
@@ -207,7 +211,7 @@ def _each_order(
             spans_of(space, level, len(below)) if n > 1 else [(slice(0, len(level)), slice(0, 1))]
         )
         lower = take(space, lower, level.suffix) if n > 1 else lower
-        fixed = recipe, parameters[n - 1], words
+        fixed = recipes[n - 1] if recipes else recipe, parameters[n - 1], words
         blocks = space.map(
             _estimate_block,
             (
@@ -221,7 +225,9 @@ def _each_order(
         lower = space.column(probability, np.float64)
         results = [
             (
-                Estimate(n, level.prefix, level.word, spans, lower, sum(kept)),
+                Estimate(
+                    n, level.prefix, level.word, spans, lower, sum(kept), recipe.reserve is not None
+                ),
                 space.column(backoff, np.float32),
                 looked,
             )

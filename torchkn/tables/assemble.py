@@ -12,12 +12,10 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array, index_type
 from torchkn.tables.build import build_from_arrays
-from torchkn.tables.entries import all_entries, entries_at, slots_of, words_of
+from torchkn.tables.entries import all_entries, entries_at, slots_of
 from torchkn.tables.layout import load_of
 from torchkn.tables.probe import look_up, read_slots, write_backoffs
-from torchkn.tables.table import NEVER, Tables
-
-_NOTHING = 1e-7  # of a sum of float32 probabilities
+from torchkn.tables.table import Tables
 
 
 class Keyed(NamedTuple):
@@ -29,20 +27,18 @@ class Keyed(NamedTuple):
     orphans: Array  # int32 [orphans, n]
 
 
-def unique_rows(ids: Array) -> Array:
-    """The different rows of an int32 matrix."""
-    whole = np.ascontiguousarray(ids).view(f"V{4 * ids.shape[1]}").ravel()
-    return np.unique(whole).view(np.int32).reshape(-1, ids.shape[1])
+def _joined(parts: Iterable[Keyed]) -> Keyed:
+    return Keyed(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 class Assembler:
-    """Takes the orders one after another. With `normalise` it computes the backoffs itself."""
+    """Takes the orders one after another."""
 
-    def __init__(self, unigrams: Array, order: int, normalise: bool = False) -> None:
+    def __init__(self, unigrams: Array, order: int) -> None:
         values = np.array(unigrams, np.float32)  # [V, 2]
-        values[:, 1] = values[:, 1] + 0 if order > 1 and not normalise else 0
+        values[:, 1] = values[:, 1] + 0 if order > 1 else 0
         self.tables: Tables[Array] = Tables(len(values), values.ravel(), ())
-        self._order, self._normalise = order, normalise
+        self._order = order
         self._suffixes: list[Array] = []  # for each higher order, the suffix of each slot
 
     def key(self, ids: Array, values: Array) -> Keyed:
@@ -63,23 +59,21 @@ class Assembler:
 
     def add(self, parts: Iterable[Keyed]) -> None:
         """All the n-grams of the next order. A NaN log-probability asks for the backed-off one."""
-        found = Keyed(*map(np.concatenate, zip(*parts, strict=True)))
-        self._add(found, np.zeros(len(found.keys), np.bool_))
+        self.place(found := _joined(parts), np.zeros(len(found.keys), np.bool_))
 
-    def _add(self, found: Keyed, filler: Array) -> None:
-        if len(found.orphans):
-            found = self.key(self._adopt(found), found.values)
-        keys, values, suffix, _ = found
+    def place(self, found: Keyed, filler: Array) -> Array:
+        """`add`, with a mask of the fillers. Returns each row's slot, below the highest order."""
+        keys, values, suffix, _ = found = self._adopt(found) if len(found.orphans) else found
         n, words = self.tables.order + 1, self.tables.words
         prefix = keys // words
         absent = np.isnan(values[:, 0])
-        self._settle_contexts(prefix, values[:, 0], suffix, ~absent, ~filler)
+        self._settle_contexts(prefix, ~filler)
         if absent.any():
             backoff = self._values(prefix[absent])[:, 1]
             values[absent, 0] = backoff + self._values(suffix[absent])[:, 0]
         del prefix, absent
         top = n == self._order
-        values[:, 1] = 0 if self._normalise else values[:, 1] + 0  # -0.0 becomes +0.0
+        values[:, 1] += 0  # -0.0 becomes +0.0
         universe, reply = self.tables.slots(n - 1) * words, not top or bool(filler.any())
         table, slots = build_from_arrays(
             keys, values[:, : 2 - top], universe, load_of(n, self._order), reply=reply
@@ -90,6 +84,7 @@ class Assembler:
             self._suffixes.append(np.zeros(table.layout.slots, suffix.dtype))
             self._suffixes[-1][slots] = suffix
         self.tables = replace(self.tables, higher=(*self.tables.higher, table))
+        return slots
 
     def _values(self, slots: Array) -> Array:
         """[M, 2] from the highest order so far."""
@@ -97,26 +92,11 @@ class Assembler:
             return read_slots(self.tables.higher[-1], slots)[1]
         return self.tables.unigrams.reshape(-1, 2)[slots]
 
-    def _settle_contexts(
-        self, prefix: Array, logprob: Array, suffix: Array, given: Array, real: Array
-    ) -> None:
-        """Give the order below what only its successors can tell: backoffs, and their sign."""
-        tables, size = self.tables, self.tables.slots(self.tables.order)
-        extended = np.zeros(size, np.bool_)
-        extended[prefix] = True
-        contexts = np.flatnonzero(extended)
-        if self._normalise:
-            lower = self._values(suffix[given])[:, 0]
-            left, left_below = (
-                1 - np.bincount(prefix[given], np.exp(each, dtype=np.float64), size)[contexts]
-                for each in (logprob[given], lower)
-            )
-            ratio = left.clip(_NOTHING, None) / left_below.clip(_NOTHING, None)
-            backoff = np.log(ratio).clip(NEVER, None).astype(np.float32)
-            backoff[backoff == 0] = -0.0
-        else:
-            contexts = contexts[self._values(contexts)[:, 1] == 0]
-            backoff = np.full(len(contexts), -0.0, np.float32)
+    def _settle_contexts(self, prefix: Array, real: Array) -> None:
+        """Give the order below what only its successors can tell: the sign of a backoff of 0."""
+        tables, contexts = self.tables, np.flatnonzero(np.bincount(prefix))
+        contexts = contexts[self._values(contexts)[:, 1] == 0]
+        backoff = np.full(len(contexts), -0.0, np.float32)
         if not tables.higher:
             tables.unigrams[2 * contexts + 1] = backoff
             return
@@ -134,23 +114,22 @@ class Assembler:
             slots = entries_at(self.tables, n, table.fillers[needed]).prefix
         self.tables = replace(self.tables, higher=tuple(higher))
 
-    def _adopt(self, found: Keyed) -> Array:
-        """Build the order below again, with what the orphans lack. Returns every row's ids."""
-        tables, below, orphan = self.tables, self.tables.order, found.keys < 0
-        ids = np.empty((len(orphan), below + 1), np.int32)
-        ids[orphan] = found.orphans
-        prefix, ids[~orphan, -1] = np.divmod(found.keys[~orphan], tables.words)
-        ids[~orphan, :-1] = words_of(tables, below, entries_at(tables, below, prefix))
+    def _adopt(self, found: Keyed) -> Keyed:
+        """Build the order below again with what the orphans lack, and key every row anew."""
+        tables, words, orphan = self.tables, self.tables.words, found.keys < 0
         wanted = np.concatenate([found.orphans[:, :-1], found.orphans[:, 1:]])
-        missing = unique_rows(wanted[slots_of(tables, wanted) < 0])
-        own = all_entries(tables, below)
-        values = np.zeros((len(own.slot) + len(missing), 2), np.float32)
-        values[: len(own.slot)] = np.column_stack([own.logprob, own.backoff])
-        values[len(own.slot) :, 0] = np.nan
-        filler = np.ones(len(values), np.bool_)
-        filler[: len(own.slot)] = np.isin(own.slot, tables.higher[-1].fillers)
-        lower = np.concatenate([words_of(tables, below, own), missing])
+        missing = np.unique(wanted[slots_of(tables, wanted) < 0].view(f"V{4 * tables.order}"))
+        own, filler = all_entries(tables, tables.order), np.zeros(tables.slots(tables.order), bool)
+        values, suffix = np.column_stack([own.logprob, own.backoff]), self._suffixes.pop()[own.slot]
+        filler[tables.higher[-1].fillers] = True
         self.tables = replace(tables, higher=tables.higher[:-1])
-        self._suffixes.pop()
-        self._add(self.key(lower, values), filler)
-        return ids
+        blank = np.full((len(missing), 2), [np.nan, 0], np.float32)
+        new = self.key(missing[:, None].view(np.int32), blank)
+        old = Keyed(own.prefix * words + own.word, values, suffix, new.orphans[:0])
+        moved = np.zeros(len(filler), np.int64)
+        filler = np.append(filler[own.slot], np.ones(len(missing), bool))
+        moved[own.slot] = self.place(_joined([old, new]), filler)[: len(own.slot)]
+        prefix, word = np.divmod(found.keys, words)
+        keys, suffix = moved.take(prefix) * words + word, moved.take(found.suffix)
+        keys[orphan], _, suffix[orphan], none = self.key(found.orphans, found.values)
+        return Keyed(keys, found.values, suffix.astype(self._slot_type()), none)

@@ -15,7 +15,7 @@ def add_flags(add: flags.Add) -> None:
         type=float,
         metavar="X",
         help="drop the n-grams whose loss raises perplexity by less than this share, such as 1e-7 "
-        "(no default: give this, --ngrams, --size or --words)",
+        "(no default: give this, --ngrams, --size, --words or --low-probs)",
     )
     add(
         "--words",
@@ -23,6 +23,7 @@ def add_flags(add: flags.Add) -> None:
         help="first drop the words that are not in this list, which may be Kaldi's words.txt, and "
         "normalise again (default: keep every word)",
     )
+    add("--low-probs", action="store_true", help="last, drop n-grams less likely than backing off")
     flags.options(add, "ngrams", "size", "learn_discounts")
     add(
         "--valid",
@@ -34,7 +35,7 @@ def add_flags(add: flags.Add) -> None:
 
 def run(arguments: Namespace) -> None:
     from torchkn.cli.model_output import options_of, read_input, report_written
-    from torchkn.models.backoff.restrict import with_words
+    from torchkn.models.backoff.restrict import with_words, without_low_probs
     from torchkn.models.backoff.shrink import quantised
     from torchkn.models.files.model_file import naming, write_model
     from torchkn.models.trainer import pruned
@@ -46,9 +47,12 @@ def run(arguments: Namespace) -> None:
     if arguments.words is not None:
         checkpoint = with_words(checkpoint, arguments.words, arguments.encoding)
     with naming(arguments.model):
-        if arguments.words is None or arguments.entropy is not None or options.budget:
+        others = arguments.words is not None or arguments.low_probs
+        if shrinks := not others or arguments.entropy is not None or options.budget:
             checkpoint = pruned(checkpoint, arguments.entropy, options)
-        elif arguments.quantize is not None:
+        if arguments.low_probs:
+            checkpoint = without_low_probs(checkpoint)
+        if not shrinks and arguments.quantize is not None:
             checkpoint = quantised(checkpoint, arguments.quantize)
     write_model(arguments.out, checkpoint, format=arguments.format)
     report_written(arguments.out, checkpoint, arguments.format)

@@ -14,6 +14,7 @@ from torchkn.runtime.arrays import Array
 
 DISCOUNT_LIMIT = 30
 TALLIED = DISCOUNT_LIMIT + 2  # a tally has n_0 to n_31, then all larger counts together
+SRILM_NOTHING = 3e-6  # SRILM takes any less probability for none
 
 
 class Rows(NamedTuple):

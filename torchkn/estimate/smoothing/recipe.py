@@ -40,6 +40,7 @@ class Recipe:
     method: Method
     backoff: bool
     prune: tuple[int, ...] = (0,)  # the last threshold also holds for all higher orders
+    reserve: float | None = None  # asks for SRILM's form, where a context keeps back this much
 
     def threshold(self, n: int) -> int:
         """An n-gram seen this often or less is left out."""

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
 from itertools import chain, groupby
@@ -40,7 +40,7 @@ _HEADING = re.compile(rb"\\(data\\|end\\|\d{1,9}-grams:)[ \t\v\f]*\n", re.IGNORE
 _COUNT = re.compile(rb"\s*ngram\s+(\d{1,9})\s*=\s*(\d{1,19})\s*", re.IGNORECASE)
 _PREAMBLE_LIMIT = 16 << 20
 _NO_UNK = -100 * LN10
-_BLOCK_BYTES = 8 << 20
+BLOCK_BYTES = 8 << 20
 
 Section = tuple[bytes, int]  # a heading without its first backslash, and its line
 
@@ -85,10 +85,10 @@ class _Rows(NamedTuple):
     lines: Array  # [M]
 
 
-class _Reader:
-    def __init__(self, name: str, counts: list[int], unk: str | None) -> None:
+class Reader:
+    def __init__(self, name: str, counts: list[int], unk: str | None = None) -> None:
         self.name, self.counts, self.unk = name, counts, unk
-        self.positive = 0
+        self.positive, self.two_unknowns, self.log10 = 0, False, False
 
     def _check_count(self, n: int, found: int, line: int) -> None:
         if found != (claimed := self.counts[n - 1]):
@@ -103,23 +103,25 @@ class _Reader:
         self.positive += int(np.count_nonzero(above := values[:, 0] > 0))
         values[above, 0] = 0
 
-    def unigrams(self, blocks: Iterator[Block], heading: int) -> None:
-        lexicon, parts = fresh_lexicon(), []
+    def unigram_rows(self, lexicon: Lexicon, blocks: Iterator[Block], heading: int) -> _Rows:
+        self.lexicon, parts = lexicon, []
         for block in blocks:
-            text, edges, values, lines = parse_rows(block, 1)
+            text, edges, values, lines = parse_rows(block, 1, self.log10)
             parts.append(
                 (lexicon.look_up(text, edges, grow=True), values, lines + np.int64(block.line))
             )
         ids, values, lines = map(np.concatenate, zip(*parts, strict=True))
         self._check_count(1, len(ids), heading)
         self._cap(values)
-        vocab = Vocabulary(*lexicon.contents())
-        self.lexicon: Lexicon = lexicon
+        return _Rows(ids, values, lines)
+
+    def unigrams(self, blocks: Iterator[Block], heading: int) -> None:
+        ids, values, lines = self.unigram_rows(fresh_lexicon(), blocks, heading)
+        vocab = Vocabulary(*self.lexicon.contents())
         # KenLM reads <UNK> as <unk>. Vosk's [unk] is the unknown word only where neither is.
         usual = UNK in ids or "<UNK>" in vocab
         names = unknown_names(self.unk or (MARKERS[UNK] if usual else None))
         spelled, (vocab, self.renumber) = vocab, with_one_unknown(vocab, names, self.unk)
-        self.two_unknowns = False
         if self.renumber is not None:
             unknown = np.flatnonzero(self.renumber[ids] == UNK)
             if len(both := dict.fromkeys(spelled[each] for each in np.sort(ids[unknown]))) > 1:
@@ -166,7 +168,7 @@ class _Reader:
 
     def _key(self, n: int, block: Block) -> tuple[Keyed, tuple[int, Array], _Rows]:
         """(the n-grams, their lines, those held back because `<UNK>` may repeat them)."""
-        text, edges, values, lines = parse_rows(block, n)
+        text, edges, values, lines = parse_rows(block, n, self.log10)
         ids = self.lexicon.look_up(text, edges)
         if len(ids) and ids[at := int(ids.argmin())] < 0:
             word = block.data[edges[2 * at] : edges[2 * at + 1]][:60].decode("utf-8", "replace")
@@ -229,14 +231,15 @@ def _read_header(name: str, sections: Iterator[tuple[Section, Iterator[Any]]]) -
 
 def read_arpa(path: PathLike, encoding: str | None = None, unk: str | None = None) -> Checkpoint:
     """Read an ARPA file, compressed or not, into tables. Its words are matched byte for byte."""
-    with closing(read_blocks(path, encoding, _BLOCK_BYTES, raw=True)) as blocks:
-        return _read_sections(display_name(path), groupby(_sections(blocks), itemgetter(0)), unk)
+    with closing(read_blocks(path, encoding, BLOCK_BYTES, raw=True)) as blocks:
+        return read_sections(display_name(path), blocks, partial(Reader, unk=unk))
 
 
-def _read_sections(
-    name: str, sections: Iterator[tuple[Section, Iterator[Any]]], unk: str | None
+def read_sections(
+    name: str, text: Iterator[Block], make_reader: Callable[[str, list[int]], Reader]
 ) -> Checkpoint:
-    reader = _Reader(name, _read_header(name, sections), unk)
+    sections = groupby(_sections(text), itemgetter(0))
+    reader = make_reader(name, _read_header(name, sections))
     for done, ((heading, line), group) in enumerate(sections):
         blocks = (block for _, block in group)
         if heading == b"end\\":

@@ -67,7 +67,7 @@ def _number(text: Array, at: int, stop: int) -> float:
 
 
 @jit
-def _parse(given: Words, n: int, parsed: _Parsed) -> tuple[int, int]:
+def _parse(given: Words, n: int, scale: float, parsed: _Parsed) -> tuple[int, int]:
     """Returns (rows, 0), or (the bad line, what is wrong with it)."""
     (text, edges, ends), (words, values, lines) = given, parsed
     rows, first = 0, 0
@@ -88,17 +88,17 @@ def _parse(given: Words, n: int, parsed: _Parsed) -> tuple[int, int]:
             return line, _BACKOFF
         for k in range(2 * n):
             words[u(2 * n * rows + k)] = edges[u(at + 2 + k)]
-        values[rows, 0], values[rows, 1], lines[rows] = logprob * LN10, backoff * LN10, line
+        values[rows, 0], values[rows, 1], lines[rows] = logprob * scale, backoff * scale, line
         rows += 1
     return rows, 0
 
 
-def parse_rows(block: Block, n: int) -> tuple[Array, Array, Array, Array]:
-    """(text, the edges of each row's n words, [M, 2] natural logs, each row's line)."""
+def parse_rows(block: Block, n: int, log10: bool = False) -> tuple[Array, Array, Array, Array]:
+    """(text, the edges of each row's n words, [M, 2] natural logs or `log10`, each row's line)."""
     text, edges, ends = given = split_words(block.data, narrow=True)
     words, lines = np.empty_like(edges), np.empty_like(ends)
     values = np.empty((len(ends), 2), np.float32)
-    rows, fault = _parse(given, n, _Parsed(words, values, lines))
+    rows, fault = _parse(given, n, 1.0 if log10 else LN10, _Parsed(words, values, lines))
     if fault:
         fields = re.findall(rb"[^ \t]+", block.data.split(b"\n")[rows])
         if fault == _FIELDS:
@@ -114,9 +114,16 @@ def parse_rows(block: Block, n: int) -> tuple[Array, Array, Array, Array]:
 
 
 @inline
-def _put_log10(out: Array, at: int, value: float) -> int:
-    out[at] = 48  # a bare 0, as lmplz writes it
-    return int(put_decimal(out, at, value / LN10, _PLACES)) if value else at + 1
+def _put_log10(out: Array, at: int, value: float, log10: bool) -> int:
+    """A natural log to 7 places, as lmplz does, or a `log10` to 7 digits, as SRILM does."""
+    places, number = (5, np.float64(value)) if log10 else (_PLACES, value / LN10)
+    while log10 and places < 14 and abs(number) * _POWERS[300 + places] < 1e6:
+        places += 1
+    even = log10 and int(abs(number) * _POWERS[300 + places]) % 2 == 0  # where a tie goes
+    at = put_decimal(out, at, number * (1 - 1e-15 * even), places)
+    while (log10 or not value) and out[at - 1] == 48:
+        at -= 1
+    return int(at - (out[at - 1] == 46))
 
 
 @jit
@@ -126,28 +133,31 @@ def _format(
     ids: Int32Rows,
     logprob: Float32s,
     backoff: Float32s,
+    log10: bool,
     out: UInt8s,
 ) -> int:
     at = 0
     for row in range(len(ids)):
-        at = _put_log10(out, at, logprob[row])
+        at = _put_log10(out, at, logprob[row], log10)
         for k in range(ids.shape[1]):
             out[at] = 32 if k else 9
             at = put_bytes(out, at + 1, spelling, offsets[ids[row, k]], offsets[ids[row, k] + 1])
-        if len(backoff):
+        if len(backoff) and backoff[row] == backoff[row]:
             out[at] = 9
-            at = _put_log10(out, at + 1, backoff[row])
+            at = _put_log10(out, at + 1, backoff[row], log10)
         out[at] = 10
         at += 1
     return at
 
 
-def format_rows(vocab: Vocabulary, ids: Array, logprob: Array, backoff: Array | None) -> Array:
-    """uint8: a line for each of [M, n] ids."""
-    letters, offsets = spellings(vocab)
+def format_rows(
+    vocab: Vocabulary, ids: Array, logprob: Array, backoff: Array | None, log10: bool
+) -> Array:
+    """uint8: a line for each of [M, n] ids. A backoff of NaN is left out."""
+    (letters, offsets), ids = spellings(vocab), np.ascontiguousarray(ids, np.int32)
     spelled = int((offsets.take(ids + 1) - offsets.take(ids)).sum())
     out = np.empty(spelled + ids.size + len(ids) * (2 * NUMBER_BYTES + 2), np.uint8)
     values = (
         np.ascontiguousarray(x) for x in (logprob, logprob[:0] if backoff is None else backoff)
     )
-    return out[: _format(letters, offsets, np.ascontiguousarray(ids, np.int32), *values, out)]
+    return out[: _format(letters, offsets, ids, *values, log10, out)]

@@ -63,25 +63,27 @@ class ArpaWriter:
         nemo: Spell tokens as NeMo does.
     """
 
+    srilm = False  # the values are in log10 already, and are laid out as SRILM does it
+
     def __init__(self, path: PathLike, encoder: Encoder, about: dict[str, Any], nemo: bool) -> None:
-        self._path, self._vocab, self._nemo = path, encoder.vocab, nemo
+        self._path, self.vocab, self._nemo = path, encoder.vocab, nemo
         self._words, opening, self.unwritten = (nemo_spelling if nemo else plain_spelling)(encoder)
-        self.first = np.arange(len(self._vocab), dtype=np.int32)  # each word's id when it opens
-        self.first[self._vocab.bos_id] = opening
-        self._listed = np.ones(len(self._words), np.bool_)  # the 1-grams
-        self._listed[self.unwritten[self.unwritten != self._vocab.unk_id]] = False
+        self.first = np.arange(len(self.vocab), dtype=np.int32)  # each word's id when it opens
+        self.first[self.vocab.bos_id] = opening
+        self.listed = np.ones(len(self._words), np.bool_)  # the 1-grams
+        self.listed[self.unwritten[self.unwritten != self.vocab.unk_id]] = False
         self.name = output_name(path)
         report_losses(self.name, "ARPA", encoder, about, nemo)
 
     @contextmanager
     def open(self, higher: list[int]) -> Iterator[list[int]]:
         """Takes how many n-grams each order from 2 up has, and gives that for every order."""
-        counts = [int(self._listed.sum()), *higher]
+        counts = [int(self.listed.sum()), *higher]
         padded = self._nemo and not higher  # NeMo reads no model of order 1
         with writing(self._path) as file:
             self._file: IO[bytes] = file
             lines = (b"ngram %d=%d\n" % each for each in enumerate(counts + [0] * padded, 1))
-            file.write(b"\\data\\\n" + b"".join(lines))
+            file.write(b"\n" * self.srilm + b"\\data\\\n" + b"".join(lines))
             yield counts
             file.write(b"\n\\2-grams:\n" * padded + b"\n\\end\\\n")
 
@@ -92,18 +94,21 @@ class ArpaWriter:
 
     def unigrams(self, given: Array, backoffs: bool) -> None:
         """Write [V, 2] log-probabilities and backoffs."""
-        bos, values = self._vocab.bos_id, np.zeros((len(self._words), 2), np.float32)
+        bos, values = self.vocab.bos_id, np.zeros((len(self._words), 2), np.float32)
         values[:, 0] = NEVER
         values[: len(given)] = given
         if (opening := self.first[bos]) != bos:  # its successors belong to <s>
             values[opening, 1], values[bos, 1] = values[bos, 1], 0
-        values[opening, 0] = 0  # as lmplz writes it; a common recipe copies this row to </s>
+        if not self.srilm:  # as lmplz writes it; a common recipe copies this row to </s>
+            values[opening, 0] = 0
         self._file.write(b"\n\\1-grams:\n")
-        listed, size = np.flatnonzero(self._listed).astype(np.int32), self.task_rows(1)
+        listed, size = np.flatnonzero(self.listed).astype(np.int32), self.task_rows(1)
         for at in range(0, len(listed), size):
             logprob, backoff = values[ids := listed[at : at + size]].T
-            text = format_rows(self._words, ids[:, None], logprob, backoff if backoffs else None)
-            self._file.write(text.data)
+            shown = backoff if backoffs else None
+            self._file.write(
+                format_rows(self._words, ids[:, None], logprob, shown, self.srilm).data
+            )
 
     def writable(self, ids: Array) -> Array:
         """Which of [M, n] ids the form can hold."""
@@ -116,7 +121,7 @@ class ArpaWriter:
             ids, logprob = ids[kept], logprob[kept]
             backoff = None if backoff is None else backoff[kept]
         ids[:, 0] = self.first[ids[:, 0]]
-        return format_rows(self._words, ids, logprob, backoff), len(ids)
+        return format_rows(self._words, ids, logprob, backoff, self.srilm), len(ids)
 
     def higher(
         self,

@@ -1,4 +1,4 @@
-"""A backoff model cut down to a lower order, or to some of its words."""
+"""A backoff model cut down to a lower order, to some of its words, or to its likely n-grams."""
 
 from dataclasses import replace
 
@@ -31,7 +31,17 @@ def with_order(model: Checkpoint, order: int) -> Checkpoint:
         raise TorchknError(f"the model has the order {tables.order}, which cannot grow")
     if wanted == tables.order:
         return model
-    return _remade(model, model.encoder, prune.lower_order(tables, wanted), "a lower order")
+    lower = prune.rebuilt(prune.listing(tables, wanted))
+    return _remade(model, model.encoder, lower, "a lower order")
+
+
+def without_low_probs(model: Checkpoint) -> Checkpoint:
+    """A decoding graph may back off at any time, so it would never use the n-grams that go."""
+    if not model.normalised:
+        raise TorchknError("--low-probs is for a model that has probabilities")
+    whole = prune.listing(tables_for(model := portable(model), "cannot prune"))
+    kept = prune.rebuilt(prune.without_low_probs(whole))
+    return _remade(model, model.encoder, kept, "no low probabilities")
 
 
 def with_words(model: Checkpoint, words: Source, encoding: str | None = None) -> Checkpoint:
@@ -48,8 +58,10 @@ def with_words(model: Checkpoint, words: Source, encoding: str | None = None) ->
         raise TorchknError("the model has none of the listed words; check their case")
     if missing := int((translate(listed, encoder.vocab)[len(MARKERS) :] < 0).sum()):
         warn(f"{missing:,} listed words are not in the model, and are not added")
-    vocab, ids = select_words(encoder.vocab, keep)
-    logprobs, predicted = tables.unigrams[::2][keep], encoder.predicted()[keep]
+    logprobs, predicted = tables.unigrams[::2].copy(), encoder.predicted() & keep
     logprobs[predicted] -= np.log(np.exp(logprobs[predicted], dtype=np.float64).sum())
-    kept = prune.keep_words(tables, ids, logprobs)
-    return _remade(model, replace(encoder, vocab=vocab), kept, "fewer words")
+    whole = prune.listing(tables)._replace(unigrams=np.column_stack([logprobs, logprobs]))
+    kept = prune.rebuilt(prune.normalised(prune.with_words(whole, keep)), keep)
+    return _remade(
+        model, replace(encoder, vocab=select_words(encoder.vocab, keep)[0]), kept, "fewer words"
+    )

@@ -110,7 +110,7 @@ def _tuned(
     space: Workspace, corpus: Corpus, smoothing: Smoothing, valid: Packed | None
 ) -> list[Array]:
     """Each order's parameters: by the method's formula, then tuned if there is held-out text."""
-    (levels, recipe, _, predicted), vocab = smoothing, corpus.encoder.vocab
+    (levels, recipe, _, predicted), vocab = smoothing[:4], corpus.encoder.vocab
     tallies = [tally_column(space, level.used) for level in levels]
     parameters = recipe.parameters(tallies, quiet=valid is not None)
     if valid is not None:
@@ -249,7 +249,14 @@ def estimate_arpa(
     Returns how many n-grams each order has and, with `tables`, what `estimate` would.
     """
     encoder, about, ids, smoothing, _ = _plan(space, corpus, options, valid)
-    writer, vocab, kept = make_writer(encoder, about), encoder.vocab, _kept(space, smoothing)
+    counts, made = write_orders(space, smoothing, ids, make_writer(encoder, about), tables)
+    return counts, None if made is None else backoff_checkpoint(encoder, made.tables(), about)
+
+
+def write_orders(
+    space: Workspace, smoothing: Smoothing, ids: Array, writer: "ArpaWriter", tables: bool
+) -> tuple[list[int], TableMaker | None]:
+    vocab, kept = writer.vocab, _kept(space, smoothing)
     rows = SortedRows(space, ids, vocab.bos_id if vocab.bos_id == vocab.eos_id else None)
     total = sum(map(len, smoothing.levels[1:])) + sum(kept) * (1 + tables)
     with writer.open(kept) as counts, progress("writing", total, " steps") as advance:
@@ -265,4 +272,4 @@ def estimate_arpa(
                 maker.add(found, backoff)
 
         estimate_orders(space, smoothing, add, advance)
-    return counts, None if maker is None else backoff_checkpoint(encoder, maker.tables(), about)
+    return counts, maker
