@@ -269,7 +269,7 @@ class LanguageModel(nn.Module):
         if lengths is None:
             lengths = ids.new_full((batch,), width)
         lengths = integers(lengths, core.device, "lengths", "B")
-        if len(lengths) != batch:
+        if lengths.shape[0] != batch:
             raise TorchknError(f"there are {len(lengths)} lengths for {batch} rows of ids")
         bad = outside(lengths, width + 1, "the length")
         left = lengths.unsqueeze(1) - torch.arange(width + 1, device=ids.device)
@@ -395,7 +395,7 @@ class LanguageModel(nn.Module):
                 outside the vocabulary.
         """
         state, ids = self._state(state), integers(ids, self.device, "ids", "B").long()
-        if len(ids) != len(state):
+        if ids.shape[0] != state.shape[0]:
             raise TorchknError(f"there are {len(ids)} ids for {len(state)} states")
         if (moves := moving(ids, mask, blank)) is not None:
             ids = ids * moves
@@ -577,11 +577,11 @@ class _Replica(LanguageModel):
             self._copies = copies
 
 
-def core_of(model: LanguageModel) -> Core:
-    """What the rest of the package works with, in place of the model's private members."""
+def core_of(model: LanguageModel, device: torch.device | None = None) -> Core:
+    """What the rest of the package works with. Another device gets a copy, which is kept."""
     if not isinstance(model, LanguageModel):
         raise TorchknError(f"expected a model from torchkn.load, not {type(model).__name__}")
-    return model._core
+    return model._core if device is None else model._copy_on(device)
 
 
 def _core_on(checkpoint: Checkpoint, device: torch.device) -> Core:

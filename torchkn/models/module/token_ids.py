@@ -36,7 +36,7 @@ class TokenCore(Core):
         return self._inner
 
     def _take(self, table: Tensor, ids: Tensor) -> Tensor:
-        return table.index_select(0, ids.clamp(0, len(table) - 1))
+        return table.index_select(0, ids.clamp(0, table.shape[0] - 1))
 
     def lacks(self, ids: Tensor) -> Tensor:
         return self._inner.lacks(self._take(self._ids, ids))
@@ -47,7 +47,7 @@ class TokenCore(Core):
             logprob, order = run(own, offsets, bos)
             return logprob + shares, order
         at, ends = positions_like(ids), ids == self.vocab.eos_id
-        cuts = at[ends] + 1 if readable(ids) else torch.where(ends, at + 1, len(ids))
+        cuts = at[ends] + 1 if readable(ids) else torch.where(ends, at + 1, ids.shape[0])
         logprob, order = run(own, torch.cat([offsets, cuts]).sort().values, True)
         if not bos:  # until its first marker, a sentence has no context
             before = ends.cumsum(0) - ends.long()
