@@ -60,7 +60,7 @@ def _backoffs(tables: Tables[Tensor], n: int, slot: Tensor) -> Tensor:
 
 
 def _search(tables: TensorTables) -> Search:
-    shared = torch, tables.order, partial(_unigrams, tables)
+    shared = tables.order, partial(_unigrams, tables)
     if isinstance(tables, SortedKeys):
         return ProbingSearch(*shared, partial(search_keys, tables), tables.ids)
     return SortedSearch(*shared, partial(_in_sorted, tables), partial(_backoffs, tables))
@@ -111,15 +111,14 @@ def next_logprobs(
     To keep shapes fixed, a context writes its last successor again and again. One that has no
     successors writes to a spare row. Where no successors can be listed, every word is tried.
     """
-    batch, size = len(state), tables.words
+    batch, size = state.shape[0], tables.words
     if isinstance(tables, SortedKeys) or successors is None:
         words = torch.arange(size, device=state.device).unsqueeze(0)
         if isinstance(tables, SortedKeys):
-            return array_kernel.step(_search(tables), list(state.split(1, 1)), words)[0]
+            return array_kernel.step(_search(tables), list(state.split(1, 1)), words)
         columns = [each.repeat_interleave(size) for each in state.unbind(1)]
-        return array_kernel.step(_search(tables), columns, words.repeat(1, batch).view(-1))[0].view(
-            batch, size
-        )
+        rows = array_kernel.step(_search(tables), columns, words.repeat(1, batch).view(-1))
+        return rows.view(batch, size)
     longer = successors.unigrams.new_zeros(batch + 1)  # the backoffs of the longer contexts
     contexts = []
     for n in range(tables.order - 1, 0, -1):

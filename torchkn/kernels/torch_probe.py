@@ -108,9 +108,11 @@ def _search_unpacked(table: Table[Tensor], bucket: Tensor, target: Tensor) -> Fo
     layout = table.layout
     _move_on(table, bucket, target, layout.reach + 1)
     keys = table.data.view(torch.int32).view(-1, _LINE).narrow(1, 0, layout.lanes)
-    hit, lane = (keys.index_select(0, bucket) == target.unsqueeze(1)).max(1)
+    equal = keys.index_select(0, bucket) == target.unsqueeze(1)
+    # With AVX-512, Inductor cannot compile the place of the largest boolean.
+    hit, lane = (equal.int() if torch.compiler.is_compiling() else equal).max(1)
     values = _unpacked_values(table, bucket, lane)
-    return Found(hit, lane.add_(bucket, alpha=layout.lanes), values)
+    return Found(hit.bool(), lane.add_(bucket, alpha=layout.lanes), values)
 
 
 def probe(table: Table[Tensor], scaled: Tensor) -> Found:
