@@ -116,7 +116,7 @@ def test_the_third_releases_models_open_whole():
         assert_close(lm.score(old["sentences"]), old["scores"][name], 1e-4)
 
 
-@pytest.mark.parametrize("name", ["boost", "word-fusion", "token-fusion"])
+@pytest.mark.parametrize("name", ["boost", "word-fusion", "token-fusion", "imported-fusion"])
 def test_the_third_releases_logits_processors_open_whole(name):
     pytest.importorskip("tokenizers")
     old = third(name)

@@ -6,7 +6,8 @@ from collections import Counter
 import numpy as np
 import pytest
 import torch
-from support import ROOT, TEST, TRAIN, VALID, assert_close, assert_coherent, make_text, python
+from gpu_cases import models_of_each_kind
+from support import ROOT, TEST, TRAIN, assert_close, assert_coherent, make_text, python
 from torch._subclasses import FakeTensorMode
 
 import torchkn
@@ -59,15 +60,6 @@ def test_no_input_crashes_a_kernel(model):
             kernels.next_logprobs(state),
             torch_kernel.next_logprobs(tensors, kernels.successors(), state),
         )
-
-
-def models_of_each_kind():
-    plain = torchkn.train(TRAIN, 4)
-    mixture = torchkn.mix([plain, torchkn.train(VALID, 2)], valid=TEST, by_context=True, cache=5)
-    skip = [
-        torchkn.train(TRAIN, 3, smoothing="glm", skip_weights=name) for name in ("uniform", "gated")
-    ]
-    return [plain, torchkn.quantize(plain, 6), torchkn.train(TRAIN, 1), mixture, *skip]
 
 
 @pytest.fixture(scope="module")
@@ -141,8 +133,10 @@ def test_the_fixed_shapes_keep_their_budget():
     assert counts["score"][0] <= 125 and counts["score"][1] <= 1900 and counts["advance"][0] <= 75
 
 
-@pytest.mark.parametrize("check", ["interpreted", "compiled", "large"])
+@pytest.mark.parametrize("check", ["interpreted", "fusion", "compiled", "large"])
 def test_triton(check, tmp_path):
+    if check == "fusion":
+        pytest.importorskip("transformers")
     if not hasattr(pytest.importorskip("triton.language"), "gather"):
         pytest.skip("needs Triton 3.3")
     environment = {

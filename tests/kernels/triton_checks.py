@@ -2,17 +2,20 @@
 
 import os
 import sys
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import torch
 import triton
+from gpu_cases import fusion_cases
 from support import TEST, TRAIN, assert_close, walk
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 
 import torchkn
-from torchkn.kernels import numba_kernel, torch_kernel, triton_kernel
+from torchkn.kernels import numba_kernel, torch_kernel, triton_fusion, triton_kernel
 from torchkn.tables.hashing import mix, place
 from torchkn.tables.layout import Layout
 from torchkn.tables.table import Table, Tables
@@ -42,6 +45,22 @@ def interpreted():
         assert len(lm._core.kernels._triton._chosen) == 3
 
 
+def fusion():
+    warnings.filterwarnings("error", "the Triton kernel")
+    triton_fusion.BLOCK = 4  # so that the rows and the columns both need several blocks
+    with tempfile.TemporaryDirectory() as folder:
+        cases = list(fusion_cases(Path(folder)))
+    for processor, ids, scores in cases:
+        os.environ["TORCHKN_KERNEL"] = "numba"
+        expected = processor(ids, scores)
+        os.environ["TORCHKN_KERNEL"] = "triton"
+        found = processor(ids, scores)
+        assert found.dtype == scores.dtype
+        assert_close(found, expected, 2e-5 if scores.dtype == torch.float32 else 2e-2)
+        kernels = processor._lm._core.for_text.kernels
+        assert kernels._triton._chosen["fuse"].args == (triton_fusion.fuse,)
+
+
 def compiled():
     block, kinds = triton_kernel.BLOCK, {"ORDER": "constexpr", "BLOCK": "constexpr"}
     score = {
@@ -63,11 +82,26 @@ def compiled():
         "logprobs": "*fp32",
     }
     rows |= {"states": "*i64", "rows": "*fp32"} | kinds | {"TILE": "constexpr"}
-    for architecture, order in ((75, 5), (80, 1), (80, 5), (90, 2), (100, 20)):
+    last = dict.fromkeys(("descriptors", "ids", "words", "states"), "*i64")
+    last |= dict.fromkeys(("batch", "length", "stride", "size", "bos"), "i32") | kinds
+    for architecture, order, kind, linear in (
+        (75, 5, "*fp16", False),
+        (80, 1, "*fp32", False),
+        (80, 5, "*bf16", True),
+        (90, 2, "*fp32", True),
+        (100, 20, "*bf16", False),
+    ):
+        combine = {"scores": kind, "logprobs": "*fp32", "words": "*i64", "fused": kind}
+        combine |= dict.fromkeys(("width", "size", "eos"), "i32")
+        combine |= {"weight": "fp32", "bonus": "fp32", "LINEAR": "constexpr", "BLOCK": "constexpr"}
         constants = {"ORDER": order, "BLOCK": block}
         for source in (
             ASTSource(triton_kernel.score_kernel, score, constants),
             ASTSource(triton_kernel.advance_kernel, advance, constants),
+            ASTSource(triton_fusion.last_state_kernel, last, constants),
+            ASTSource(
+                triton_fusion.combine_kernel, combine, {"LINEAR": linear, "BLOCK": 8 * block}
+            ),
             ASTSource(
                 triton_kernel.rows_kernel,
                 rows,
@@ -98,4 +132,4 @@ def large():
 
 
 if __name__ == "__main__":
-    {"interpreted": interpreted, "compiled": compiled, "large": large}[sys.argv[1]]()
+    globals()[sys.argv[1]]()

@@ -1,13 +1,19 @@
 """With the real distilbert/distilgpt2 and openai/whisper-tiny."""
 
 import io
+import pickle
+import re
 
 import numpy as np
 import pytest
 import torch
+from gpu_cases import small_tokenizer, token_model
 from support import TRAIN, assert_close, assert_coherent, pretrained, walk
+from torch.nn.functional import pad
 
 import torchkn
+from torchkn.models.module import language_model
+from torchkn.runtime import devices
 
 transformers = pytest.importorskip("transformers")
 
@@ -202,6 +208,99 @@ def test_fused_scores_follow_their_formulas(gpt):
     mixture = torchkn.FusedModel(lm, model, tokenizer)
     assert 0 < mixture.fit(NEW) < 1
     assert mixture.perplexity(NEW).perplexity < min((-neural.mean()).exp(), (-ngram.mean()).exp())
+
+
+@pytest.mark.parametrize("weight", [0.3, 1])
+def test_linear_fusion_generates_from_the_mixture_that_is_scored(gpt, weight):
+    model, tokenizer, lm = gpt
+    fusion, sums = torchkn.ShallowFusion(lm, tokenizer, weight, mode="linear"), []
+    for line in NEW:
+        rows, ids = neural_rows(model, tokenizer, line)
+        logits = pad(rows + 7, (0, 3), value=-50)
+        mixed = torch.cat([fusion(ids.T[:, :k], logits[k, None]) for k in range(len(ids))])
+        assert_close(mixed.logsumexp(1), torch.zeros(len(ids)), 1e-4)
+        sums.append(mixed.gather(1, ids).sum())
+    assert_close(sums, torchkn.FusedModel(lm, model, tokenizer, weight=weight).score(NEW), 2e-3)
+
+
+def test_a_linear_mixture_keeps_forbidden_tokens_out_and_takes_a_bonus(gpt):
+    model, tokenizer, lm = gpt
+    inputs, options = tokenizer("The zebra paints", return_tensors="pt"), {"max_new_tokens": 1}
+    fusion = torchkn.ShallowFusion(lm, tokenizer, 0.9, mode="linear")
+    options["logits_processor"], the = [fusion], tokenizer.encode(" the")
+    assert model.generate(**inputs, **options)[0, -1] == the[0]
+    assert model.generate(**inputs, **options, bad_words_ids=[the])[0, -1] != the[0]
+    scores = torch.randn(1, len(tokenizer))
+    plain, fusion.length_bonus = fusion(inputs.input_ids, scores), 2
+    assert_close(fusion(inputs.input_ids, scores) - plain, [[2] * 50256 + [0]])
+
+
+@pytest.mark.filterwarnings("ignore:.*ARPA does not keep")
+def test_a_negative_weight_subtracts_a_model(tmp_path):
+    tokenizer = small_tokenizer()
+    lm, size = token_model(tokenizer), len(tokenizer)
+    ids, scores = lm.encode("the cat", eos=False).ids[None], torch.randn(1, size + 2)
+    fused = torchkn.ShallowFusion(lm, tokenizer, -0.5)(ids, scores)
+    values, words = lm.predict("the cat", 5)
+    assert_close((fused - scores).gather(1, words), -0.5 * values)
+    assert_close(fused.softmax(1)[:, size - 2 :], scores.softmax(1)[:, size - 2 :], 1e-6)
+    lm.save(file := tmp_path / "m.arpa")
+    never = int(lm.next_logprobs(lm.start(1, bos=False))[0, 3:-2].argmin()) + 3  # it was not seen
+    line = rf"(?m)^\S+(?=\t{re.escape(lm.vocab[never])}\s)"
+    file.write_text(re.sub(line, "-inf", file.read_text("utf-8")), "utf-8")
+    lm = torchkn.load(file, tokenizer=tokenizer)
+    assert lm.next_logprobs(lm.start(1))[0, never] == -torch.inf
+    fused = torchkn.ShallowFusion(lm, tokenizer, -0.5)(ids, scores)
+    assert fused.isfinite().all() and fused[0, never] == scores[0, never]
+
+
+@pytest.mark.parametrize(
+    ("training", "options", "cause"),
+    [
+        ({}, {"mode": "sum"}, "linear or log-linear"),
+        ({}, {"weight": -torch.inf}, "finite"),
+        ({}, {"mode": "linear", "weight": -0.1}, "from 0 to 1"),
+        ({}, {"mode": "linear", "weight": 1.1}, "from 0 to 1"),
+        ({"smoothing": "stupid"}, {"mode": "linear"}, "stupid backoff"),
+        ({"tokenizer": None}, {"mode": "linear"}, "over tokens"),
+        ({"tokenizer": None}, {"weight": -1}, "over tokens"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:stupid backoff")
+def test_a_fusion_that_means_nothing_is_refused(training, options, cause):
+    tokenizer = small_tokenizer()
+    lm = torchkn.train(TEXT, 2, **{"tokenizer": tokenizer} | training)
+    with pytest.raises(torchkn.TorchknError, match=cause):
+        torchkn.ShallowFusion(lm, tokenizer, **options)
+
+
+def test_a_token_model_goes_to_the_logits_once_and_the_callers_stays(monkeypatch):
+    tokenizer, uploads = small_tokenizer(), []
+    lm, upload = token_model(tokenizer), devices._upload
+    ids, scores = torch.tensor([[5, 6, 7]]), torch.randn(1, len(tokenizer))
+    expected = (fusion := torchkn.ShallowFusion(lm, tokenizer))(ids, scores)
+    monkeypatch.setattr(devices, "_upload", lambda *given: uploads.append(1) or upload(*given))
+    counts = []
+    for each in (fusion, fusion, torchkn.ShallowFusion(lm, tokenizer)):
+        assert each(ids.to("meta"), scores.to("meta")).is_meta  # which nothing can be read from
+        counts.append(len(uploads))
+    assert counts[0] == counts[1] == counts[2] - 2  # another processor adds only its tokens' roles
+    assert lm.device.type == "cpu" and pickle.loads(pickle.dumps(fusion))(ids, scores).equal(
+        expected
+    )
+    assert fusion(ids, scores).equal(expected)
+
+
+def test_a_token_model_that_does_not_fit_is_fused_from_the_cpu(monkeypatch, caplog):
+    def full(*_):
+        raise devices.DeviceError("the model needs too much; prune it")
+
+    tokenizer = small_tokenizer()
+    fusion = torchkn.ShallowFusion(token_model(tokenizer), tokenizer)
+    monkeypatch.setattr(language_model, "check_room", full)
+    monkeypatch.setattr(devices, "_said", set())
+    assert fusion(torch.tensor([[5]]), torch.empty(1, len(tokenizer), device="meta")).is_meta
+    assert caplog.messages == ["using the CPU: the model needs too much"]
 
 
 def test_long_sentences_are_scored_in_windows(gpt, monkeypatch):

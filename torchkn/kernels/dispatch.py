@@ -14,11 +14,13 @@ Ids and slots out of range are clamped or ignored: no input can crash or hang a 
 
 import threading
 from collections.abc import Callable
-from functools import cached_property
+from contextlib import nullcontext
+from functools import cached_property, wraps
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
 
 from torchkn.errors import TorchknError
 from torchkn.kernels import numba_kernel, torch_kernel
@@ -35,6 +37,19 @@ def uses_numba(device: torch.device) -> bool:
     if forced == "numba" and device.type != "cpu":
         raise TorchknError(f"TORCHKN_KERNEL=numba runs on the CPU, but the model is on {device}")
     return device.type == "cpu" and forced in (None, "numba") and not torch.compiler.is_compiling()
+
+
+def untraced(method: Callable[[Any], None]) -> Callable[[Any], None]:
+    """`torch.compile` and `torch.export` run such a method for real, so it keeps real tensors."""
+
+    @wraps(method)
+    def run(self: Any) -> None:
+        with _disable_current_modes() if torch.compiler.is_compiling() else nullcontext():
+            method(self)
+
+    # What `torch.compiler.assume_constant_result` does, without importing the compiler.
+    run._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return run
 
 
 class Kernels:
@@ -55,7 +70,8 @@ class Kernels:
         if not isinstance(host, ProbingTables) or self.device.type != "cpu":
             self.tensors()  # but on the CPU, KenLM's tables are copied only if PyTorch needs them
 
-    def tensors(self) -> torch_kernel.TensorTables:
+    @untraced
+    def _hold_tables(self) -> None:
         if self._tensors is None:
             host, unigrams, hold = self.host, self._unigrams, self._hold
             if isinstance(host, ProbingTables):
@@ -64,6 +80,9 @@ class Kernels:
                 self._tensors = host.map(
                     lambda each: unigrams if each is host.unigrams else hold(each)
                 )
+
+    def tensors(self) -> torch_kernel.TensorTables:
+        self._hold_tables()
         return self._tensors
 
     @cached_property
@@ -100,24 +119,23 @@ class Kernels:
         real = not torch.compiler.is_compiling() and type(self._unigrams) is Tensor
         return wanted and real and not isinstance(self.host, ProbingTables)
 
-    def _kernel(self, name: str) -> Callable[..., Any]:
+    def choose(self, reference: Callable[..., Any]) -> Callable[..., Any]:
+        """A function of PyTorch operations, or the Triton function of the same name."""
         if self._uses_triton():
-            return self._triton.kernel(name, forced_kernel() is not None)
-        return getattr(torch_kernel, name)
+            return self._triton.kernel(reference, forced_kernel() is not None)
+        return reference
 
     def score(self, ids: Tensor, offsets: Tensor, bos: int) -> tuple[Tensor, Tensor]:
         if uses_numba(self.device):
             logprob, order = numba_kernel.score(self.host, ids.numpy(), offsets.numpy(), bos)
             return torch.from_numpy(logprob), torch.from_numpy(order)
-        return self._kernel("score")(self.tensors(), ids, offsets, bos)
+        return self.choose(torch_kernel.score)(self.tensors(), ids, offsets, bos)
 
     def score_ngrams(self, ids: Tensor, offsets: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
         """Array operations make every probe whether it is wanted or not, so they halve their work
         by knowing which tokens count. The other kernels already skip a probe that must miss, and
         the rest are nearly all needed: an n-gram's key holds the slot of its prefix."""
-        if not uses_numba(self.device) and (
-            not self._uses_triton() or self._kernel("score") is torch_kernel.score
-        ):
+        if not uses_numba(self.device) and self.choose(torch_kernel.score) is torch_kernel.score:
             return torch_kernel.score_ngrams(self.tensors(), ids, offsets, last)
         logprob, order = self.score(ids, offsets, -1)
         return logprob.index_select(0, last), order.index_select(0, last)
@@ -125,16 +143,15 @@ class Kernels:
     def advance(self, state: Tensor, ids: Tensor) -> Tensor:
         if uses_numba(self.device):
             return torch.from_numpy(numba_kernel.advance(self.host, state.numpy(), ids.numpy()))
-        return self._kernel("advance")(self.tensors(), state, ids)
+        return self.choose(torch_kernel.advance)(self.tensors(), state, ids)
 
     def next_logprobs(self, state: Tensor) -> Tensor:
         if uses_numba(self.device):
             rows = state.new_empty((len(state), self.host.words), dtype=torch.float32)
             numba_kernel.next_logprobs(self.host, self.host_successors, state.numpy(), rows.numpy())
         else:
-            kernel = (
-                self._kernel("next_logprobs") if self.host.exact else torch_kernel.next_logprobs
-            )
+            kernel: Callable[..., Tensor] = torch_kernel.next_logprobs
+            kernel = self.choose(kernel) if self.host.exact else kernel
             rows = kernel(self.tensors(), self.successors(), state)
         if not self.host.exact and self._never >= 0:  # an index of successors has done this already
             rows.select(1, self._never).fill_(-torch.inf)

@@ -20,6 +20,7 @@ from torchkn.tables.table import Tables
 
 _SAMPLES = 48  # slots of each table
 _ROWS = 8
+_MODULES = {"fuse": "triton_fusion"}
 
 
 def _sample_ids(tables: Tables[Array]) -> Array:
@@ -41,33 +42,33 @@ class GuardedTriton:
     def __init__(self, host: Tables[Array], tables: Tables[Tensor]) -> None:
         self._host, self._tables, self._device = host, tables, tables.unigrams.device
         self._chosen: dict[str, Callable[..., Any]] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()  # one function's check may call another
 
     @cached_property
     def _descriptors(self) -> Tensor:
         with torch.inference_mode(False):
             return torch.from_numpy(self._tables.describe(Tensor.data_ptr)).to(self._device)
 
-    def kernel(self, name: str, forced: bool) -> Callable[..., Any]:
-        if name in self._chosen:
+    def kernel(self, reference: Callable[..., Any], forced: bool) -> Callable[..., Any]:
+        if (name := reference.__name__) in self._chosen:
             return self._chosen[name]
         if find_spec("triton") is None and forced:
             raise TorchknError("TORCHKN_KERNEL=triton needs Triton; run: pip install triton")
         if find_spec("triton") is None:
-            return self._chosen.setdefault(name, getattr(torch_kernel, name))
+            return self._chosen.setdefault(name, reference)
         with current(self._device):  # the check reads results back, which a CUDA graph cannot
             if self._device.type == "cuda" and torch.cuda.is_current_stream_capturing():
-                return getattr(torch_kernel, name)
-        return partial(self._first_use, name)
+                return reference
+        return partial(self._first_use, reference)
 
     def _launch(self, function: Callable[..., Any], *arguments: Any) -> Any:
         with current(self._device):
             return function(self._descriptors, *arguments)
 
-    def _first_use(self, name: str, *arguments: Any) -> Any:
+    def _first_use(self, reference: Callable[..., Any], *arguments: Any) -> Any:
         with self._lock:
-            if name not in self._chosen:
-                self._chosen[name] = self._checked(name, arguments)
+            if (name := reference.__name__) not in self._chosen:
+                self._chosen[name] = self._checked(reference, arguments)
         return self._chosen[name](*arguments)
 
     def _check_support(self, name: str) -> None:
@@ -76,13 +77,12 @@ class GuardedTriton:
         if name == "score" and not hasattr(import_module("triton.language"), "gather"):
             raise TorchknError("it needs Triton 3.3, which comes with PyTorch 2.7")
 
-    def _checked(self, name: str, arguments: tuple[Any, ...]) -> Callable[..., Any]:
-        reference = getattr(torch_kernel, name)
+    def _checked(self, reference: Callable[..., Any], arguments: Any) -> Callable[..., Any]:
+        name = reference.__name__
         try:
             self._check_support(name)
-            fused = partial(
-                self._launch, getattr(import_module("torchkn.kernels.triton_kernel"), name)
-            )
+            module = import_module(f"torchkn.kernels.{_MODULES.get(name, 'triton_kernel')}")
+            fused = partial(self._launch, getattr(module, name))
             trial = self._trial(name, arguments)
             results = [
                 r if isinstance(r, tuple) else (r,) for r in (fused(*trial), reference(*trial))
@@ -104,6 +104,11 @@ class GuardedTriton:
         if name == "score":
             offsets = ids.new_tensor([0, len(ids) // 2, len(ids) // 2, len(ids)])
             return tables, ids.to(arguments[1].dtype), offsets, arguments[3]
+        if name == "fuse":
+            step, _, scores, *settings = arguments
+            ngrams = ids[: _ROWS * tables.order].view(_ROWS, -1, 1)
+            waves = torch.arange(_ROWS * scores.shape[1], device=self._device).float().sin()
+            return step, (ngrams == step.words).int().argmax(2), waves.view(_ROWS, -1), *settings
         state = ids.new_full((len(ids), tables.order - 1), -1)
         for back in range(tables.order - 1, 0, -1):
             state = torch_kernel.advance(tables, state, ids.roll(back))

@@ -92,6 +92,20 @@ def _is_context(backoff: tl.tensor) -> tl.tensor:
     return backoff.to(tl.int32, bitcast=True) != 0
 
 
+@triton.jit
+def opened(descriptors: tl.tensor, word: tl.tensor) -> tl.tensor:
+    """What a state holds for a word: the word, or -1 if it is no context."""
+    return tl.where(_is_context(_unigram(descriptors, word, 1)), word, -1)
+
+
+@triton.jit
+def extended(descriptors: tl.tensor, n: tl.tensor, slot: tl.tensor, word: tl.tensor) -> tl.tensor:
+    """What a state holds for the n-gram in a slot and one more word."""
+    table = descriptors + n * _WIDTH
+    found = _find(table, slot * tl.load(descriptors + _SLOTS) + word, slot >= 0)
+    return tl.where(_is_context(_value(table, found, 1)), found, -1)
+
+
 @triton.jit(do_not_specialize=["tokens", "edges", "bos"])
 def score_kernel(
     descriptors: tl.tensor,
@@ -142,22 +156,13 @@ def advance_kernel(
     ORDER: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    row, words = (
-        tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK),
-        tl.load(descriptors + _SLOTS),
-    )
-    inside = row < batch
+    row = tl.program_id(0).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+    inside, words = row < batch, tl.load(descriptors + _SLOTS)
     word = tl.minimum(tl.maximum(tl.load(ids + row, inside, other=0), 0), words - 1)
-    tl.store(
-        after + row * (ORDER - 1),
-        tl.where(_is_context(_unigram(descriptors, word, 1)), word, -1),
-        inside,
-    )
+    tl.store(after + row * (ORDER - 1), opened(descriptors, word), inside)
     for k in range(1, ORDER - 1):
         context = tl.load(state + row * (ORDER - 1) + k - 1, inside, other=-1)
-        slot = _find(descriptors + k * _WIDTH, context * words + word, context >= 0)
-        kept = tl.where(_is_context(_value(descriptors + k * _WIDTH, slot, 1)), slot, -1)
-        tl.store(after + row * (ORDER - 1) + k, kept, inside)
+        tl.store(after + row * (ORDER - 1) + k, extended(descriptors, k, context, word), inside)
 
 
 @triton.jit
