@@ -5,6 +5,7 @@ import gzip
 import json
 import math
 import pickle
+import random
 import re
 import tracemalloc
 from contextlib import contextmanager
@@ -475,3 +476,30 @@ def test_the_bars_of_scoring_and_tuning_reach_their_ends(model, monkeypatch):
 def test_every_format_is_named_in_the_help_and_the_docstring(cli):
     said = cli("rescore", "--help").out
     assert all(name in said and f"`{name}`" in torchkn.rescore.__doc__ for name in FORMATS)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_espnets_short_cut_reads_what_the_general_reader_does(seed, tmp_path):
+    draw = random.Random(seed)
+    texts = ["a b", "", " a", "é  b ", "a\tb", "a\r", "\ufeffa"]
+    scores = ["-1.25", "tensor(-0.1)", "tensor(-3., device='cuda:0')", "7", "-.5", "1e-3", "-inf"]
+    scores += ["0.12345678901234567", "tensor(1", "tensors(1)", "1.2.3", "-", "1 2"]
+    (folder := tmp_path / "1best_recog").mkdir()
+
+    def read(**options):
+        try:
+            return contents(tmp_path, **options)
+        except torchkn.TorchknError as error:
+            return str(error)
+
+    for _ in range(150):
+        keys = draw.choices(["u", "v-1", "w(", "<s>", "é"], k=2)
+        write(folder / "text", [f"{key} {draw.choice(texts)}" for key in keys])
+        write(
+            folder / "score",
+            [
+                f"{key} {draw.choice(scores[: draw.choice([5, 13])])}"
+                for key in keys[:: draw.choice([1, 1, -1])]
+            ],
+        )
+        assert read() == read(encoding="utf-8")

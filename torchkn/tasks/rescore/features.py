@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import count
 from typing import Any
 
@@ -14,7 +15,7 @@ from torchkn.runtime.arrays import Array, Float64s, Int64s, offsets_of, segment_
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import thread_count
-from torchkn.tasks.rescore.nbest import WRITTEN, NBest, each_of
+from torchkn.tasks.rescore.nbest import WRITTEN, NBest
 from torchkn.tasks.rescore.weights import Weights
 from torchkn.tasks.rescore.words import Words
 from torchkn.text.normaliser import Normaliser
@@ -56,9 +57,9 @@ class Features:
     columns: dict[str, Array]  # [H] each
     normaliser: Normaliser | None = None  # which gives the words
 
-    @property
+    @cached_property
     def texts(self) -> list[str]:
-        return list(map(self.nbest.texts.__getitem__, each_of(self.rows)))
+        return list(map(self.nbest.texts.__getitem__, self.rows.tolist()))
 
     def groups(self) -> Array:
         """[H] each hypothesis's utterance."""
@@ -73,7 +74,7 @@ class Features:
 
     def add(self, name: str, scorer: Callable[[list[str]], Any]) -> None:
         """The column that a function of the texts gives."""
-        found = scorer(self.texts)
+        found = scorer(list(self.texts))
         try:
             values = np.array(found.tolist() if hasattr(found, "tolist") else list(found), float)
         except (TypeError, ValueError):

@@ -156,7 +156,9 @@ class Rescored:
         ids = list(map(nbest.utterances.__getitem__, features.rows.tolist()))
         first = first_pass(nbest, self.weights.acoustic_scale)[features.rows]
         scores = {"first_pass": first, **features.columns, "total": self._totals}
-        return {"id": ids, "text": features.texts} | {k: own.copy() for k, own in scores.items()}
+        return {"id": ids, "text": list(features.texts)} | {
+            k: own.copy() for k, own in scores.items()
+        }
 
     def retune(
         self,

@@ -14,7 +14,6 @@ from torchkn.tasks.decode.labels.evidence import settle
 from torchkn.tasks.decode.labels.files import listing_of_tokenizer
 from torchkn.text.subwords import tokenizer_of as tokenizer_of
 from torchkn.text.tokenizer import Adapter, is_tokenizer
-from torchkn.text.tokenizer import token_counts as token_counts
 
 TEXT, SKIPPED, OPENING = range(3)  # what a token is to an n-gram model
 _CONTROL = re.compile(r"<\|[^|]*\|>")  # Whisper's timestamps, which it does not mark as special

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.tasks.decode.labels.tokens import token_counts
 from torchkn.tasks.decode.recognise.inputs import FRAME_SECONDS
 from torchkn.tasks.decode.recognise.whisper_model import Segment
 from torchkn.tasks.decode.search.transcript import Transcript, Word
 from torchkn.text.phrases import ALONE, PhraseMatcher, words_in
+from torchkn.text.tokenizer import token_counts
 
 _WORD = re.compile(rf"[{ALONE}][^\w\s]*|[^\s{ALONE}]+")  # with its marks
 _ACRONYM = 5  # letters; a longer phrase in capitals is only how its list was typed

@@ -14,6 +14,7 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike, file_contents, writing_folder
 from torchkn.tasks.rescore.formats.keyed_scores import find_file, read_scores
+from torchkn.tasks.rescore.formats.plain_pairs import read_pairs
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest, Ranking
 from torchkn.text.keyed import keyed_lines, read_keyed
@@ -22,16 +23,15 @@ _RANK = re.compile(r"(\d{1,9})best_recog")
 _WORDS = "text_nospecial"
 
 
-def _rank_folders(folder: Path) -> list[tuple[int, Path]]:
+def _rank_folders(folder: Path) -> list[tuple[int, str]]:
     """By rank, then by job. The jobs may also lie under `logdir`, or be `folder` itself."""
     jobs = [*folder.glob("output.*"), *folder.glob("logdir/output.*")] or [folder]
     jobs.sort(key=lambda job: (len(job.name), job.name))
     found = [
-        (int(match[1]), each)
-        for job in jobs
-        if os.path.isdir(job)
-        for each in job.iterdir()
-        if (match := _RANK.fullmatch(each.name))
+        (int(match[1]), f"{job}{os.sep}{name}")
+        for job in map(str, filter(os.path.isdir, jobs))
+        for name in os.listdir(job)
+        if (match := _RANK.fullmatch(name))
     ]
     return sorted(found, key=lambda pair: pair[0])
 
@@ -42,9 +42,27 @@ def _files(path: Path) -> list[Path]:
     return list(filter(None, found))
 
 
+def _read_plain(source: Source, folders: list[tuple[int, str]]) -> NBest | None:
+    try:
+        files = ((f"{folder}/text", f"{folder}/score") for _, folder in folders)
+        names, keys, texts, first, sizes = read_pairs(files)
+    except (OSError, ValueError):
+        return None
+    codes = np.sort(np.repeat([rank << 32 for rank, _ in folders], sizes) | keys)
+    if (codes[1:] == codes[:-1]).any():
+        return None
+    utterances = np.array(names, object)[keys].tolist()
+    write = partial(_write, utterances, {"text": texts}, first)
+    return NBest(source.name, utterances, texts, first, write)
+
+
 def _read(source: Source) -> NBest:
     folders = _rank_folders(source.path)
     has_words = bool(folders) and find_file(folders[0][1], [_WORDS]) is not None
+    if not (has_words or source.wanted or source.encoding) and (
+        found := _read_plain(source, folders)
+    ):
+        return found
     utterances, scores = list[str](), [np.zeros(0)]
     texts: dict[str, list[str]] = {_WORDS: [], "text": []} if has_words else {"text": []}
     scored = next(iter(texts))

@@ -54,10 +54,10 @@ def read_scores(path: PathLike, texts: Keyed, encoding: str | None) -> Array:
     return scores[read_keyed(path, encoding).rows_for(texts)]
 
 
-def find_file(folder: Path, names: Iterable[str]) -> Path | None:
+def find_file(folder: PathLike, names: Iterable[str]) -> Path | None:
     """The first of these that exists, as it is, as `.txt` or compressed."""
     for name in names:
         for ending in ("", ".txt", *COMPRESSED, *(f".txt{each}" for each in COMPRESSED)):
-            if (path := folder / f"{name}{ending}").is_file():
+            if (path := Path(folder, f"{name}{ending}")).is_file():
                 return path
     return None

@@ -12,7 +12,7 @@ from torchkn.errors import TorchknError
 from torchkn.models.module.blanks import column_of, moving
 from torchkn.models.module.inputs import integers
 from torchkn.runtime.arrays import Array
-from torchkn.tasks.decode.labels.tokens import token_counts, tokenizer_of, tokens_of
+from torchkn.tasks.decode.labels.tokens import tokens_of
 from torchkn.tasks.decode.scorer.hotwords import (
     Hotwords,
     as_hotwords,
@@ -38,6 +38,8 @@ from torchkn.tasks.decode.search.generate.processor import (
     hold_back_end,
     is_foreign_draft,
 )
+from torchkn.text.subwords import tokenizer_of
+from torchkn.text.tokenizer import token_counts
 
 _SHORT_LIST, _STEEPNESS = 100, 3.0  # the first letters of a phrase begin many other words too
 _END_CAUTION = 2.0  # beam search would rather stop early than dilute a boost
