@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmarks.harness import ROOT, TORCHKN, Bench, lines, process, race, table, times
 
-_ROUNDS = 21  # the time without start-up is a small difference, which needs steady medians
+_ROUNDS = 9  # the time without start-up is a small difference, which needs steady medians
 
 
 def run(bench: Bench) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import kenlm
@@ -110,10 +111,35 @@ def _perplexities(
         ]
 
 
-def run(bench: Bench) -> None:
+def _tokens_model(bench: Bench) -> torchkn.LanguageModel:
     if not (path := bench.path("gpt2.safetensors")).exists():
         bench.train_ours(bench.train, "--tokenizer", NEURAL, out=path)
-    lm = torchkn.load(path, bench.device)
+    return torchkn.load(path, bench.device)
+
+
+def top(bench: Bench) -> None:
+    lm = _tokens_model(bench)
+    ids = lm.encode(bench.sentences[:1000]).ids[:4096].view(4, -1)
+    states = lm.states(ids)
+    first = seconds(lambda: lm.next_top(states, 64))()
+    sides = {
+        "`states`": lambda: lm.states(ids),
+        "a loop of `advance`": lambda: list(accumulate(ids.t(), lm.advance, initial=lm.start(4))),
+        "`next_top`, k = 64": lambda: lm.next_top(states, 64),
+        "`next_logprobs` and `topk`": lambda: lm.next_logprobs(states).topk(64),
+    }
+    with setting(1):
+        found = race(*map(seconds, sides.values()), rounds=3)
+    rows = [[name, 1e3 * each] for name, each in zip(sides, found, strict=True)]
+    table(
+        f"{list(ids.shape)} positions, 1 thread",
+        ["", "ms"],
+        [*rows, ["the first `next_top`", 1e3 * first]],
+    )
+
+
+def run(bench: Bench) -> None:
+    lm = _tokens_model(bench)
     model = transformers.AutoModelForCausalLM.from_pretrained(NEURAL).to(lm.device)
     tokenizer = transformers.AutoTokenizer.from_pretrained(NEURAL, padding_side="left")
     tokenizer.pad_token = tokenizer.eos_token

@@ -31,6 +31,7 @@ TOPICS = {
     "serving-transducers": "their accuracy on onsets, and the cost of fusion (needs --data)",
     "selection": "choosing data by a sample, and completing words (needs --data)",
     "fusion": "next-token distributions, and distilgpt2 with an n-gram model",
+    "fusion-top": "the states of a batch, and the best next tokens",
     "memory": "training within 1G",
     "scale": "time, memory and disk as the corpus grows",
     "methods": "the time that each smoother takes",

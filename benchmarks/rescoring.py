@@ -2,16 +2,17 @@
 
 import json
 from collections.abc import Iterator
+from functools import partial
 from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import torchkn
 from benchmarks.harness import (
-    NEURAL,
     TORCHKN,
     Bench,
-    lines,
     megabytes,
     process,
     race,
@@ -21,9 +22,10 @@ from benchmarks.harness import (
     times,
 )
 from torchkn.runtime.arrays import LN10
+from torchkn.tasks.evaluate.accuracy import Accuracy
+from torchkn.tasks.evaluate.references import opened, references_for
 from torchkn.tasks.rescore.formats.detect import read_nbest
 
-_SUBSET = 30  # the neural model sees one utterance in this many
 _LARGE = 500_000  # hypotheses, ten for each utterance
 _LINES = {  # a hypothesis as each format has it
     "JSON Lines": lambda key, text, score: json.dumps({"id": key, "text": text, "score": score}),
@@ -32,28 +34,44 @@ _LINES = {  # a hypothesis as each format has it
 }
 
 
-def tuned(bench: Bench, lm: Any, every: int = 1, **options: Any) -> torchkn.Rescored:
-    given = []
-    for name in ("test_other", "dev_other"):
-        folder = bench.data / "librispeech" / name
-        nbest, references = (
-            read_nbest(folder),
-            dict(line.split(" ", 1) for line in lines(folder / "reference.txt")),
-        )
-        lists: dict[str, list[Any]] = {key: [] for key in sorted(references)[::every]}
-        for key, text, score in zip(nbest.utterances, nbest.texts, nbest.scores, strict=True):
-            lists.get(key, []).append((text, score))
-        given.append((lists, {key: references[key] for key in lists}))
-    (test, reference), (dev, dev_reference) = given
-    return torchkn.rescore(
-        test,
-        lm,
-        reference=reference,
-        tune=dev,
-        tune_reference=dev_reference,
-        device=bench.device,
-        **options,
+def tuned(bench: Bench, lm: Any, **options: Any) -> torchkn.Rescored:
+    test, dev = (bench.data / "librispeech" / name for name in ("test_other", "dev_other"))
+    given = {"reference": test / "reference.txt", "tune_reference": dev / "reference.txt"}
+    return torchkn.rescore(test, lm, tune=dev, device=bench.device, **given, **options)
+
+
+def _chapters(bench: Bench) -> dict[str, str]:
+    lists = (bench.data / "librispeech" / name for name in ("test_other", "dev_other"))
+    return {key: key.rpartition("-")[0] for each in lists for key in torchkn.read_nbest(each)}
+
+
+def _parts(bench: Bench, lm: torchkn.LanguageModel) -> Iterator[list[Any]]:
+    """Each row adds one part, and is compared with the row before."""
+    plain = tuned(bench, lm)
+    whole = tuned(bench, lm, recombine=True, recordings=_chapters(bench))
+    found = {
+        "the model, words and OOV words": plain.retune(fix={"prior": 0}),
+        "and the prior": plain,
+        "and `--recombine`": whole.retune(fix={"recording": 0}),
+        "and `--recordings`": whole,
+        "and `--discriminative`": whole.retune(discriminative=True),
+    }
+    folder = bench.data / "librispeech/test_other"
+    before = {key: own[0][0] for key, own in torchkn.read_nbest(folder).items()}
+    for name, each in found.items():
+        pairs = {key: (before[key], text) for key, text in each.best.items()}
+        yield [name, *_compared(pairs, folder / "reference.txt"), each.report["wer_oracle"]]
+        before = each.best
+
+
+def _compared(pairs: dict[str, Any], reference: Path) -> list[Any]:
+    accuracy = Accuracy(
+        references_for(opened(reference, None), list(pairs), "ids"), "wer", "nothing"
     )
+    first = np.arange(0, 2 * len(pairs) + 1, 2)
+    found = accuracy.measure([text for own in pairs.values() for text in own], first)
+    report = accuracy.gain(found, first[:-1], first[:-1] + 1, "before", 0)
+    return [report["wer"], report["gain"], "{:.2f} to {:.2f}".format(*report["gain_interval"])]
 
 
 def summary(name: str, found: torchkn.Rescored) -> list[Any]:
@@ -84,9 +102,6 @@ def plain_script(folder: Path, model: Any, weights: torchkn.Weights) -> dict[str
 
 
 def _accuracy(bench: Bench, lm: torchkn.LanguageModel) -> Iterator[list[Any]]:
-    yield summary("test_other, WER", tuned(bench, lm))
-    yield summary(f"every {_SUBSET}th utterance", tuned(bench, lm, _SUBSET))
-    yield summary(f"the same, with {NEURAL} too", tuned(bench, lm, _SUBSET, neural=NEURAL))
     moses = bench.data / "moses"
     found = torchkn.rescore(
         moses / "nbest.txt.gz",
@@ -99,7 +114,7 @@ def _accuracy(bench: Bench, lm: torchkn.LanguageModel) -> Iterator[list[Any]]:
 
 
 def _speed(bench: Bench, lm: torchkn.LanguageModel) -> Iterator[list[Any]]:
-    test, dev = (bench.data / "librispeech" / name for name in ("test_other", "dev_other"))
+    test = bench.data / "librispeech/test_other"
     weights, peer = torchkn.Weights(lm=(0.4,), word_bonus=1.0), bench.kenlm_model()
     ours, theirs = torchkn.rescore(test, lm, weights).best, plain_script(test, peer, weights)
     for threads in (1, 2):
@@ -114,11 +129,10 @@ def _speed(bench: Bench, lm: torchkn.LanguageModel) -> Iterator[list[Any]]:
             *(1e3 * each for each in found),
             times(found[1] / found[0]),
         ]
-    (tuning,) = race(
-        seconds(lambda: torchkn.rescore(test, lm, tune=dev, tune_reference=dev / "reference.txt")),
-        rounds=1,
-    )
-    yield ["the same, with tuning on dev_other", 1e3 * tuning, "", ""]
+    options = {"recombine": True, "recordings": _chapters(bench)}
+    for name, given in (("tuning on dev_other", {}), ("all the parts, tuned", options)):
+        (tuning,) = race(seconds(partial(tuned, bench, lm, **given)), rounds=1)
+        yield [f"the same, with {name}", 1e3 * tuning, "", ""]
     print(
         f"\nThe two choose differently in {sum(ours[key] != theirs[key] for key in ours)} "
         f"of {len(ours):,} utterances."
@@ -157,6 +171,7 @@ def run(bench: Bench) -> None:
         ["format", "file", "time", "peak memory"],
         _large(bench, path),
     )
+    table("test_other", ["columns", "WER", "gain", "its 95% interval", "oracle"], _parts(bench, lm))
     table(
         "Rescoring",
         ["list", "utterances", "first pass", "rescored", "oracle", "95% interval of the gain"],
