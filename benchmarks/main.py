@@ -22,6 +22,7 @@ TOPICS = {
     "decoding-lexicon": "ctc_decoder beside flashlight-text (needs --data)",
     "boosting": "phrase boosting and a model over words in Whisper (needs --data)",
     "boosting-time": "what those two add to Whisper's decoding time (needs --data)",
+    "whisper": "Whisper beside generate and faster-whisper (needs --data)",
     "arpa": "converting, quantising and one-at-a-time calls",
     "updating": "counts, updates and KenLM's binaries, beside lmplz (needs --data)",
     "srilm": "the stand-ins for SRILM, and mixing and pruning, beside SRILM on the PATH",

@@ -15,7 +15,7 @@ from torchkn.tasks.decode.recognise.whisper_model import WhisperModel
 transformers = pytest.importorskip("transformers")
 WHISPER, RATE, END = "openai/whisper-tiny", 16000, 50257
 TEXT = ["buy two tickets to kyoto", "the rain in kyoto", "two trains to the sea"] * 3
-ENGLISH_ONLY = {"is_multilingual": False, "forced_decoder_ids": [[1, 50363]], "lang_to_id": None}
+ENGLISH_ONLY = {"is_multilingual": False, "lang_to_id": None}
 
 
 @cache
@@ -49,7 +49,7 @@ def save_random(folder, seed, **settings):
         model.model.decoder.embed_positions.weight[:, 0] = torch.arange(24)  # the end gets likelier
         model.proj_out.weight[END, 0] = 8
     model.generation_config = pretrained("GenerationConfig", WHISPER)
-    for name, value in settings.items():
+    for name, value in {"forced_decoder_ids": None, "max_length": 24, **settings}.items():
         setattr(model.generation_config, name, value)
         if value is None:
             delattr(model.generation_config, name)
@@ -66,6 +66,7 @@ def generate(name, pieces, processors, beams, language, times=False, dtype=torch
     """For each piece alone, its text with any timestamps, and its score if there are beams."""
     model = transformers.WhisperForConditionalGeneration.from_pretrained(name).to(dtype)
     extractor = transformers.AutoFeatureExtractor.from_pretrained(name)
+    model.generation_config.num_beams = beams
     for piece in pieces:
         found = model.generate(
             extractor(piece, sampling_rate=RATE, return_tensors="pt").input_features.to(dtype),

@@ -29,11 +29,18 @@ class Found(NamedTuple):
     score: float  # the mean log-probability of its tokens, with what the processors added
 
 
-class _OneDNNLinear(torch.nn.Linear):
+class _PackedLinear(torch.nn.Module):
     """On x86, PyTorch multiplies with MKL, which has half the speed of oneDNN on AMD's chips."""
 
-    def forward(self, input: torch.Tensor) -> torch.Tensor:
-        return torch.ops.mkldnn._linear_pointwise(input, self.weight, self.bias, "none", [], "")
+    def __init__(self, weight: torch.Tensor, bias: torch.Tensor | None) -> None:
+        super().__init__()
+        self.weight, self.bias = torch.ops.mkldnn._reorder_linear_weight(weight.detach()), bias
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _PackedLinear, (self.weight.to_dense(), self.bias)
+
+    def forward(self, states: torch.Tensor) -> torch.Tensor:
+        return torch.ops.mkldnn._linear_pointwise(states, self.weight, self.bias, "none", [], "")
 
 
 class WhisperModel:
@@ -43,15 +50,16 @@ class WhisperModel:
         self.tokenizer = load_part(name, "AutoTokenizer")
         self.rate, self.piece_samples = self._extractor.sampling_rate, self._extractor.n_samples
         self._name, self._config = name, self._model.generation_config
-        if _HAS_ONEDNN and self.device.type == "cpu" and self._model.dtype == torch.float32:
-            for layer in (each for each in self._model.modules() if type(each) is torch.nn.Linear):
-                layer.__class__ = _OneDNNLinear
         self._multilingual = getattr(self._config, "is_multilingual", False)
         self._language = language or getattr(self._config, "language", None)
         try:
             self._prompt = self._find_prompt()
         except ValueError as error:  # such as for a language that the model lacks
             raise TorchknError(f"{name}: {first_line(error).partition('. ')[0]}") from None
+        if _HAS_ONEDNN and self.device.type == "cpu" and self._model.dtype == torch.float32:
+            for path, layer in self._model.named_modules():
+                if type(layer) is torch.nn.Linear:
+                    self._model.set_submodule(path, _PackedLinear(layer.weight, layer.bias))
 
     @property
     def device(self) -> torch.device:
@@ -72,16 +80,18 @@ class WhisperModel:
                 force_unique_generate_call=True,
             )[0, :-1]
 
-    @torch.inference_mode()
     def hear(self, pieces: Sequence[Array]) -> list[Any]:
         """For each piece of at most `piece_samples`, the encoder's output and the prompt."""
-        model = self._model
-        inputs = self._extractor(list(pieces), sampling_rate=self.rate, return_tensors="pt")
+        return list(map(self._hear, pieces))  # a piece is 1,500 rows, so a batch only costs memory
+
+    @torch.inference_mode()
+    def _hear(self, piece: Array) -> tuple[torch.Tensor, torch.Tensor]:
+        model, prompt = self._model, self._prompt.clone()
+        inputs = self._extractor(piece, sampling_rate=self.rate, return_tensors="pt")
         encoded = model.get_encoder()(inputs.input_features.to(model.device, model.dtype))
-        prompts = self._prompt.repeat(len(pieces), 1)
         if self._multilingual and not self._language:
-            prompts[:, 1] = model.detect_language(encoder_outputs=encoded)
-        return list(zip(encoded[0], prompts, strict=True))
+            prompt[1] = model.detect_language(encoder_outputs=encoded)[0]
+        return encoded.last_hidden_state[0], prompt
 
     @torch.inference_mode()
     def search(

@@ -4,6 +4,7 @@
 Here a piece's beams are its queries into one copy, and a piece leaves the batch when it is done.
 """
 
+from itertools import product
 from typing import Any
 
 import torch
@@ -51,8 +52,10 @@ class _CachedDecoder:
 
     def keep(self, pieces: list[int], rows: Tensor) -> None:
         self._text = [each.index_select(1, rows) for each in self._text]
-        if len(pieces) < self._audio[0].shape[1]:
-            self._audio = [each[:, pieces] for each in self._audio]
+        for each, (new, old) in product(self._audio, enumerate(pieces)):
+            if new != old:
+                each[:, new] = each[:, old]
+        self._audio = [each[:, : len(pieces)] for each in self._audio]
 
 
 def _processors(config: Any, prompts: Tensor, times: bool) -> list[Any]:
