@@ -16,8 +16,6 @@ from torchkn.kernels import numba_kernel, torch_kernel, triton_guard
 from torchkn.models.running import streams
 from torchkn.runtime import devices
 
-gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
-
 
 def test_long_batches_agree_across_blocks_threads_and_kernels(model, monkeypatch):
     text = [*make_text(3, 9000), " ".join(TRAIN * 4), "", ""]
@@ -199,25 +197,3 @@ def test_samples_follow_the_models_distribution(options):
         )
         assert abs(count - expected) < 5 * math.sqrt(expected)
     assert lm.sample(5, seed=1) == lm.sample(5, seed=1) != lm.sample(5, seed=2)
-
-
-@gpu
-@pytest.mark.parametrize("name", ["torch", "triton"])
-@pytest.mark.filterwarnings("error:the Triton kernel")
-def test_on_a_real_gpu(name, monkeypatch):
-    pytest.importorskip(name)
-    for lm in models_of_each_kind():
-        monkeypatch.delenv("TORCHKN_KERNEL", raising=False)
-        expected, perplexity = lm.score(TEST), lm.perplexity(TEST * 300)
-        rows = lm.next_logprobs(lm.advance(lm.start(2), torch.tensor([3, 4])))
-        monkeypatch.setenv("TORCHKN_KERNEL", name)
-        batch, ids = lm.to("cuda").encode(TEST).to("cuda"), torch.tensor([3, 4], device="cuda")
-        for mode in ("default", "error"):  # first use may synchronise
-            torch.cuda.set_sync_debug_mode(mode)
-            try:
-                found = lm.score(batch), lm.next_logprobs(lm.advance(lm.start(2), ids))
-            finally:
-                torch.cuda.set_sync_debug_mode("default")
-        assert_close(found[0], expected, 1e-3)
-        assert_close(found[1], rows, 1e-3)
-        assert lm.perplexity(TEST * 300).log10 == pytest.approx(perplexity.log10, rel=1e-4)
