@@ -175,10 +175,8 @@ class Model:
             raise TorchknError("this model is over a tokenizer's ids; use torchkn.load")
         self.path, self.order, self._identity = path, tables.order, identity
         self._checkpoint, self._encoder, self._ids = checkpoint, encoder, _Ids(encoder)
-        self._scalar, self._batch = (
-            ScalarScorer(tables, encoder.vocab),
-            kind.host_kernel(checkpoint),
-        )
+        self._scalar = ScalarScorer(tables, encoder.vocab)
+        self._batch = kind.host_kernel(checkpoint)
         self._null, self._keeps_ascii = self._scalar.null, encoder.normaliser.keeps_ascii
 
     def _rows(self, sentence: str | bytes, bos: bool, eos: bool) -> Array:
@@ -238,9 +236,8 @@ class Model:
     def BaseScore(self, in_state: State, word: str, out_state: State) -> float:
         """Give a word's log10 probability after `in_state`, and set `out_state` to follow it."""
         try:
-            score, _, out_state._slots = self._scalar.step(
-                in_state._slots or self._null, self._ids[word]
-            )
+            slots = in_state._slots or self._null
+            score, _, out_state._slots = self._scalar.step(slots, self._ids[word])
         except AttributeError:
             raise _not_a_state(in_state, out_state) from None
         return score

@@ -25,10 +25,6 @@ def corpus_paths(given: list[str], optional: bool, purpose: str) -> list[Path]:
     return list(map(Path, given or ["-"] * (not optional)))
 
 
-def add_count_flags(add: flags.Add) -> None:
-    flags.options(add, "order", "counts", "weighted", "weight_field")
-
-
 def add_corpus_flags(add: flags.Add) -> None:
     flags.options(add, "text_field", "lowercase", "strip_punctuation", "characters", "nfc")
     flags.options(add, "text_recipe", "vocab", "vocab_size", "min_count", "tokenizer")

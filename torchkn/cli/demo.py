@@ -63,9 +63,8 @@ def score_or_demo(argv: Sequence[str], folder: Path) -> int:
     if any(re.match(r"-m|--model(=|$)", word) for word in argv):
         return main(["score", *argv])
     arguments = build_parser().parse_args(["score", "-m", "demo", *argv])
-    alone = all(
-        re.fullmatch(r"--(device|threads)(=.*)?|auto|cpu|cuda.*|\d+", word) for word in argv
-    )
+    placing = re.compile(r"--(device|threads)(=.*)?|auto|cpu|cuda.*|\d+")
+    alone = all(map(placing.fullmatch, argv))
 
     def demo() -> None:
         from torchkn.cli.commands.score import run

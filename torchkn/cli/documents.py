@@ -28,9 +28,8 @@ class Documents:
         """From a document on each line to a sentence on each. A document's blank lines go."""
         lines, name = block.data.split(b"\n")[:-1], block.name.removesuffix(" (its text)")
         for number, line in enumerate(lines[: self._most - len(self._shown)], block.line):
-            self._shown.append(
-                (f"{name}:{number}", line.replace(INNER_BREAK, b"\n") if self._records else line)
-            )
+            text = line.replace(INNER_BREAK, b"\n") if self._records else line
+            self._shown.append((f"{name}:{number}", text))
         if self._records and not self._meter.rounded:
             lines = [_BREAKS.sub(b"\n", line.strip(b" \t\r" + INNER_BREAK)) for line in lines]
             block = block._replace(data=self._meter.block(lines).data)
@@ -49,6 +48,5 @@ class Documents:
             for (name, text), score in zip(self._shown, scores.tolist(), strict=True)
             if text.strip()
         ]
-        write_lines(
-            self._path, [page("Each word's surprise", [section("", shown, self._meter.explain)])]
-        )
+        parts = [section("", shown, self._meter.explain)]
+        write_lines(self._path, [page("Each word's surprise", parts)])

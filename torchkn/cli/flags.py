@@ -39,12 +39,7 @@ def model_reading(add: Add) -> None:
 def model(add: Add, otherwise: str = "") -> None:
     """`otherwise` says what may take the model's place."""
     said = f" (no default: give this or {otherwise})" * bool(otherwise)
-    add(
-        "-m",
-        "--model",
-        required=not otherwise,
-        help=f"the model: {MODEL_FORMATS}{said}",
-    )
+    add("-m", "--model", required=not otherwise, help=f"the model: {MODEL_FORMATS}{said}")
     model_reading(add)
 
 
@@ -108,8 +103,8 @@ def amount(text: str) -> int:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number such as 500 or 2M") from None
 
 
-class UsualOrder(str):
-    """The default of `--order`, which can be told from the same number given."""
+class Default(str):
+    """A flag's default, which can be told from the same value given."""
 
 
 _TYPES: dict[Any, dict[str, Any]] = {
@@ -121,7 +116,7 @@ _TYPES: dict[Any, dict[str, Any]] = {
 }
 # What argparse needs to know of some of training's options, beyond their types.
 _PARSING: dict[str, dict[str, Any]] = {
-    "order": {"default": UsualOrder(USUAL_ORDER)},
+    "order": {"default": Default(USUAL_ORDER)},
     "counts": {"nargs": "+", "default": None},
     "prune": {"nargs": "+"},
     "text_recipe": {"choices": ("ccnet", "datatrove")},

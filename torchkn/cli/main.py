@@ -133,9 +133,7 @@ def guarded(work: Callable[[], None], arguments: Any) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     given = sys.argv[1:] if argv is None else list(argv)
-    named = [
-        name for name in COMMANDS if [name] == given[:1]
-    ]  # the others would only slow the start
+    named = [name for name in given[:1] if name in COMMANDS]  # the others would only slow the start
     arguments = build_parser(named or COMMANDS).parse_args(given)
 
     def work() -> None:

@@ -22,10 +22,8 @@ _KENLM_SUFFIXES = (".bin", ".binary", ".klm", ".trie")
 def options_of(arguments: Namespace, **others: Any) -> Options:
     """The options of training that a command's flags give. `others` take their place."""
     given = vars(arguments) | others
-    found = {each.name: given.get(each.name) for each in fields(Options)}
-    return Options(
-        **{k: v for k, v in found.items() if v is not None and not isinstance(v, flags.UsualOrder)}
-    )
+    found = {each.name: given[each.name] for each in fields(Options) if each.name in given}
+    return Options(**{k: v for k, v in found.items() if not isinstance(v, flags.Default | None)})
 
 
 def _is_checkpoint_unasked(path: str, format: str | None) -> bool:

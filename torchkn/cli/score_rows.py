@@ -74,11 +74,6 @@ def _format(scored: Scored, sums: Float64s, oovs: Int64s, spelled: _Spelled, out
     return at
 
 
-def last_tokens(scored: Scored) -> Array:
-    """The positions that end a row."""
-    return scored.offsets[1:][np.diff(scored.offsets) > 0] - 1
-
-
 def format_scores(scored: Scored, spelled: Vocabulary | None, as_json: bool, ngrams: bool) -> Array:
     """uint8: a row for each sentence. Tokens are listed if `spelled`, by `scored.ids`, is given.
 
@@ -86,7 +81,7 @@ def format_scores(scored: Scored, spelled: Vocabulary | None, as_json: bool, ngr
     """
     logprob = scored.logprob
     if ngrams:
-        logprob, last = np.zeros_like(logprob), last_tokens(scored)
+        logprob, last = np.zeros_like(logprob), scored.offsets[1:][np.diff(scored.offsets) > 0] - 1
         logprob[last] = scored.logprob[last]
     sums = segment_sums(logprob, scored.offsets)
     oovs = segment_counts(scored.oov, scored.offsets)
@@ -98,9 +93,8 @@ def format_scores(scored: Scored, spelled: Vocabulary | None, as_json: bool, ngr
             used, ids = np.unique(scored.ids, return_inverse=True)
             words = vocabulary_of(json.dumps(spelled[w], ensure_ascii=False) for w in used.tolist())
             scored = scored._replace(ids=ids.astype(np.int32))
-        size += int(np.diff(spellings(words)[1])[scored.ids].sum()) + len(scored.ids) * (
-            64 + NUMBER_BYTES
-        )
+        letters = int(np.diff(spellings(words)[1])[scored.ids].sum())
+        size += letters + len(scored.ids) * (64 + NUMBER_BYTES)
     out = np.empty(size, np.uint8)
     texts = _Spelled(spellings(pieces), spellings(words), spelled is not None)
     return out[: _format(scored, sums, oovs, texts, out)]

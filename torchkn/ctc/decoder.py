@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
@@ -128,18 +129,11 @@ class BeamSearchDecoderCTC(PlainPickle):
         (width, prune_logp, least_logprob), scoring = limits, self._scoring()
         prune_logp = number("beam_prune_logp", prune_logp)
         least_logprob = number("token_min_logp", least_logprob)
-        pruning = make_pruning(
-            width, -prune_logp, least_logprob, 1 if prune_history else 2, self._labels.blank
-        )
-        settings = scoring.table, scoring.language(*boost), pruning
+        nbest = 1 if prune_history else 2
+        pruning = make_pruning(width, -prune_logp, least_logprob, nbest, self._labels.blank)
+        make = partial(UtteranceSearch, scoring.table, scoring.language(*boost), pruning)
         utterances = [to_frames(_as_floats(each), 2, self._labels, least_logprob) for each in batch]
-        return search_batch(
-            lambda: UtteranceSearch(*settings),
-            utterances,
-            count,
-            scoring.joined(state),
-            -prune_logp,
-        )
+        return search_batch(make, utterances, count, scoring.joined(state), -prune_logp)
 
     def decode(
         self,

@@ -41,9 +41,8 @@ def as_pyctcdecodes(decoder: decoding.CTCDecoder) -> BeamSearchDecoderCTC:
     with naming(held.file.path):
         model._use(held.checkpoint, bytes(Path(held.file.path)), held.identity)
     weights = decoder.alpha, decoder.beta, offset_of(decoder.oov_penalty)
-    found = BeamSearchDecoderCTC(
-        _alphabet(base.labels_of(decoder)), LanguageModel(model, None, *weights)
-    )
+    alphabet = _alphabet(base.labels_of(decoder))
+    found = BeamSearchDecoderCTC(alphabet, LanguageModel(model, None, *weights))
     if not found._scoring().speller.over_words:
         raise TorchknError(f"{held.file.path}: {_OVER_WORDS}")
     check_order(model.order)

@@ -244,10 +244,8 @@ class LanguageModel(PlainPickle):
     ) -> "LanguageModel":
         """Open a folder that `save_to_dir` wrote, here or in pyctcdecode."""
         paths = cls.parse_directory_contents(filepath)
-        weights, words = (
-            read_attrs(paths["json_attrs"]),
-            read_text(paths["unigrams"], unigram_encoding),
-        )
+        weights = read_attrs(paths["json_attrs"])
+        words = read_text(paths["unigrams"], unigram_encoding)
         return cls(paths["kenlm"], list(filter(None, words.split("\n"))), *weights)
 
 

@@ -30,9 +30,8 @@ def parts_of(model: Any) -> list[LanguageModel]:
     parts = model._language_models if isinstance(model, MultiLanguageModel) else [model]
     for each in () if model is None else [model, *parts]:
         own = getattr(type(each), "score", None)
-        if own is not LanguageModel.score and (
-            each in parts or own is not MultiLanguageModel.score
-        ):
+        multiple = each not in parts and own is MultiLanguageModel.score
+        if own is not LanguageModel.score and not multiple:
             raise TorchknError(
                 f"{_ACTION}: the compiled search takes torchkn.ctc's LanguageModel or "
                 f"MultiLanguageModel, and cannot call the score of {type(each).__qualname__}"
@@ -54,12 +53,8 @@ class Scoring:
         self._parts, self.fixed = parts, fixed_weights(parts)
         self._offset = sum(share * offset for share, offset in self.fixed)
         models = [each._kenlm_model._checkpoint for each in parts]
-        spellings = [
-            word
-            for each, own in zip(parts, models, strict=True)
-            if unspelled_words(own.encoder.vocab)
-            for word in each._listed
-        ]
+        unspelled = [p for p in parts if unspelled_words(p._kenlm_model._encoder.vocab)]
+        spellings = [word for each in unspelled for word in each._listed]
         if parts:
             model = weighted_sum(models, [share for share, _ in self.fixed], _ACTION, spellings)
         else:
@@ -88,9 +83,8 @@ class Scoring:
                 letters_kept=0.0,
                 oov_in_phrase=-self._offset * (weight > 0),
             )
-            language = make_language(
-                self.speller, weights, dict.fromkeys(words, weight), any(boundaries)
-            )
+            phrases = dict.fromkeys(words, weight)
+            language = make_language(self.speller, weights, phrases, any(boundaries))
             self._recent = recent = settings, language
         return recent[1]
 

@@ -188,9 +188,8 @@ class CTCDecoder:
         """
         batch = self._checked(emissions, 3)
         count, most, _ = batch.shape
-        sizes = [
-            whole_number("a length", n) for n in ([most] * count if lengths is None else lengths)
-        ]
+        lengths = [most] * count if lengths is None else lengths
+        sizes = [whole_number("a length", each) for each in lengths]
         if len(sizes) != count or not all(0 <= size <= most for size in sizes):
             raise TorchknError(f"lengths must be {count:,} numbers from 0 to {most:,}")
         pairs = [self._frames(each[:size]) for each, size in zip(batch, sizes, strict=True)]

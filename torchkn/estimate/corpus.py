@@ -246,9 +246,8 @@ class _Reading:
             pieces.append(space.store(np.concatenate(waiting)))
         if strays:
             warn(f"{strays:,} <s> or </s> in mid-sentence were counted as <unk>")
-        return space.column(pieces, np.int32), space.column(
-            weights, np.float64
-        ) if weights else None
+        stream = space.column(pieces, np.int32)
+        return stream, space.column(weights, np.float64) if weights else None
 
     def discover(self, batches: Iterable[Any], lexicon: Lexicon, prepare: Any = None) -> Corpus:
         """New words get their ids in the order in which they first occur."""
@@ -309,11 +308,8 @@ class _Reading:
 
     def encode(self, batches: Iterable[Any], encoder: Encoder) -> Corpus:
         def to_ids(words: Words) -> Array:
-            if (
-                (ids := ids_of(encoder.vocab, words).clip(UNK, None)).size
-                and encoder.closed
-                and ids.min() == UNK
-            ):
+            ids = ids_of(encoder.vocab, words).clip(UNK, None)
+            if encoder.closed and UNK in ids:
                 raise TorchknError("the counts have a word that is not in the closed vocabulary")
             return ids
 

@@ -59,11 +59,7 @@ class _Layout(NamedTuple):
     markers: re.Pattern[bytes] | None  # those that are not spelled <s> and </s>
 
 
-class _Counted(NamedTuple):
-    """A block's n-grams without their numbers, and each line's count."""
-
-    text: bytes
-    counts: Array
+_Counted = tuple[bytes, Array]  # a block's n-grams without their numbers, and each line's count
 
 
 def count_files(paths: Sequence[PathLike], order: int) -> list[PathLike]:
@@ -106,7 +102,7 @@ def _count_last(block: Block) -> _Counted:
     counts[lines] = _checked(block, text, lines, starts, stops)
     for line in np.flatnonzero(sizes == 1)[:1]:
         raise block.error(line, "there is a count, but no words before it")
-    return _Counted(without_spans(block.data, starts, stops), counts)
+    return without_spans(block.data, starts, stops), counts
 
 
 def _google_books(block: Block, all_years: bool) -> _Counted:
@@ -129,7 +125,7 @@ def _google_books(block: Block, all_years: bool) -> _Counted:
     # The n-grams with tags or dependencies count the same occurrences again.
     tagged = np.fromiter(map(re.Match.start, _TAG.finditer(words)), np.int64)
     counts[np.searchsorted(np.flatnonzero(np.frombuffer(words, np.uint8) == 10), tagged)] = 0
-    return _Counted(words, counts)
+    return words, counts
 
 
 def _refuse_other_layouts(block: Block) -> None:
@@ -193,22 +189,15 @@ def read_count_files(
     to_ids: Callable[[Words], Array],
 ) -> Listed:
     """`prepare` normalises lines. It is an error if that changes their number of words."""
-    pieces, crossing, total = defaultdict[int, list[tuple[Piece, Piece]]](list), 0, 0.0
-    parsed = ordered_map(
-        lambda each: _parse(*each, prepare), _blocks(paths, encoding), space.threads
-    )
-    for block, words, counts in parsed:
+    ids_of, counts_of = defaultdict[int, list[Piece]](list), defaultdict[int, list[Piece]](list)
+    crossing, total = 0, 0.0
+    blocks = _blocks(paths, encoding)
+    for block, words, counts in ordered_map(lambda b: _parse(*b, prepare), blocks, space.threads):
         ids, stops = to_ids(words), words.line_ends.astype(np.int64)
         starts = np.append(0, stops[:-1])
-        while len(
-            padded := np.flatnonzero(
-                (stops - starts > 1) & (np.append(ids, [0, 0])[starts + 1] == BOS)
-            )
-        ):
-            padded = padded[ids[starts[padded]] == BOS]  # KenLM pads with more <s> in front
+        opens = np.append(ids, [0, 0]) == BOS  # KenLM pads with more <s> in front
+        while (padded := (stops - starts > 1) & opens[starts] & opens[starts + 1]).any():
             starts[padded] += 1
-            if not len(padded):
-                break
         sizes = stops - starts
         for line in np.flatnonzero(sizes > ORDER_LIMIT)[:1]:
             raise block.error(
@@ -222,15 +211,11 @@ def read_count_files(
             inside = ~((ngrams[:, 1:] == BOS) | (ngrams[:, :-1] == EOS)).any(1)
             crossing += len(rows) - int(inside.sum())
             if inside.any():
-                pieces[int(n)].append(
-                    (space.store(ngrams[inside].ravel()), space.store(counts[rows[inside]]))
-                )
+                ids_of[int(n)].append(space.store(ngrams[inside].ravel()))
+                counts_of[int(n)].append(space.store(counts[rows[inside]]))
     if crossing:
         warn(f"{crossing:,} n-grams run across the end of a sentence, and were left out")
     return {
-        n: (
-            space.column([p[0] for p in own], np.int32),
-            space.column([p[1] for p in own], np.int64),
-        )
-        for n, own in sorted(pieces.items())
+        n: (space.column(ids_of[n], np.int32), space.column(counts_of[n], np.int64))
+        for n in sorted(ids_of)
     }

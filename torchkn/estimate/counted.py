@@ -36,13 +36,11 @@ def count_corpus(space: Workspace, corpus: Corpus, order: int, distinct: int = 0
     vocab, earlier, weights = corpus.encoder.vocab, corpus.earlier, corpus.weights
     sources: list[Source] = [ListSource(n, *own) for n, own in corpus.listed.items()]
     counted = max(order, *corpus.listed, 0 if earlier is None else earlier.tables.order)
-    if corpus.listed and max(corpus.listed) < order:
+    if (longest := max(corpus.listed, default=order)) < order:
         if earlier is not None or len(corpus.stream) > 1:
-            raise TorchknError(
-                f"the counts end at {max(corpus.listed)}-grams, so give -o {max(corpus.listed)}"
-            )
-        warn(f"the counts end at {max(corpus.listed)}-grams, so the model has that order")
-        counted = order = max(corpus.listed)
+            raise TorchknError(f"the counts end at {longest}-grams, so give -o {longest}")
+        warn(f"the counts end at {longest}-grams, so the model has that order")
+        counted = order = longest
     if earlier is not None and counted > earlier.tables.order:
         raise TorchknError(
             f"the model to update has the order {earlier.tables.order}, which cannot grow"
@@ -68,9 +66,8 @@ def count_corpus(space: Workspace, corpus: Corpus, order: int, distinct: int = 0
                 raise TorchknError("counts with cut-offs cannot update a model; mix two models")
         plus = np.add if distribution is None else expected.plus
         pairs = zip(levels[:order], counts, strict=False)
-        return Counted(
-            [replace(a, count=each_row(space, plus, a.count, b)) for a, b in pairs], True, discounts
-        )
+        levels = [replace(a, count=each_row(space, plus, a.count, b)) for a, b in pairs]
+        return Counted(levels, True, discounts)
     levels, balanced = fill_in(space, levels, vocab) if corpus.listed else (levels, True)
     return Counted(levels[:order], balanced)
 

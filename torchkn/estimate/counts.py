@@ -106,10 +106,8 @@ def _pick(_: Store, column: Column, rows: Array) -> Array:
 def by_block(space: Workspace, column: Column, rows: Array) -> Iterator[tuple[Column, Array]]:
     """Each block of a column, with the places in it of some ascending rows. -1 is in none."""
     starts = range(0, len(column), space.block)
-    parts = np.split(rows, np.searchsorted(rows, starts))[1:]
-    return (
-        (column[at : at + space.block], own - at) for at, own in zip(starts, parts, strict=True)
-    )
+    parts = zip(starts, np.split(rows, np.searchsorted(rows, starts))[1:], strict=True)
+    return ((column[at : at + space.block], own - at) for at, own in parts)
 
 
 def pick(space: Workspace, column: Column, rows: Array) -> Array:

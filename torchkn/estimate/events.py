@@ -39,9 +39,8 @@ def events_in(space: Workspace, levels: Sequence[Level], text: Packed, bos: int)
         before[text.offsets[:-1]] = bos if len(rows) == 1 else -1
         wanted, index = np.unique(before * size + ids, return_inverse=True)
         found, starts = np.full(len(wanted), -1), range(0, len(level), space.block)
-        for at, own in space.map(
-            _find, ((level[s : s + space.block], s, wanted, size) for s in starts)
-        ):
+        tasks = ((level[s : s + space.block], s, wanted, size) for s in starts)
+        for at, own in space.map(_find, tasks):
             found[at] = own
         rows.append(found[index])
     return Events(np.array(contexts), np.array(rows))

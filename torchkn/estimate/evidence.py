@@ -34,13 +34,8 @@ class Evidence(NamedTuple):
 
 def _successors(_: Store, level: Level, first: int, wanted: Array) -> list[Array]:
     prefix = level.prefix.read()
-    rows = np.flatnonzero(
-        np.isin(
-            prefix,
-            wanted[(wanted >= prefix[:1].sum()) & (wanted <= prefix[-1:].sum())],
-            kind="table",
-        )
-    )
+    near = wanted[(wanted >= prefix[:1].sum()) & (wanted <= prefix[-1:].sum())]
+    rows = np.flatnonzero(np.isin(prefix, near, kind="table"))
     keep = level.keep or Column.of(np.ones(len(level), np.bool_))
     columns = level.prefix, level.count, level.used, keep, level.suffix
     found = (expected.opened(column.read().take(rows)) for column in columns)
@@ -57,9 +52,8 @@ def gather_evidence(space: Workspace, levels: Sequence[Level], events: Events) -
     found, rows, totals = list[Evidence](), np.zeros(1, np.int64), None
     for level, before, token_row in zip(levels, *events, strict=True):
         wanted, starts = np.unique(before), range(0, max(len(level), 1), space.block)
-        blocks = space.map(
-            _successors, ((level[at : at + space.block], at, wanted) for at in starts)
-        )
+        tasks = ((level[at : at + space.block], at, wanted) for at in starts)
+        blocks = space.map(_successors, tasks)
         own, prefix, raw, count, keep, suffix = map(np.concatenate, zip(*blocks, strict=True))
         contexts, context = np.unique(prefix, return_inverse=True)
         total = np.zeros(len(contexts)) if totals is None else pick(space, totals, contexts) * 1.0

@@ -97,10 +97,8 @@ def add_up(
     Rounding depends on the order of the weights, so each task reads all of them in order, and
     takes those of its own range.
     """
-    step = max(
-        min(space.room // (16 * space.threads * dtype.itemsize), size // space.threads), space.block
-    )
+    most = space.room // (16 * space.threads * dtype.itemsize)
+    step = max(min(most, size // space.threads), space.block)
     spans = (range(at, min(at + step, size)) for at in range(0, size, step))
-    return space.columns(
-        _add_range, ((rows, weights, s, dtype, space.block) for s in spans), dtype
-    )[0]
+    tasks = ((rows, weights, span, dtype, space.block) for span in spans)
+    return space.columns(_add_range, tasks, dtype)[0]

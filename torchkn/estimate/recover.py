@@ -185,9 +185,8 @@ def _from_steps(block: _Block) -> Iterator[list[Array]]:
         shares = np.sort(block.p[rows] - block.gamma[context] * block.lower[rows])
         shares = shares[np.diff(shares, prepend=-1) > 1e-3 * shares]
         totals = np.unique(np.rint(1 / np.diff(shares)[2:6]))
-        found = (
-            np.arange(1, 4) - t * np.array(own) for t in totals for own in permutations(shares[:3])
-        )
+        orders = list(map(np.array, permutations(shares[:3])))
+        found = (np.arange(1, 4) - total * own for total in totals for own in orders)
         yield [each for each in found if each.min() >= 0]
 
 
@@ -222,9 +221,8 @@ def _infer_discounts(block: _Block) -> Array:
     common = [g.mean() for g in sorted(groups, key=len, reverse=True)[:_CANDIDATES] if len(g)]
     tried = [_FALLBACK, *([each] * 3 for each in common[:1])]
     if block.known.any():
-        sizes = np.add.reduceat(
-            block.known.clip(0, 3)[:, None] == [1, 2, 3], block.starts[:-1], dtype=np.int64
-        )
+        kinds = block.known.clip(0, 3)[:, None] == [1, 2, 3]
+        sizes = np.add.reduceat(kinds, block.starts[:-1], dtype=np.int64)
         totals = np.add.reduceat(block.known, block.starts[:-1]).clip(1, None)
         tried.insert(0, np.linalg.lstsq(sizes / totals[:, None], block.gamma)[0])
 
@@ -251,9 +249,8 @@ def check_recoverable(model: Earlier) -> None:
     about, tables = model.about, model.tables
     if about.get("quantised") or "quantised" in str(about.get("source")):
         raise NoCounts("it is quantised")
-    if {"prune", "entropy", "budget", "cut_to"} & set(about) or any(
-        len(t.fillers) for t in tables.higher
-    ):
+    has_fillers = any(len(table.fillers) for table in tables.higher)
+    if has_fillers or {"prune", "entropy", "budget", "cut_to"} & set(about):
         raise NoCounts("it is pruned")
     if about.get("learned"):
         raise NoCounts("its discounts were learned")
@@ -269,15 +266,11 @@ def _present(stored: Array) -> Array:
 
 class _Recovery:
     def __init__(
-        self,
-        space: Workspace,
-        levels: Sequence[Level],
-        stored: Sequence[Column],
-        about: dict[str, Any],
+        self, space: Workspace, levels: Sequence[Level], stored: Sequence[Column], model: Earlier
     ) -> None:
         self.space, self.levels, self.stored = space, levels, stored
-        self.interpolated = about.get("form") != "backoff"
-        self.discounts = dict(enumerate(about.get("discounts", []), 1))
+        self.interpolated = model.about.get("form") != "backoff"
+        self.discounts = dict(enumerate(model.about.get("discounts", []), 1))
         self.tallies: dict[int, Array] = {}
 
     def solve(self, n: int, inflow: Column) -> tuple[Column, int]:
@@ -288,24 +281,18 @@ class _Recovery:
             present = each_row(space, _present, stored[n])
             known = bincount(space, self.levels[n].suffix, len(level), np.dtype(np.int32), present)
         own = level.prefix, stored[n - 1], take(space, stored[n - 2], level.suffix), known
-        blocks = [
-            (
-                [*(c[rows] for c in own), stored[n - 2][span], inflow[span]],
-                span.start,
-                self.interpolated,
-            )
-            for rows, span in spans_of(space, level, len(inflow))
-        ]
+        blocks = []
+        for rows, span in spans_of(space, level, len(inflow)):
+            columns = [*(c[rows] for c in own), stored[n - 2][span], inflow[span]]
+            blocks.append((columns, span.start, self.interpolated))
         if n not in self.discounts:
-            self.discounts[n] = _infer_discounts(
-                _read(*max(blocks[:2], key=lambda b: len(b[0][0])))[0]
-            )
+            larger = max(blocks[:2], key=lambda block: len(block[0][0]))
+            self.discounts[n] = _infer_discounts(_read(*larger)[0])
         results = space.map(_solve_block, ((*block, self.discounts[n]) for block in blocks))
         if failed := sum(each[1] for each in results):
             raise NoCounts(
                 f"no counts give its {n}-grams in {failed:,} contexts, as happens if it was "
-                "pruned, "
-                "mixed, quantised or smoothed in another way"
+                "pruned, mixed, quantised or smoothed in another way"
             )
         found = space.column([each[0] for each in results], np.int64)
         self.tallies[n] = tally_column(space, each_row(space, or_else, known, found))
@@ -324,7 +311,7 @@ def recover_counts(
     Raises:
         NoCounts: If no counts of whole sentences give this model.
     """
-    recovery, totals = _Recovery(space, levels, stored, model.about), None
+    recovery, totals = _Recovery(space, levels, stored, model), None
     inflows = [Column.zeros(len(level)) for level in levels]
     for _ in range(_ROUNDS):
         counts, ambiguous = list[Column](), 0

@@ -23,9 +23,8 @@ _WIDE = np.dtype(np.int64)
 
 
 def _plus(space: Workspace, level: Level, rows: Column, weights: Column | None) -> Level:
-    more = bincount(
-        space, rows, len(level), level.count.dtype if weights is None else _WIDE, weights
-    )
+    kind = level.count.dtype if weights is None else _WIDE
+    more = bincount(space, rows, len(level), kind, weights)
     return replace(level, count=each_row(space, np.add, level.count, more))
 
 
@@ -69,12 +68,10 @@ class TextSource(Source):
 
     def _weighed(self, space: Workspace, level: Level, rows: Column) -> Level:
         if (weights := self._weights) is None or self._distribution is None:
-            return _plus(
-                space, level, rows, None if weights is None else each_row(space, _whole, weights)
-            )
-        return replace(
-            level, count=expected.add_up(space, rows, weights, len(level), self._distribution)
-        )
+            whole = None if weights is None else each_row(space, _whole, weights)
+            return _plus(space, level, rows, whole)
+        count = expected.add_up(space, rows, weights, len(level), self._distribution)
+        return replace(level, count=count)
 
     def unigrams(self, space: Workspace, level: Level) -> Level:
         if self.size > 2**31 - len(level) - 1:
@@ -111,14 +108,10 @@ class ListSource(Source):
         if n > self._length:
             return []
         step = space.block // (self._length - n + 1)
-        ids, rows = (
-            self._ids.blocks(step * self._length),
-            self._rows.blocks(step * (self._length - n + 2)),
-        )
-        return [
-            partial(_listed_keys, *pair, self._length, n, words)
-            for pair in zip(ids, rows, strict=True)
-        ]
+        ids = self._ids.blocks(step * self._length)
+        rows = self._rows.blocks(step * (self._length - n + 2))
+        pairs = zip(ids, rows, strict=True)
+        return [partial(_listed_keys, *pair, self._length, n, words) for pair in pairs]
 
     def merged(self, space: Workspace, n: int, level: Level, rows: Column) -> Level:
         self._rows = rows
@@ -142,9 +135,8 @@ class TableSource(Source):
         self.stored: list[Column] = []
 
     def unigrams(self, space: Workspace, level: Level) -> Level:
-        space.set_aside(
-            16 * max(map(self._tables.slots, range(1, self._tables.order + 1))), "the model"
-        )
+        slots = max(map(self._tables.slots, range(1, self._tables.order + 1)))
+        space.set_aside(16 * slots, "the model")
         bits = ~self._tables.unigrams.view(np.int64)
         self.stored.append(Column.of(np.pad(bits, (0, len(level) - len(bits)))))
         self._rows = level.word
@@ -153,10 +145,7 @@ class TableSource(Source):
     def keys(self, space: Workspace, n: int, words: int) -> list[Keys]:
         kind = index_type(self.size)
         pieces = [
-            [
-                space.store(each)
-                for each in (b.prefix, b.word, b.suffix, ~b.values.view(np.int64).ravel())
-            ]
+            list(map(space.store, (b.prefix, b.word, b.suffix, ~b.values.view(np.int64).ravel())))
             for b in next(self._orders)
         ]
         prefix, word, suffix, self._values = (

@@ -51,9 +51,8 @@ def tune(
         where = staticmethod(torch.where)
 
         def sum(self, values: Any) -> Any:
-            return torch.zeros(self.size, dtype=torch.float64).index_add(
-                0, self.index, values.double()
-            )
+            sums = torch.zeros(self.size, dtype=torch.float64)
+            return sums.index_add(0, self.index, values.double())
 
         def spread(self, values: Any) -> Any:
             return values.index_select(0, self.index)
@@ -75,9 +74,8 @@ def tune(
             p = token_probabilities(
                 tensors, recipe, values(), predicted, TensorContexts, torch.from_numpy
             )
-            cost = (
-                _PRIOR * (logits - start).square().sum() - p.clamp_min(1e-99).log().sum()
-            ) / len(p)
+            pull = _PRIOR * (logits - start).square().sum()
+            cost = (pull - p.clamp_min(1e-99).log().sum()) / len(p)
             cost.backward()
             show_progress(f"tuning: perplexity {cost.exp().item():.2f}")
             return cost

@@ -60,11 +60,9 @@ class Checkpoint:
 def bits_of(checkpoint: Checkpoint) -> int | None:
     """The bits of each value, if the model or the trie that it was read from is quantised."""
     bits = checkpoint.about.get("quantised", checkpoint.about.get("source_bits"))
-    return (
-        min((each for each in QUANTISED_BITS if each >= bits), default=None)
-        if type(bits) is int
-        else None
-    )
+    if type(bits) is not int:
+        return None
+    return min((each for each in QUANTISED_BITS if each >= bits), default=None)
 
 
 def unflatten(settings: object, tensors: dict[str, Any], prefix: str = "") -> Checkpoint:

@@ -50,10 +50,8 @@ def write_container(
     buffer, filled, checksum = np.empty(_WRITE_BYTES, np.uint8), 0, 0
     with replacing(path) as file, progress("writing", columns[0].nbytes + end) as advance:
         for column in columns:
-            done = 0
-            while len(
-                block := column[done : done + (_WRITE_BYTES - filled) // column.dtype.itemsize]
-            ):
+            done, item = 0, column.dtype.itemsize
+            while len(block := column[done : done + (_WRITE_BYTES - filled) // item]):
                 block.read(buffer[filled : filled + block.nbytes].view(block.dtype))
                 done, filled = done + len(block), filled + block.nbytes
                 if filled == _WRITE_BYTES:

@@ -44,11 +44,8 @@ def put_encoder(encoder: Encoder) -> tuple[dict[str, Any], dict[str, Any]]:
 def get_encoder(text: dict[str, Any], tensors: dict[str, Any]) -> Encoder:
     spelling = checked_tensor(tensors, "vocab.bytes", np.uint8, None)
     offsets = checked_tensor(tensors, "vocab.offsets", np.int64, None)
-    if (
-        not 2 <= len(offsets) <= WORD_LIMIT + 1
-        or (offsets[0], offsets[-1]) != (0, len(spelling))
-        or (offsets[1:] < offsets[:-1]).any()
-    ):
+    spans = 2 <= len(offsets) <= WORD_LIMIT + 1 and (offsets[0], offsets[-1]) == (0, len(spelling))
+    if not spans or (offsets[1:] < offsets[:-1]).any():
         raise damaged("the vocabulary")
     ids = range(len(offsets) - 1)
     bos, eos = (setting(text, name, int, ids) for name in ("bos_id", "eos_id"))

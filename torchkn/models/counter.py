@@ -44,9 +44,8 @@ class Found(NamedTuple):
         ids, counts = self.rows(n, slice(0))
         for span in self.spans(n, self.space.block):
             if len(counts) < most or self.levels[n - 1].count[span].read().max() > counts[-1]:
-                ids, counts = map(
-                    np.concatenate, zip((ids, counts), self.rows(n, span), strict=True)
-                )
+                more, own = self.rows(n, span)
+                ids, counts = np.concatenate([ids, more]), np.concatenate([counts, own])
                 order = np.argsort(-counts, kind="stable")[:most]
                 ids, counts = ids[order], counts[order]
         return ids, counts
@@ -59,16 +58,8 @@ def counting(source: Source, options: Options) -> Iterator[Found]:
         raise TorchknError("counts need a limit; give --order a number")
     with progress_line(), workspace_for(options) as space, advising(options):
         options, corpus, _, _ = read_inputs(space, source, options)
-        levels, vocab = (
-            count_corpus(space, corpus, options.finite_order or 1).levels,
-            corpus.encoder.vocab,
-        )
-        unigrams = levels[0].count.read().copy()
-        unigrams[vocab.bos_id] = (
-            unigrams[vocab.eos_id]
-            if levels[0].total is None
-            else levels[0].total.read()[vocab.bos_id]
-        )
-        yield Found(
-            space, corpus.encoder, [replace(levels[0], count=Column.of(unigrams)), *levels[1:]]
-        )
+        first, *higher = count_corpus(space, corpus, options.finite_order or 1).levels
+        vocab, unigrams, total = corpus.encoder.vocab, first.count.read().copy(), first.total
+        sentences = unigrams[vocab.eos_id] if total is None else total.read()[vocab.bos_id]
+        unigrams[vocab.bos_id] = sentences
+        yield Found(space, corpus.encoder, [replace(first, count=Column.of(unigrams)), *higher])

@@ -26,6 +26,7 @@ KERNELS = ("torch", "numba", "triton")
 _PINNED_BYTES = 128 << 20  # larger arrays are tables, copied once
 _ROCM_DEVICES = ("/dev/kfd", "/dev/dxg")  # on Linux, and under WSL
 _FAULT_TYPES = ("AcceleratorError", "CudaError", "DeferredCudaCallError")
+_MEMORY_WORDS = "(CUDA|HIP|MPS backend)( error:)? out of memory"
 _FAULT_WORDS = (
     r"CUDA (\w+ )?error|CUDA driver|NVIDIA driver|No CUDA GPUs|compiled with CUDA|"
     r"cudaGetDeviceCount|CUBLAS_STATUS|CUDNN_STATUS|cuDNN error|Triton Error|"
@@ -269,12 +270,9 @@ def table_on_device(array: Array, device: "torch.device") -> "torch.Tensor":
 def describe_fault(error: Exception) -> str | None:
     """One line for an error that comes from a GPU or its driver; None for any other error."""
     kind, line = type(error).__name__, _first_line(error)
-    if kind == "OutOfMemoryError" or re.search(
-        "(CUDA|HIP|MPS backend)( error:)? out of memory", line
-    ):
+    if kind == "OutOfMemoryError" or re.search(_MEMORY_WORDS, line):
         return "the GPU is out of memory; free some, or run with --device cpu"
-    if kind in _FAULT_TYPES or (
-        isinstance(error, RuntimeError | AssertionError) and re.search(_FAULT_WORDS, line)
-    ):
+    worded = isinstance(error, RuntimeError | AssertionError) and re.search(_FAULT_WORDS, line)
+    if kind in _FAULT_TYPES or worded:
         return f"the GPU failed ({line}); run with --device cpu"
     return None

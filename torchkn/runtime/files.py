@@ -220,9 +220,8 @@ def writing(path: PathLike) -> Iterator[IO[bytes]]:
         if suffix.startswith(".gz"):
             packed = gzip().GzipFile("", "wb", _GZIP_LEVEL, file, mtime=0)
         else:
-            packed = (
-                zstd() if suffix.startswith(".zst") else bz2 if suffix == ".bz2" else lzma
-            ).open(file, "wb")
+            packer = zstd() if suffix.startswith(".zst") else bz2 if suffix == ".bz2" else lzma
+            packed = packer.open(file, "wb")
         with packed:
             yield packed
 
@@ -236,8 +235,7 @@ def _batches(lines: Iterable[str]) -> Iterator[bytes]:
 
 def write_lines(path: PathLike, lines: Iterable[str]) -> None:
     with writing(path) as file:
-        for batch in _batches(lines):
-            file.write(batch)
+        file.writelines(_batches(lines))
 
 
 def file_contents(lines: Iterable[str]) -> bytes:

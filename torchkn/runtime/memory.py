@@ -63,10 +63,8 @@ def _container_limits() -> list[int]:
     limits = []
     for folder in {str(each).lstrip("/") for group in groups for each in (group, *group.parents)}:
         for name in (Path(folder, "memory.max"), Path("memory", folder, "memory.limit_in_bytes")):
-            try:
+            with suppress(OSError, ValueError):  # no such controller, or "max"
                 limits.append(int((_CGROUP_ROOT / name).read_text()))
-            except (OSError, ValueError):  # no such controller, or "max"
-                continue
     return limits
 
 

@@ -157,9 +157,8 @@ def _fill(
     _write(_Entries(keys, order, values.read()), layout, homes[0], free[0], data, slots)
     shared = min(shared, own)
     body = store(data[shared:own])
-    return _Filled(
-        data[:shared].copy(), body, data[own:-1].copy(), store(slots if reply else slots[:0].copy())
-    )
+    replies = store(slots if reply else slots[:0].copy())
+    return _Filled(data[:shared].copy(), body, data[own:-1].copy(), replies)
 
 
 def _stitch(space: Workspace, parts: list[_Filled]) -> Column:
@@ -183,9 +182,8 @@ def _choose(
     """The first layout in which every key fits, and the first free slot before each part."""
     for layout in layouts:
         homes = pairwise(layout.home(edge) for edge in shuffle.edges.tolist())
-        tasks = (
-            (part, layout, *span) for part, span in zip(shuffle.parts(mixed), homes, strict=True)
-        )
+        parts = zip(shuffle.parts(mixed), homes, strict=True)
+        tasks = ((part, layout, *span) for part, span in parts)
         frees, reach = [0], 0
         for size, free, own_reach, lead in space.map(_survey, tasks):
             reach = max(reach, own_reach, (frees[-1] + lead - 1) // layout.lanes)
@@ -223,9 +221,8 @@ def build_table(
     )
     assert len(mixed) == count
     shuffle = Shuffle(space, mixed, 2**bits)
-    layout, frees = _choose(
-        space, shuffle, mixed, candidates(count, bits, values, value_bits, load)
-    )
+    layouts = candidates(count, bits, values, value_bits, load)
+    layout, frees = _choose(space, shuffle, mixed, layouts)
     homes = [*(layout.home(edge) for edge in shuffle.edges[:-1].tolist()), layout.buckets]
     rows = shuffle.parts(mixed), shuffle.parts(payload)
     edges = zip(pairwise(homes), pairwise(frees), strict=True)

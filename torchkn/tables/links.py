@@ -1,6 +1,7 @@
 """A model's n-grams, each linked to its prefix and its suffix in the order below."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -34,20 +35,15 @@ def linked(tables: Tables[Array]) -> Iterator[Iterator[Linked]]:
             slot = look_up(tables.higher[n - 3], shorter.astype(np.int64) * tables.words + slot)[0]
         if len(slot) and min(slot.min(), prefix.min()) < 0:
             raise TorchknError("the model's tables are damaged; copy or train it again")
-        numbers = (each.astype(index_type(max(tables.counts))) for each in (prefix, below[slot, 0]))
+        narrow = index_type(max(tables.counts))
         values = np.column_stack([block.logprob, block.backoff])
-        return (
-            block.slot,
-            slot,
-            Linked(next(numbers), block.word.astype(np.int32), next(numbers), values),
-        )
+        word, suffix = block.word.astype(np.int32), below[slot, 0].astype(narrow)
+        return block.slot, slot, Linked(prefix.astype(narrow), word, suffix, values)
 
     def blocks(n: int) -> Iterator[Linked]:
         nonlocal below
         own, done = np.full((tables.slots(n) * (n < tables.order), 2), -1, kind), 0
-        for slot, suffix, found in ordered_map(
-            lambda b: link(n, b), scan(tables, n), thread_count()
-        ):
+        for slot, suffix, found in ordered_map(partial(link, n), scan(tables, n), thread_count()):
             if len(own):
                 own[slot, 0], own[slot, 1] = np.arange(done, done := done + len(slot)), suffix
             yield found

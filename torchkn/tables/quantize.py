@@ -28,9 +28,8 @@ def _centres(values: Array, size: int) -> Array:
     gaps = np.diff(different).astype(np.float64)
     length = np.append(0, np.cumsum(np.sqrt(gaps * np.minimum(counts[1:], counts[:-1]))))
     centres = different[np.searchsorted(length, (np.arange(size) + 0.5) * length[-1] / size)]
-    weight, total = (
-        np.append(0, np.cumsum(x, dtype=np.float64)) for x in (counts, counts * different)
-    )
+    weight = np.append(0, np.cumsum(counts, dtype=np.float64))
+    total = np.append(0, np.cumsum(counts * different, dtype=np.float64))
     for _ in range(_STEPS):
         inner = np.searchsorted(different, (centres[1:] + centres[:-1]) / 2)
         cuts = np.unique(np.concatenate([[0], inner, [len(different)]]))
@@ -45,9 +44,8 @@ def _quantise(values: Array, book: Array, reserved: int) -> Array:
     book[reserved : reserved + len(centres)] = centres
     codes = np.searchsorted((centres[1:] + centres[:-1]) / 2, values, "left") + reserved
     if len(centres):  # the midpoint of two neighbouring floats rounds to one of them
-        codes += (codes < reserved + len(centres) - 1) & (
-            book.take(codes + 1, mode="clip") == values
-        )
+        next_is_exact = book.take(codes + 1, mode="clip") == values
+        codes += (codes < reserved + len(centres) - 1) & next_is_exact
     return np.where(zero, np.signbit(values), codes).astype(np.uint32)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from torchkn.runtime.arrays import Array
 from torchkn.text.spans import Shaded
 
+Explain = Callable[[str], Sequence[Shaded]]
 CHARACTER_LIMIT = 5000  # of a document, that are shown
 _DARKEST, _DARKEST_SIGNED = 7.0, 2.0  # in log10
 _HEAD = """<!doctype html>
@@ -33,9 +34,8 @@ _SURPRISE = "A darker word was more of a surprise to the model."
 _SIGNED = "An orange word counts against its document, and a blue word counts for it."
 _MARKS = (
     "Where a model was used, the small number is the length of the n-gram that matched, a wavy "
-    "line "
-    "marks an unknown word, and \N{PILCROW SIGN} is the end of a sentence. Point at a word to see "
-    "its value in log10."
+    "line marks an unknown word, and \N{PILCROW SIGN} is the end of a sentence. Point at a word to "
+    "see its value in log10."
 )
 
 
@@ -60,32 +60,25 @@ def _word(text: str, token: Shaded, darkest: float) -> str:
     return f'<span class="{kinds}" style="{style}" title="{title}"{matched}>{escape(text)}</span>'
 
 
-def section(
-    title: str, documents: Iterable[Shown], explain: Callable[[str], Sequence[Shaded]]
-) -> Callable[[bool], str]:
-    """A function from whether the values have signs to the section's HTML."""
-
-    def render(signed: bool) -> str:
-        parts = [f"<h2>{escape(title)}</h2>"] * bool(title)
-        for name, whole, limit in documents:
-            text, at = whole[:limit], 0
-            name += f" (its first {CHARACTER_LIMIT:,} characters)" * (text != whole)
-            parts.append(f'\n<h3>{escape(name)}</h3><p class="text" dir="auto">')
-            for token in explain(text):
-                word = _word(
-                    text[token.start : token.end], token, _DARKEST_SIGNED if signed else _DARKEST
-                )
-                parts.append(escape(text[at : token.start]) + word)
-                at = token.end
-            parts.append(f"{escape(text[at:])}</p>")
-        return "".join(parts)
-
-    return render
+def section(title: str, documents: Iterable[Shown], explain: Explain, signed: bool = False) -> str:
+    """`signed` says whether the values have signs."""
+    parts = [f"<h2>{escape(title)}</h2>"] * bool(title)
+    darkest = _DARKEST_SIGNED if signed else _DARKEST
+    for name, whole, limit in documents:
+        text, at = whole[:limit], 0
+        name += f" (its first {CHARACTER_LIMIT:,} characters)" * (text != whole)
+        parts.append(f'\n<h3>{escape(name)}</h3><p class="text" dir="auto">')
+        for token in explain(text):
+            word = _word(text[token.start : token.end], token, darkest)
+            parts.append(escape(text[at : token.start]) + word)
+            at = token.end
+        parts.append(f"{escape(text[at:])}</p>")
+    return "".join(parts)
 
 
 def histogram(
     bins: Array, counts: Array, kept: tuple[float, float], edges: Sequence[float], what: str
-) -> Callable[[bool], str]:
+) -> str:
     """Over bins that are even in their logarithms. The outer two also hold all that lies beyond."""
 
     def place(value: float) -> float:
@@ -101,16 +94,14 @@ def histogram(
         )
     label = '<text x="{:.1f}" y="{}" text-anchor="middle">{}</text>'.format
     for edge in edges:
-        parts += [
-            f'<path d="M{place(edge):.1f} 16V180" stroke="#000"/>',
-            label(place(edge), 12, figure(edge)),
-        ]
+        parts.append(f'<path d="M{place(edge):.1f} 16V180" stroke="#000"/>')
+        parts.append(label(place(edge), 12, figure(edge)))
     parts += [label(place(value), 196, figure(value, 4)) for value in bins[::10]]
     caption = f"The {what} of {counts.sum():,} documents, on a log scale. The blue ones were kept."
-    return lambda _: "".join([*parts, label(400, 216, escape(caption)), "</svg>"])
+    return "".join([*parts, label(400, 216, escape(caption)), "</svg>"])
 
 
-def page(title: str, parts: Iterable[Callable[[bool], str]], signed: bool = False) -> str:
+def page(title: str, parts: Iterable[str], signed: bool = False) -> str:
     head = f"<title>{escape(title)}</title><h1>{escape(title)}</h1>"
     legend = f"<p>{_SIGNED if signed else _SURPRISE} {_MARKS}</p>"
-    return "\n".join([_HEAD, head, legend, *(part(signed) for part in parts)])
+    return "\n".join([_HEAD, head, legend, *parts])

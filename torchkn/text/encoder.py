@@ -192,10 +192,8 @@ class Encoder:
 
         def some(start: int, stop: int) -> list[Result]:
             starts = range(start, max(stop, 1), _SENTENCES)
-            blocks = (
-                join_sentences(sentences[at : min(at + _SENTENCES, stop)], at + 1) for at in starts
-            )
-            return [finish(self.encode(block, bos, eos)) for block in blocks]
+            parts = ((sentences[at : min(at + _SENTENCES, stop)], at + 1) for at in starts)
+            return [finish(self.encode(join_sentences(*part), bos, eos)) for part in parts]
 
         return list(chain.from_iterable(run_ranges(some, len(sentences), _SENTENCES)))
 
@@ -204,14 +202,11 @@ class Encoder:
         vocab, real = self.vocab, ids != self.vocab.eos_id
         if self.subwords is not None:
             (opening,) = self.subwords.encode([prompt])
-            return [
-                self.subwords.decode(opening + row[mask].tolist())
-                for row, mask in zip(ids, real, strict=True)
-            ]
+            rows = zip(ids, real, strict=True)
+            return [self.subwords.decode(opening + row[mask].tolist()) for row, mask in rows]
         words, offsets = ids[real].astype(np.int32), offsets_of(real.sum(1))
-        out = np.empty(
-            int(np.diff(spellings(vocab)[1])[words].sum()) + len(words) + len(ids), np.uint8
-        )
+        letters = int(np.diff(spellings(vocab)[1])[words].sum())
+        out = np.empty(letters + len(words) + len(ids), np.uint8)
         _spell_rows(*spellings(vocab), words, offsets, out)
         opening_text = " ".join(prompt.split())
         lines = out.tobytes().decode("utf-8", "surrogateescape").split("\n")[:-1]

@@ -10,7 +10,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.runtime.files import PathLike
-from torchkn.text.reader import WHOLE_LIMIT, count_lines, read_blocks
+from torchkn.text.reader import check_whole, count_lines, read_blocks
 
 _LINE = re.compile(r"([^ \t\n]+)[ \t]?(.*)")
 _FILLED = re.compile(r"\S")
@@ -46,10 +46,7 @@ def filled_blocks(
                 numbers = list(compress(count(block.line), map(str.strip, lines)))
                 lines = list(filter(str.strip, lines))
         size += len(block.data) if isinstance(numbers, range) else sum(map(len, lines))
-        if size > WHOLE_LIMIT:
-            raise TorchknError(
-                f"{block.name}: larger than the limit of {WHOLE_LIMIT >> 30} GiB; split it"
-            )
+        check_whole(block.name, size)
         if lines:
             yield numbers, lines
 
@@ -66,9 +63,7 @@ class Keyed(NamedTuple):
     def check_unique(self) -> None:
         if len(set(self.keys)) < len(self.keys):
             first: dict[str, int] = {}
-            row = next(
-                row for row, key in enumerate(self.keys) if first.setdefault(key, row) != row
-            )
+            row = next(k for k, key in enumerate(self.keys) if first.setdefault(key, k) != k)
             raise TorchknError(f"{self.where(row)}: the id {self.keys[row]!r} is listed twice")
 
     def rows_for(self, texts: "Keyed") -> list[int]:
@@ -108,7 +103,5 @@ def read_keyed(path: PathLike, encoding: str | None) -> Keyed:
 
 
 def keyed_lines(keys: Iterable[object], values: Iterable[object]) -> Iterator[str]:
-    return (
-        f"{key} {value}" if value != "" else f"{key}"
-        for key, value in zip(keys, values, strict=True)
-    )
+    pairs = zip(keys, values, strict=True)
+    return (f"{key} {value}" if value != "" else f"{key}" for key, value in pairs)

@@ -171,10 +171,8 @@ class Lexicon:
             if done == len(ids):
                 return ids
             waiting = int(edges[2 * done + 1] - edges[2 * done])
-            self._reserve(
-                max((2 << self.count.bit_length()) - 1, 4095),
-                4 * int(self.offsets[self.count]) + waiting + 4096,
-            )
+            words = max((2 << self.count.bit_length()) - 1, 4095)
+            self._reserve(words, 4 * int(self.offsets[self.count]) + waiting + 4096)
 
     def contents(self) -> tuple[Array, Array]:
         """(spelling, offsets) of the words so far."""

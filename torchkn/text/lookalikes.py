@@ -58,8 +58,7 @@ def format_doubts(data: bytes) -> Iterator[str]:
         yield (
             "each line starts with a number and a tab, as in filter's output or a file of counts, "
             "and the numbers will be counted as words; give the text alone (cut -f2-), or "
-            "--weighted "
-            "if they are weights"
+            "--weighted if they are weights"
         )
     elif mostly(_COUNTED) or (len(lines) >= _MANY_LINES and mostly(_ONE_COUNT)):
         yield (

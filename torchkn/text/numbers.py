@@ -29,9 +29,8 @@ def numbers_at(text: Array, starts: Array, stops: Array) -> Array:
     if len(rows := np.flatnonzero(odd)):
         places = starts[rows, None] + np.arange(min(int(sizes[rows].max()), 40) + 1)
         letters = np.where(places < stops[rows, None], text.take(places, mode="clip"), np.uint8(0))
-        different, index = np.unique(
-            letters.view(f"S{letters.shape[1]}").ravel(), return_inverse=True
-        )
+        strings = letters.view(f"S{letters.shape[1]}").ravel()
+        different, index = np.unique(strings, return_inverse=True)
         spelled = different.tolist()
         valid = np.fromiter(map(bool, map(_NUMBER.fullmatch, spelled)), np.bool_, len(spelled))
         values = np.where(valid, different, b"nan").astype(np.float64)
@@ -56,20 +55,17 @@ def split_weights(block: Block) -> tuple[Block, Array]:
     A line of weight 0 is left blank.
     """
     if b"\t" in block.data and (grouped := _GROUPED.search(block.data)):
-        raise block.error(
-            block.data.count(b"\n", 0, grouped.start()),
-            f"the weight {shown(block.data, *grouped.span())} has spaces in it; remove them",
-        )
+        line = block.data.count(b"\n", 0, grouped.start())
+        weight = shown(block.data, *grouped.span())
+        raise block.error(line, f"the weight {weight} has spaces in it; remove them")
     text, edges, ends = split_words(block.data)
     firsts = np.append(0, ends[:-1]).astype(np.int64)
     lines = np.flatnonzero(firsts < ends)
     starts, stops = (edges[2 * firsts[lines] + k].astype(np.int64) for k in (0, 1))
     given = numbers_at(text, starts, stops)
     for at in np.flatnonzero(~((given == 0) | (given >= LEAST_WEIGHT) & (given < COUNT_LIMIT)))[:1]:
-        raise block.error(
-            lines[at],
-            f"the weight {shown(block.data, starts[at], stops[at])} {BAD_WEIGHT}",
-        )
+        weight = shown(block.data, starts[at], stops[at])
+        raise block.error(lines[at], f"the weight {weight} {BAD_WEIGHT}")
     weights = np.zeros(len(ends))
     weights[lines] = given
     stops = np.where(given == 0, np.flatnonzero(text == 10)[lines], stops + (text[stops] != 10))

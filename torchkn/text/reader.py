@@ -311,13 +311,16 @@ def read_blocks(
         yield from _whole_lines(_with_line_feeds(chunks, name, limit), name, raw, limit)
 
 
+def check_whole(name: str, size: int) -> None:
+    """Refuse a file that is too large to be held in memory."""
+    if size > WHOLE_LIMIT:
+        raise TorchknError(f"{name}: larger than the limit of {WHOLE_LIMIT >> 30} GiB; split it")
+
+
 def read_text(path: PathLike, encoding: str | None = None) -> str:
     """A whole file, of lines that each end in one line feed."""
     parts, size = [], 0
     for block in read_blocks(path, encoding):
         parts.append(block.data.decode())
-        if (size := size + len(block.data)) > WHOLE_LIMIT:
-            raise TorchknError(
-                f"{block.name}: larger than the limit of {WHOLE_LIMIT >> 30} GiB; split it"
-            )
+        check_whole(block.name, size := size + len(block.data))
     return "".join(parts)

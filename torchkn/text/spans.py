@@ -59,16 +59,12 @@ def token_texts(encoder: Encoder, block: Block, bos: bool, eos: bool) -> list[st
     different, index = np.unique(ids, return_inverse=True)
     texts = [vocab[each] for each in different.tolist()]
     if encoder.subwords is not None:
-        pieces = (
-            each or " " for each in map(str.strip, encoder.decode_rows("", different[:, None]))
-        )
-        texts = [text.removeprefix("##") or text for text in pieces]
-    texts = [
-        "" if each == vocab.eos_id else text for each, text in zip(different, texts, strict=True)
-    ]
-    found = np.array(texts, object)[index]
+        pieces = map(str.strip, encoder.decode_rows("", different[:, None]))
+        texts = [text.removeprefix("##") or text or " " for text in pieces]
+    written = np.where(different == vocab.eos_id, "", np.array(texts, object))
+    found = written[index]
     if encoder.subwords is not None:
-        places = np.flatnonzero(np.array([_BROKEN in text for text in texts], np.bool_)[index])
+        places = np.flatnonzero(np.array([_BROKEN in text for text in written], np.bool_)[index])
         found[places] = _completed(encoder, ids, places) if len(places) else []
     return list(found)
 
@@ -105,12 +101,7 @@ def find_spans(text: str, tokens: Sequence[str]) -> Array:
         start = max(owners[found], end)
         close(start)
         at, end = found + len(key), owners[found + len(key) - 1] + 1
-        while (
-            end < len(text)
-            and not parts[end]
-            and text[end].isprintable()
-            and not text[end].isspace()
-        ):
+        while end < len(text) and not parts[end] and text[end].isprintable() and text[end] != " ":
             end += 1  # its accents
         spans.append([start, end])
     close(len(text))
@@ -122,13 +113,10 @@ def sentence_spans(
 ) -> tuple[list[str], Array]:
     """(each token as it was written, its span in its sentence). `markers` is (bos, eos)."""
     tokens = token_texts(encoder, join_sentences(sentences), *markers)
-    spans = [
-        find_spans(text, tokens[a:b])
-        for text, a, b in zip(sentences, offsets, offsets[1:], strict=False)
-    ]
-    written = [
-        text[a:b] for text, own in zip(sentences, spans, strict=True) for a, b in own.tolist()
-    ]
+    bounds = zip(sentences, offsets, offsets[1:], strict=False)
+    spans = [find_spans(text, tokens[a:b]) for text, a, b in bounds]
+    pairs = zip(sentences, spans, strict=True)
+    written = [text[a:b] for text, own in pairs for a, b in own.tolist()]
     return written, np.concatenate([np.zeros((0, 2), np.int64), *spans])
 
 

@@ -198,9 +198,8 @@ def joined(vocabs: Sequence[Vocabulary], extra: Iterable[str] = ()) -> Vocabular
     """All the words of some models. The unknown word keeps the first unusual spelling."""
     names = [each[UNK] for each in vocabs]
     known = dict.fromkeys(chain.from_iterable(islice(each, 1, None) for each in vocabs))
-    name = next(
-        (each for each in names if each != MARKERS[UNK] and each not in known), MARKERS[UNK]
-    )
+    unusual = (each for each in names if each != MARKERS[UNK] and each not in known)
+    name = next(unusual, MARKERS[UNK])
     return vocabulary_of({name: None} | known | dict.fromkeys(w for w in extra if w not in names))
 
 

@@ -98,11 +98,8 @@ def _print_table(results: list[Any]) -> None:
     rows = [list(map(visible, row)) for row in cells(results, list(HEADINGS)[:10])]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
-        print(
-            "  ".join(
-                (str.ljust if k < 2 else str.rjust)(row[k], width) for k, width in enumerate(widths)
-            )
-        )
+        padded = ((str.ljust if k < 2 else str.rjust)(row[k], w) for k, w in enumerate(widths))
+        print("  ".join(padded))
 
 
 def run(arguments: Namespace) -> None:
@@ -122,39 +119,30 @@ def run(arguments: Namespace) -> None:
 
     settings = list_settings(arguments.smoothing, arguments.orders, arguments.discounts)
     _check(arguments)
-    given, results = vars(arguments), []
-    options = Options(
-        **{each.name: given[each.name] for each in fields(TextOptions) if each.name in given}
-    )
+    shared = {each.name for each in fields(TextOptions)} & vars(arguments).keys()
+    options = Options(**{name: getattr(arguments, name) for name in shared})
+    results: list[Any] = []
     with progress_line(), spill_folder(None) as folder, Workspace(temp_dir=folder) as space:
         corpus = read_corpus(space, list(map(Path, arguments.corpus)), options)
-        tests = [
-            read_test(corpus.encoder, path, options.encoding)
-            for path in dict.fromkeys(arguments.test)
-        ]
+        paths = dict.fromkeys(arguments.test)
+        tests = [read_test(corpus.encoder, path, options.encoding) for path in paths]
         valid = arguments.valid and read_held_out(
             corpus.encoder, arguments.valid, options.encoding, options.reader()
         )
         for share in sorted(set(arguments.sizes)):
             part = first_part(corpus, share, options.vocab is None and options.tokenizer is None)
-            sweep = Sweep(
-                space, part, max(each.order or 1 for each in settings), tests, valid or None
-            )
-            results += [
-                r
-                for each in settings
-                for r in sweep.results(each, arguments.tune_kn, arguments.seed)
-            ]
+            order = max(each.order or 1 for each in settings)
+            sweep = Sweep(space, part, order, tests, valid or None)
+            for each in settings:
+                results += sweep.results(each, arguments.tune_kn, arguments.seed)
         held_out = church_gale(corpus)
     results.sort(key=lambda result: arguments.test.index(result.test))
     everything = {"results": list(map(asdict, results)), "church_gale": held_out}
     if arguments.out:
         table = plain_suffix(arguments.out) == ".csv"
-        write_lines(
-            arguments.out, [as_csv(results)[:-1] if table else json.dumps(finite(everything))]
-        )
+        text = as_csv(results)[:-1] if table else json.dumps(finite(everything))
+        write_lines(arguments.out, [text])
     if arguments.report:
-        write_lines(
-            arguments.report, [render_report(", ".join(arguments.corpus), results, held_out)]
-        )
+        report = render_report(", ".join(arguments.corpus), results, held_out)
+        write_lines(arguments.report, [report])
     print_json(everything) if arguments.json else _print_table(results)

@@ -4,7 +4,7 @@ from argparse import Namespace
 from functools import partial
 
 from torchkn.cli import flags
-from torchkn.cli.corpus_flags import CORPUS_HELP, add_corpus_flags, add_count_flags, corpus_paths
+from torchkn.cli.corpus_flags import CORPUS_HELP, add_corpus_flags, corpus_paths
 
 SUMMARY = "count the n-grams of a text, or list the counts behind a model"
 EXAMPLE = "torchkn count corpus.txt -o 3 --top 10"
@@ -32,7 +32,7 @@ def add_flags(add: flags.Add) -> None:
         metavar="MODEL",
         help="give the counts behind this Kneser-Ney model, with those of any text (default: none)",
     )
-    add_count_flags(add)
+    flags.options(add, "order", "counts", "weighted", "weight_field")
     add_corpus_flags(add)
     flags.options(add, "memory", "temp_dir", "workers", "scheduler")
 

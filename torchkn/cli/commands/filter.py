@@ -4,6 +4,7 @@ import math
 import sys
 from argparse import Namespace
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 from torchkn.cli import flags
@@ -12,10 +13,6 @@ from torchkn.errors import TorchknError
 
 SUMMARY = "keep the documents of a corpus by perplexity, or by likeness to a sample"
 EXAMPLE = "torchkn filter -m model.safetensors shards/ --out kept --percentile 0 30"
-
-
-class _Default(str):
-    """A value that the user did not give."""
 
 
 def add_flags(add: flags.Add) -> None:
@@ -65,55 +62,31 @@ def add_flags(add: flags.Add) -> None:
         metavar="SHARD:LINE",
         help="also show this document on the page; it may be repeated (default: none)",
     )
-    add(
-        "--min-perplexity",
-        type=float,
-        metavar="X",
-        help="drop the documents below this perplexity (default: no limit)",
-    )
-    add(
-        "--max-perplexity",
-        type=float,
-        metavar="X",
-        help="drop the documents above this perplexity (default: no limit)",
-    )
-    add(
+    for end, side in (("min", "below"), ("max", "above")):
+        add(
+            f"--{end}-perplexity",
+            type=float,
+            metavar="X",
+            help=f"drop the documents {side} this perplexity (default: no limit)",
+        )
+    pair = partial(add, type=float, nargs=2, metavar=("LOW", "HIGH"))
+    pair(
         "--percentile",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
         help="keep this range of all the shards' documents; 0 30 keeps the best 30%% (default: "
         "keep all)",
     )
-    add(
-        "--buckets",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="label each document head, middle or tail, divided at these percentiles; CCNet's "
-        "are 30 60 (default: no labels)",
-    )
-    add(
-        "--cutoffs",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="label each document head, middle or tail, divided at these perplexities (default: "
-        "no labels)",
-    )
+    label = "label each document head, middle or tail, divided at these"
+    pair("--buckets", help=f"{label} percentiles; CCNet's are 30 60 (default: no labels)")
+    pair("--cutoffs", help=f"{label} perplexities (default: no labels)")
     add(
         "--text-field",
-        default=_Default("text"),
+        default=flags.Default("text"),
         metavar="NAME",
         help="the field of JSON Lines or Parquet that holds a document's text",
     )
-    add(
-        "--score-field",
-        default="perplexity",
-        metavar="NAME",
-        help="the field to add for its perplexity",
-    )
-    add("--bucket-field", default="bucket", metavar="NAME", help="the field to add for its label")
+    field = partial(add, metavar="NAME")
+    field("--score-field", default="perplexity", help="the field to add for its perplexity")
+    field("--bucket-field", default="bucket", help="the field to add for its label")
     add(
         "--text-only",
         action="store_true",
@@ -188,7 +161,7 @@ def run(arguments: Namespace) -> None:
         check_writable(path)
     scorer = Scorer.of(*(flags.model_file(arguments, path) for path in models))
     reading = arguments.recipe, arguments.encoding, names, arguments.skip_bad
-    flagged = not isinstance(arguments.text_field, _Default)
+    flagged = not isinstance(arguments.text_field, flags.Default)
     settings = Settings(scorer, *reading, arguments.keep_words is not None, flagged)
     sample = None if arguments.like is None else Sample(arguments.like, arguments.save_like)
     cluster = arguments.workers, arguments.scheduler
@@ -206,7 +179,5 @@ def run(arguments: Namespace) -> None:
     if arguments.json:
         print_json(found)
     else:
-        print(
-            _summary(found, "perplexity" + " ratio" * (len(models) != 1)),
-            file=sys.stderr if piped else sys.stdout,
-        )
+        what = "perplexity" + " ratio" * (len(models) != 1)
+        print(_summary(found, what), file=sys.stderr if piped else sys.stdout)

@@ -36,9 +36,8 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
             if key == "models" and isinstance(each, dict):
                 yield from (f"  {number:<3} {line}" for line in _lines(each))
             elif isinstance(each, dict):
-                yield "  " + ", ".join(
-                    f"{visible(name)} {_cell(cell)}" for name, cell in each.items()
-                )
+                cells = (f"{visible(name)} {_cell(cell)}" for name, cell in each.items())
+                yield "  " + ", ".join(cells)
             else:
                 yield f"  order {number:<10} {_cell(each)}"
 

@@ -48,9 +48,8 @@ def _open(arguments: Namespace) -> Any:
     device = arguments.device
     if not _is_long(arguments):
         device = prefer_cpu(device, "it answers a few prefixes before a GPU can start")
-    model = open_model(
-        flags.model_file(arguments, arguments.model, verify=True), device := choose_device(device)
-    )
+    file = flags.model_file(arguments, arguments.model, verify=True)
+    model = open_model(file, device := choose_device(device))
 
     def indexed(where: str) -> Any:
         """The successor index may not fit beside the model."""
@@ -83,9 +82,8 @@ def run(arguments: Namespace) -> None:
             for prefix, found in zip(prefixes, _likeliest(model, prefixes, arguments), strict=True):
                 best = [(word, round(logprob / LN10, 6)) for word, logprob in found]
                 if arguments.json:
-                    print_json(
-                        {"prefix": prefix, "next": [{"word": w, "log10": s} for w, s in best]}
-                    )
+                    listed = [{"word": word, "log10": log10} for word, log10 in best]
+                    print_json({"prefix": prefix, "next": listed})
                 else:
                     print("\n".join(f"{s:.6f}\t{visible(w)}" for w, s in best) + "\n" * several)
         sys.stdout.flush()

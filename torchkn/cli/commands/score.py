@@ -56,10 +56,8 @@ def run(arguments: Namespace) -> None:
     if not engine.normalised:
         warn("stupid backoff gives scores, not probabilities")
     if sys.stdout.isatty() and not arguments.json:
-        say(
-            "columns: log10, tokens, OOV count"
-            + ", then 'word matched-length log10'" * arguments.per_token
-        )
+        more = ", then 'word matched-length log10'" * arguments.per_token
+        say(f"columns: log10, tokens, OOV count{more}")
 
     def rows(block: Any, scored: Any) -> Any:
         spelled = None

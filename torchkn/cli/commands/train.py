@@ -5,6 +5,7 @@ import re
 import sys
 from argparse import Namespace
 from dataclasses import fields
+from itertools import takewhile
 
 from torchkn._options import TrainingOptions
 from torchkn.cli import flags, lmplz_flags
@@ -28,15 +29,12 @@ def add_flags(add: flags.Add) -> None:
 
 def _split_prune(given: list[str]) -> tuple[list[int], list[str]]:
     """`--prune` takes every word that follows it: (its thresholds, the files after them)."""
-    size = next(
-        (k for k, word in enumerate(given) if not re.fullmatch(r"[+-]?[0-9]{1,18}", word)),
-        len(given),
-    )
-    files = given[size:]
+    numbers = list(takewhile(re.compile(r"[+-]?[0-9]{1,18}").fullmatch, given))
+    size, files = len(numbers), given[len(numbers) :]
     if files and not (size and (files[0] in ("", "-") or os.path.exists(files[0]))):
         missing = ", and there is no such file" * (size > 0)
         raise TorchknError(f"--prune takes whole numbers; {files[0]!r} is not one{missing}")
-    return list(map(int, given[:size])), files
+    return list(map(int, numbers)), files
 
 
 def run(arguments: Namespace) -> None:

@@ -68,9 +68,8 @@ class Shrinker:
         if most is not None and not whole:
             show_progress("choosing the n-grams")
             self._worth = worth = self._worth or worth_of(space, self._on(levels))
-            levels, events = kept_only(
-                space, best(space, levels, worth, _CANDIDATES * most), events
-            )
+            candidates = best(space, levels, worth, _CANDIDATES * most)
+            levels, events = kept_only(space, candidates, events)
             for _ in range(_ROUNDS):
                 levels = best(space, levels, worth_of(space, self._on(levels)), most)
             levels, events = kept_only(space, levels, events)

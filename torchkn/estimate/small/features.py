@@ -78,16 +78,11 @@ def _examples(events: Events, words: Level, _: Store, block: Block, order: Order
     tokens = tokens[described.gamma[contexts[tokens] - span.start] < 1 - 1e-9]
     context, row = contexts[tokens] - span.start, rows[tokens]
     ends = np.append(0, np.cumsum((described.share * 2**36).astype(np.int64)))  # exact in any block
-    low, high = (
-        ends[np.searchsorted(order.contexts.index, context, side)] for side in ("left", "right")
-    )
+    low = ends[np.searchsorted(order.contexts.index, context, "left")]
+    high = ends[np.searchsorted(order.contexts.index, context, "right")]
     places = (np.arange(DRAWS) + (tokens[:, None] * 0.6180339887 % 1)) / DRAWS
-    drawn = (
-        np.searchsorted(
-            ends, low[:, None] + (places * (high - low)[:, None]).astype(np.int64), "right"
-        )
-        - 1
-    )
+    points = low[:, None] + (places * (high - low)[:, None]).astype(np.int64)
+    drawn = np.searchsorted(ends, points, "right") - 1
     own = np.where(row < 0, drawn[:, 0], row - block.rows.start)
     features = described.features(np.column_stack([own, drawn]).ravel()).T
     features = (features * STEP).clip(-32767, 32767).astype(np.int16, order="C")

@@ -118,6 +118,5 @@ def _boosts(network: Network, words: Level, store: Store, block: Block, order: O
 def boosted(space: Workspace, smoothing: Smoothing, network: Network) -> Smoothing:
     looked = look_at_orders(space, smoothing, partial(_boosts, network, smoothing.levels[0]))
     pairs = zip(smoothing.levels, looked, strict=True)
-    return smoothing._replace(
-        levels=[replace(a, boost=space.column(b, np.float32)) for a, b in pairs]
-    )
+    levels = [replace(level, boost=space.column(own, np.float32)) for level, own in pairs]
+    return smoothing._replace(levels=levels)

@@ -58,10 +58,8 @@ def with_events(
     space: Workspace, levels: Sequence[Level], events: Events, times: int
 ) -> list[Level]:
     """With these tokens counted so many more times."""
-    found = []
-    for level, rows, contexts in zip(
-        levels, events.rows, [*events.contexts[1:], None], strict=True
-    ):
+    found, as_contexts = [], [*events.contexts[1:], None]
+    for level, rows, contexts in zip(levels, events.rows, as_contexts, strict=True):
         total = level.total
         if total is not None and contexts is not None:
             total = _added(space, total, contexts, times)

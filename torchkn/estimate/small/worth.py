@@ -37,9 +37,8 @@ def _worth(store: Store, block: Block, order: Order) -> Piece | None:
     # that also counts what it gets from the lower order still ranks it.
     gain = np.maximum(share * ratio - loss, ((share + gamma * lower) * ratio - loss) / 100)
     often = np.maximum(total, block.below.count.read()) - _CHANCE * (block.n > 2)
-    return store(
-        (gain * contexts.spread(often.astype(np.float32))).clip(1e-30, None) * (order.count > 0)
-    )
+    worth = gain * contexts.spread(often.astype(np.float32))
+    return store(worth.clip(1e-30, None) * (order.count > 0))
 
 
 def worth_of(space: Workspace, smoothing: Smoothing) -> list[Column]:
@@ -48,30 +47,25 @@ def worth_of(space: Workspace, smoothing: Smoothing) -> list[Column]:
     looked = look_at_orders(space, smoothing._replace(levels=revised(space, levels)), _worth)
     worth = [space.column(pieces, np.float32) for pieces in looked[1:]]
     for k in range(len(worth) - 1, 0, -1):
+        size, own = len(worth[k - 1]), worth[k]
         for rows in (levels[k + 1].prefix, levels[k + 1].suffix):
-            most = bincount(
-                space, rows, len(worth[k - 1]), worth[k].dtype, worth[k], combine=np.maximum
-            )
+            most = bincount(space, rows, size, own.dtype, own, combine=np.maximum)
             worth[k - 1] = each_row(space, np.maximum, worth[k - 1], most)
     return worth
 
 
 def _histogram(_: Store, values: Column, high: int | None) -> Array:
     bits = values.read().view(np.int32)
-    return np.bincount(
-        bits >> 16 if high is None else bits[bits >> 16 == high] & 0xFFFF, minlength=1 << 16
-    )
+    halves = bits >> 16 if high is None else bits[bits >> 16 == high] & 0xFFFF
+    return np.bincount(halves, minlength=1 << 16)
 
 
 def _threshold(space: Workspace, worth: Sequence[Column], most: int) -> np.float32:
     """The least value that at most so many lie above. Its high and low bits are found in turn."""
     halves: list[int] = []
     for _ in range(2):
-        blocks = (
-            (block, halves[0] if halves else None)
-            for each in worth
-            for block in each.blocks(8 * space.block)
-        )
+        high = halves[0] if halves else None
+        blocks = ((block, high) for each in worth for block in each.blocks(8 * space.block))
         counts = sum(space.map(_histogram, blocks), np.zeros(1 << 16, np.int64))
         above = counts.sum() - np.cumsum(counts)
         halves.append(int(np.argmax(above <= most)))

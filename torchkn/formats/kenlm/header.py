@@ -54,9 +54,8 @@ class Header(NamedTuple):
 def header_bytes(header: Header) -> bytes:
     kind, counts, multiplier, spelled = header
     text = (_MAGIC + _VERSION).ljust(56, b"\0") + struct.pack("<fffIIIQ", *_SANITY)
-    text += struct.pack(
-        f"<B3xfIB3xI{len(counts)}Q", len(counts), multiplier, kind, spelled, kind >= 2, *counts
-    )
+    text += struct.pack("<B3xfIB3xI", len(counts), multiplier, kind, spelled, kind >= 2)
+    text += struct.pack(f"<{len(counts)}Q", *counts)
     return text + bytes(-len(text) % 8)
 
 

@@ -38,9 +38,8 @@ def read_probing(cursor: Cursor, header: Header, words: Any, file: IO[bytes] | N
         check_table(table, stride, count, f"{n}-grams", source)
     index = index[index["hash"] != 0]
     listed = np.sort(index["id"])
-    if version or size != len(listed) + 1 or size > len(unigrams):
-        raise damaged("its index of words is wrong")
-    if (listed != np.arange(1, size)).any():
+    fits = not version and size == len(listed) + 1 <= len(unigrams)
+    if not fits or (listed != np.arange(1, size)).any():
         raise damaged("its index of words is wrong")
     hashes = np.zeros(size, np.uint64)
     hashes[index["id"]] = index["hash"]

@@ -83,9 +83,8 @@ def _read_books(cursor: Cursor, order: int) -> list[dict[str, Array]]:
 def pointer_bits(records: int, children: int, limit: int) -> int:
     """The bits of a pointer that stay in each record, if up to `limit` may go in an array."""
     bits = children.bit_length()
-    return bits - min(
-        range(min(bits, limit) + 1), key=lambda k: 64 * (children >> (bits - k)) - k * records
-    )
+    chopped = range(min(bits, limit) + 1)
+    return bits - min(chopped, key=lambda k: 64 * (children >> (bits - k)) - k * records)
 
 
 def _read_highs(cursor: Cursor, records: int, children: int, limit: int) -> tuple[Array, int]:

@@ -63,12 +63,9 @@ class Core:
 
     def next_top(self, state: Tensor, k: int) -> tuple[Tensor, Tensor]:
         """[B, k] the best log-probabilities and their ids. Only a few rows are held at once."""
-        found = [
-            self.next_logprobs(some).topk(k) for some in state.split(CELLS // len(self.vocab) + 1)
-        ]
-        return torch.cat([each.values for each in found]), torch.cat(
-            [each.indices for each in found]
-        )
+        blocks = state.split(CELLS // len(self.vocab) + 1)
+        logprobs, ids = zip(*(self.next_logprobs(some).topk(k) for some in blocks), strict=True)
+        return torch.cat(logprobs), torch.cat(ids)
 
     def owns(self, state: Tensor) -> bool:
         """False if some states on the CPU are plainly another model's."""

@@ -17,9 +17,8 @@ def warn_of_own_text(core: Core, matched: Array, offsets: Array, name: str) -> N
     """
     count = core.checkpoint.body.get(f"order{core.order}", {}).get("count")
     tokens = core.checkpoint.about.get("training_tokens")
-    expected = len(matched) * (
-        count / tokens if count and tokens else _USUAL_RATE * (core.order > 2)
-    )
+    rate = count / tokens if count and tokens else _USUAL_RATE * (core.order > 2)
+    expected = len(matched) * rate
     longest = np.arange(len(matched)) - np.repeat(offsets[:-1], np.diff(offsets)) + 2  # with <s>
     new = np.count_nonzero(matched < np.minimum(longest, core.order))
     if expected >= _ENOUGH and new <= _FEW * expected:

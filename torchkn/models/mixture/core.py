@@ -30,9 +30,8 @@ class MixtureCore(Core):
         self.tensors += [tensor for part in self.parts for tensor in part.tensors]
         self.lookback = setting(checkpoint.body, "cache", int, range(CACHE_LIMIT + 1))
         # A row for each previous word and one for none; or a single row.
-        self._weights = self.hold(
-            checkpoint.tensor("weights", np.float32, None, len(self.parts) + (self.lookback > 0))
-        )
+        columns = len(self.parts) + (self.lookback > 0)
+        self._weights = self.hold(checkpoint.tensor("weights", np.float32, None, columns))
         if len(self._weights) not in (1, size + 1) or any(part.lookback for part in self.parts):
             raise damaged("the mixture's weights or cache")
         self._ids = [self.hold(match_words(self.vocab, part.vocab)) for part in self.parts]
@@ -49,9 +48,7 @@ class MixtureCore(Core):
         """Ids, with -1 for the markers, which the cache does not predict."""
         vocab = self.vocab
         marker = (ids == vocab.eos_id) | (ids == vocab.bos_id)
-        return ids.masked_fill(
-            marker if vocab.unk_id is None else marker | (ids == vocab.unk_id), -1
-        )
+        return ids.masked_fill(marker | self.lacks(ids), -1)
 
     def _log_weights(self, previous: Tensor, empty: Tensor | None) -> Tensor:
         """[T, K]. While the cache is `empty`, the models share its weight."""
@@ -88,9 +85,8 @@ class MixtureCore(Core):
         if self.lookback:
             cached, empty = self._cache_scores(ids, offsets, running)
             scores.append(cached)
-        previous = ids.roll(1).masked_fill(
-            sentence_starts(ids, offsets), self.vocab.bos_id if bos else -1
-        )
+        opening = self.vocab.bos_id if bos else -1
+        previous = ids.roll(1).masked_fill(sentence_starts(ids, offsets), opening)
         return torch.stack(scores, 1), order, previous, empty
 
     def score(
@@ -115,9 +111,8 @@ class MixtureCore(Core):
     def advance(self, state: Tensor, ids: Tensor) -> Tensor:
         _, window, *states = state.split(self._widths, 1)
         ids = ids.clamp(0, len(self.vocab) - 1)
-        window = torch.cat([window, self._cacheable(ids).unsqueeze(1)], 1).narrow(
-            1, 1, self.lookback
-        )
+        window = torch.cat([window, self._cacheable(ids).unsqueeze(1)], 1)
+        window = window.narrow(1, 1, self.lookback)
         states = [
             part.advance(dense(own), self._translate(k, ids)[0].long())
             for k, (part, own) in enumerate(zip(self.parts, states, strict=True))
@@ -136,10 +131,8 @@ class MixtureCore(Core):
         rows = state.new_full((len(state), size), -torch.inf, dtype=torch.float32)
         if self.lookback:
             shares = filled / filled.sum(1, True).clamp(min=1)
-            rows = (
-                torch.zeros_like(rows).scatter_add_(1, window.clamp(0, size - 1), shares).log()
-                + weights[-1]
-            )
+            cached = torch.zeros_like(rows).scatter_add_(1, window.clamp(0, size - 1), shares)
+            rows = cached.log() + weights[-1]
         for k, (part, ids) in enumerate(zip(self.parts, self._ids, strict=True)):
             found = part.next_logprobs(dense(states[k])).index_select(1, ids.clamp(min=0))
             rows = rows.logaddexp(found.masked_fill_(ids < 0, -torch.inf) + weights[k])

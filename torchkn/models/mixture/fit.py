@@ -42,9 +42,8 @@ def _word_classes(mixture: MixtureCore) -> Array:
     unigrams = scores[:, : len(mixture.parts)].clamp(min=NEVER).numpy()
     ranked = np.sort(unigrams, 1)
     lead = ranked[:, -1] - ranked[:, max(ranked.shape[1] - 2, 0)]
-    classes = (
-        2 + unigrams.argmax(1) * _RATIO_CLASSES + lead.clip(0, _RATIO_CLASSES - 1).astype(np.int64)
-    )
+    ratio = lead.clip(0, _RATIO_CLASSES - 1).astype(np.int64)
+    classes = 2 + unigrams.argmax(1) * _RATIO_CLASSES + ratio
     classes[mixture.vocab.bos_id] = 1
     return np.append(classes, 0)
 

@@ -36,13 +36,9 @@ def _joint_normaliser(normalisers: Sequence[Normaliser]) -> Normaliser:
             "the models differ in --lowercase, --strip-punctuation, --characters or --recipe; "
             "the mixture applies them to all"
         )
-    return Normaliser(
-        any(each.lowercase for each in normalisers),
-        any(each.strip_punctuation for each in normalisers),
-        any(each.nfc for each in normalisers),
-        any(each.characters for each in normalisers),
-        next(iter(recipes), None),
-    )
+    names = "lowercase", "strip_punctuation", "nfc", "characters"
+    changes = {name: any(getattr(each, name) for each in normalisers) for name in names}
+    return Normaliser(**changes, recipe=next(iter(recipes), None))
 
 
 def _joint_encoder(encoders: Sequence[Encoder]) -> Encoder:
@@ -54,9 +50,8 @@ def _joint_encoder(encoders: Sequence[Encoder]) -> Encoder:
     attached = same_tokenizer and all(
         each.token_ids is not None and each.spelled == first.spelled for each in encoders
     )
-    if not all(
-        (replace(each, subwords=None) if attached else each).over_words for each in encoders
-    ):
+    bare = (replace(each, subwords=None) if attached else each for each in encoders)
+    if not all(each.over_words for each in bare):
         raise TorchknError("models over a tokenizer's ids mix only with models over the same ids")
     for each in encoders:
         need_spellings(each.vocab, "cannot mix")
@@ -86,11 +81,8 @@ def _make_mixture(
             "give either --weights, or --valid to fit them on (--by-context needs it)"
         )
     given = np.array([1.0] * size if weights is None else weights, np.float64)
-    if (
-        given.shape != (size,)
-        or not (np.isfinite(given) & (given >= 0)).all()
-        or not given[: len(models)].any()
-    ):
+    usable = given.shape == (size,) and (np.isfinite(given) & (given >= 0)).all()
+    if not (usable and given[: len(models)].any()):
         raise TorchknError(
             f"--weights needs {size} numbers of 0 or more{', the last for the cache' * (cache > 0)}"
         )
@@ -104,11 +96,8 @@ def _make_mixture(
     def build(constant: Array, table: Array) -> Checkpoint:
         tensors = {name: tensor for _, own in flat for name, tensor in own.items()}
         body = {"models": [settings for settings, _ in flat], "cache": cache}
-        about = {
-            "smoothing": "mixture",
-            "weights": constant.round(6).tolist(),
-            "by_context": by_context,
-        }
+        rounded = constant.round(6).tolist()
+        about = {"smoothing": "mixture", "weights": rounded, "by_context": by_context}
         tensors["weights"] = table.astype(np.float32)
         return Checkpoint("mixture", encoder, body, tensors, about)
 

@@ -53,9 +53,8 @@ class Batch:
         Returns:
             A batch on that device. This batch is left as it was.
         """
-        ids, offsets = (
-            x.to(device=device, non_blocking=non_blocking) for x in (self.ids, self.offsets)
-        )
+        ids = self.ids.to(device=device, non_blocking=non_blocking)
+        offsets = self.offsets.to(device=device, non_blocking=non_blocking)
         return replace(self, ids=ids, offsets=offsets)
 
     def pin_memory(self) -> "Batch":
@@ -112,17 +111,15 @@ def positions_like(ids: Tensor) -> Tensor:
 
 def sentence_of(offsets: Tensor, positions: Tensor) -> Tensor:
     """The sentence that holds each position."""
-    return (torch.searchsorted(offsets, positions, right=True) - 1).clamp_(
-        0, max(len(offsets) - 2, 0)
-    )
+    last = max(len(offsets) - 2, 0)
+    return (torch.searchsorted(offsets, positions, right=True) - 1).clamp_(0, last)
 
 
 def without_eos(batch: Batch) -> Batch:
     offsets = batch.offsets - positions_like(batch.offsets)
     kept = torch.arange(max(len(batch.ids) - len(batch), 0), device=offsets.device)
-    return Batch(
-        batch.ids.index_select(0, kept + sentence_of(offsets, kept)), offsets, batch.bos, False
-    )
+    ids = batch.ids.index_select(0, kept + sentence_of(offsets, kept))
+    return Batch(ids, offsets, batch.bos, False)
 
 
 def sentence_sums(values: Any, offsets: Any) -> Tensor:

@@ -28,9 +28,8 @@ def _x_log_x(table: Array, x: int) -> float:
     return table[np.uint64(x)] if x < len(table) else x * np.log(x)
 
 
-_Side = tuple[
-    Int64s, Int64s, Int32s
-]  # for each word: where its neighbours start; they; their counts
+# For each word: where its neighbours start; they; their counts.
+_Side = tuple[Int64s, Int64s, Int32s]
 
 
 @inline

@@ -46,9 +46,8 @@ class SkipCore(Core):
         for name, shape in self._weighting.shapes.items():
             self._arrays[name] = checkpoint.tensor(name, np.float32, *shape)
         predicted = self.encoder.predicted()
-        self._arrays |= self._weighting.arrays | {
-            "flat": (predicted / max(predicted.sum(), 1)).astype(np.float32)
-        }
+        flat = (predicted / max(predicted.sum(), 1)).astype(np.float32)
+        self._arrays |= self._weighting.arrays | {"flat": flat}
         with torch.inference_mode(False):
             self._tables = tables = PatternTables(self._patterns, len(self.vocab), self.hold)
             self._values = values = {name: self.hold(array) for name, array in self._arrays.items()}
@@ -59,23 +58,19 @@ class SkipCore(Core):
             self._whole_on_device = on_device(self._whole, self.device)
 
     def _mix(self, rows: Tensor, words: Tensor) -> Mix:
-        with (
-            torch.autocast(self.device.type, enabled=False)
-            if self.device.type != "meta"
-            else torch.no_grad()
-        ):
+        kind = self.device.type
+        with torch.no_grad() if kind == "meta" else torch.autocast(kind, enabled=False):
             return self._weighting.mix(self._values, take_rows(self._described, rows), words)
 
     def _weigh(self, words: Tensor, ids: Tensor, rows: Tensor) -> Tensor:
         contexts, entries = self._tables.in_matrices(rows).unbind(0)
-        flat, word_class, in_class = (
+        flat = self._values["flat"].index_select(0, ids)
+        word_class, in_class = (
             self._values[name].index_select(0, ids) if name in self._values else None
-            for name in ("flat", "word.class", "word.share")
+            for name in ("word.class", "word.share")
         )
-        assert flat is not None
-        return probability(
-            self._mix(contexts, words), take_rows(self._shares, entries), flat, word_class, in_class
-        )
+        mix, shares = self._mix(contexts, words), take_rows(self._shares, entries)
+        return probability(mix, shares, flat, word_class, in_class)
 
     @cached_property
     def _gate(self) -> Callable[[Array, Array, Array, Array], None]:
@@ -95,7 +90,7 @@ class SkipCore(Core):
                 own, some = ids[low:stop], np.empty(stop - low, np.float32)
                 words = np.empty((width, stop - low), np.int64)
                 words_back(own, first[low:stop], opening, bos, words)
-                rows = self._tables.finder.running_arrays(words, own)
+                rows = self._tables.finder.compiled(words, own)[1]
                 gate(words, own, rows, some)
                 p[start:stop] = some[start - low :]
                 order[start:stop] = (rows[1, self._whole, start - low :] > 0).sum(0, np.int32) + 1
@@ -147,11 +142,9 @@ class SkipCore(Core):
         for each, first in zip(self._patterns, self._tables.bounds[1], strict=False):
             starts, words, values = list_successors(each.entries, each.slots, len(self.vocab))
             rows = values.view(np.int32).sum(1, np.int32).clip(0, len(each.counts) - 1) + first
+            padded = np.pad(words, (0, 1)), np.pad(rows, (0, 1))
             with torch.inference_mode(False):
-                a, b, c = (
-                    on_device(x, self.device)
-                    for x in (starts, *(np.pad(x, (0, 1)) for x in (words, rows)))
-                )
+                a, b, c = (on_device(x, self.device) for x in (starts, *padded))
             found.append((a, b, c, int(np.diff(starts).max())))
         return found
 

@@ -1,6 +1,7 @@
 """Counting every pattern of a corpus, in memory, and saying first how much that takes."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -197,9 +198,8 @@ def count_patterns(
     with progress("counting the patterns", 3 * len(masks), "step") as advance:
         for reach in range(len(words) + 1):
             level = [mask for mask in masks if farthest(mask) == reach]
-            groups = ordered_map(
-                lambda mask: _group(mask, words, ids, size, entries), level, min(thread_count(), 2)
-            )
+            work = partial(_group, words=words, ids=ids, size=size, found=entries)
+            groups = ordered_map(work, level, min(thread_count(), 2))
             for mask, group in zip(level, groups, strict=True):
                 entries[mask] = group
                 advance(1)
@@ -216,13 +216,9 @@ def count_patterns(
             _add_up(own.context, counts, keep, sums)
             if not every:
                 sums *= GATE_READS[: len(kinds)]
-            summed[mask] = _Summed(
-                own.context,
-                ids.take(own.token),
-                _distinct(counts, own.raw * keep),
-                _distinct(sums, sums[:, 0, 0]),
-            )
-            del own, counts, sums
+            different = _distinct(counts, own.raw * keep), _distinct(sums, sums[:, 0, 0])
+            summed[mask] = _Summed(own.context, ids.take(own.token), *different)
+            del own, counts, sums, different
             advance(1)
         slots: dict[int, tuple[Array, int]] = {}  # each entry's slot, and the slots in its table
         links = {mask: summed[mask].sums.numbers for mask in masks if not source(mask)}

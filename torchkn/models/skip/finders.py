@@ -57,10 +57,10 @@ class Finder:
     def running(self, words: Tensor, ids: Tensor) -> Tensor:
         """The rows of consecutive tokens. Those whose context starts before the first may be
         wrong."""
-        raise NotImplementedError
+        return self.find(words, ids)[1]
 
-    def running_arrays(self, words: Array, ids: Array) -> Array:
-        """`running` in compiled code."""
+    def compiled(self, words: Array, ids: Array) -> tuple[Array, Array]:
+        """(slots, the rows that `running` gives), in compiled code."""
         raise NotImplementedError
 
 
@@ -78,7 +78,7 @@ class SharedFinder(Finder):
         descriptors = describe_all(*(each.entries for each in patterns))
         self._described = Patterns(descriptors, self.shorter, np.array(steps, np.int64), size)
 
-    def _compiled(self, words: Array, ids: Array) -> tuple[Array, Array]:
+    def compiled(self, words: Array, ids: Array) -> tuple[Array, Array]:
         slots = np.empty((len(self.patterns), len(ids)), np.int64)
         rows = np.empty((2, *slots.shape), np.int32)
         find_running(self._described, with_scratch(words, ids), slots, rows)
@@ -94,7 +94,7 @@ class SharedFinder(Finder):
     def _entries(self, words: Tensor, ids: Tensor) -> tuple[Tensor, Tensor]:
         """([P, T] entry slots, rows) of consecutive tokens."""
         if uses_numba(self.device):
-            found = self._compiled(dense(words).numpy(), dense(ids).numpy())
+            found = self.compiled(dense(words).numpy(), dense(ids).numpy())
             return torch.from_numpy(found[0]), torch.from_numpy(found[1])
         slots: list[Tensor] = []
         counts: list[Tensor] = []
@@ -119,22 +119,16 @@ class SharedFinder(Finder):
         last = words.new_full((tokens,), -1) if ids is None else ids
         texts = pad(torch.cat([words.flip(0), last.unsqueeze(0)]).t(), (width, 0), value=-1)
         own, *back = (texts.narrow(1, width - j, width + 1).flatten() for j in range(width + 1))
-        slots, rows = (
-            x.unflatten(-1, (tokens, width + 1)) for x in self._entries(torch.stack(back), own)
-        )
-        contexts = [
-            self._context(
-                m, words, slots.select(0, self.index[source(m)]).select(1, -1 - nearest(m))
-            )
-            for m in self.index
-        ]
+        found = self._entries(torch.stack(back), own)
+        slots, rows = (x.unflatten(-1, (tokens, width + 1)) for x in found)
+        contexts = []
+        for mask in self.index:
+            earlier = slots.select(0, self.index[source(mask)]).select(1, -1 - nearest(mask))
+            contexts.append(self._context(mask, words, earlier))
         return torch.stack(contexts), rows.select(-1, width)
 
     def running(self, words: Tensor, ids: Tensor) -> Tensor:
         return self._entries(words, ids)[1]
-
-    def running_arrays(self, words: Array, ids: Array) -> Array:
-        return self._compiled(words, ids)[1]
 
 
 class TwoTableFinder(Finder):
@@ -148,7 +142,7 @@ class TwoTableFinder(Finder):
         descriptors = describe_all(*(table for pair in pairs for table in pair))
         self._described = Patterns(descriptors, self.shorter, np.array(steps, np.int64), size)
 
-    def _compiled(self, words: Array, ids: Array) -> tuple[Array, Array]:
+    def compiled(self, words: Array, ids: Array) -> tuple[Array, Array]:
         slots = np.full((len(self.patterns), words.shape[1]), -1)
         rows = np.zeros((2, *slots.shape), np.int32)
         find_rows(self._described, with_scratch(words, ids), slots, rows)
@@ -157,17 +151,17 @@ class TwoTableFinder(Finder):
     def find(self, words: Tensor, ids: Tensor | None) -> tuple[Tensor, Tensor]:
         if uses_numba(self.device):
             nexts = np.empty(0, np.int64) if ids is None else ids.numpy()
-            found = self._compiled(dense(words).numpy(), nexts)
+            found = self.compiled(dense(words).numpy(), nexts)
             return torch.from_numpy(found[0]), torch.from_numpy(found[1])
         slots: dict[int, Tensor] = {}
         sums, counts = [], []
-        for each, contexts, entries in zip(
-            self.patterns, self._contexts, self.entries, strict=True
-        ):
+        tables = zip(self.patterns, self._contexts, self.entries, strict=True)
+        for each, contexts, entries in tables:
             mask, far = each.mask, words.select(0, farthest(each.mask) - 1)
-            keys = (
-                torch.where(far < 0, -1, slots[parent(mask)] * self.size + far) if mask else far * 0
-            )
+            if mask:
+                keys = torch.where(far < 0, -1, slots[parent(mask)] * self.size + far)
+            else:
+                keys = far * 0
             slots[mask], row = _look_up(contexts, keys, len(each.sums))
             sums.append(row)
             if ids is None:
@@ -176,9 +170,3 @@ class TwoTableFinder(Finder):
                 counts.append(_look_up(entries, slots[mask] * self.size + ids, len(each.counts))[1])
         rows = torch.stack([torch.stack(sums), torch.stack(counts)])
         return torch.stack(list(slots.values())), rows
-
-    def running(self, words: Tensor, ids: Tensor) -> Tensor:
-        return self.find(words, ids)[1]
-
-    def running_arrays(self, words: Array, ids: Array) -> Array:
-        return self._compiled(words, ids)[1]

@@ -56,28 +56,19 @@ class Fitter:
         for chunk in rows.split(_CHUNK):
             words, ids = text[0][:, chunk].long(), text[1][chunk].long()
             sums, counts = self.tables.observe(words, ids, left_out)
-            described, shares = (
-                weighting.describe(values, sums, owner),
-                weighting.shares(values, counts, owner),
-            )
+            described = weighting.describe(values, sums, owner)
+            shares = weighting.shares(values, counts, owner)
             for span in (slice(at, at + size) for at in range(0, len(ids), size)):
                 own, word_class, in_class = dict(values), None, None
                 if self.in_class is not None:
-                    word_class, in_class = (
-                        values["word.class"][ids[span]],
-                        self.in_class[int(left_out is not None), ids[span]],
-                    )
+                    word_class = values["word.class"][ids[span]]
+                    in_class = self.in_class[int(left_out is not None), ids[span]]
                 if left_out is not None and "embeddings" in values:
-                    kept = (
-                        torch.rand(words[:, span].numel(), 1, generator=self.generator) >= _DROPOUT
-                    )
-                    own["dropout"] = kept / (1 - _DROPOUT)
+                    draws = torch.rand(words[:, span].numel(), 1, generator=self.generator)
+                    own["dropout"] = (draws >= _DROPOUT) / (1 - _DROPOUT)
                 mix = weighting.mix(own, described[span], words[:, span])
-                yield (
-                    probability(mix, shares[span], self.flat[ids[span]], word_class, in_class)
-                    .clamp_min(1e-30)
-                    .log()
-                )
+                p = probability(mix, shares[span], self.flat[ids[span]], word_class, in_class)
+                yield p.clamp_min(1e-30).log()
 
     def descend(
         self,
@@ -116,23 +107,15 @@ class Fitter:
         check, rows = (mask.nonzero().squeeze(1) for mask in (aside, ~aside))
 
         def likelihood() -> float:
-            return sum(
-                float(each.sum())
-                for each in self._logprobs(valid, check[:_VALID_TOKENS], _CHUNK, None)
-            )
+            logprobs = self._logprobs(valid, check[:_VALID_TOKENS], _CHUNK, None)
+            return sum(float(each.sum()) for each in logprobs)
 
         best = likelihood() if len(check) else torch.inf
         for _ in range(_VALID_EPOCHS if len(check) else 0):
             before = {name: self.values[name].clone() for name in names}
             order = rows[self.shuffled(len(rows), min(len(rows), _VALID_TOKENS))]
-            self.descend(
-                valid,
-                order,
-                names,
-                _VALID_RATE * (10 if "logits" in names else 1),
-                _VALID_BATCH,
-                None,
-            )
+            rate = _VALID_RATE * (10 if "logits" in names else 1)
+            self.descend(valid, order, names, rate, _VALID_BATCH, None)
             if (found := likelihood()) <= best:
                 self.values |= before
                 return

@@ -15,12 +15,8 @@ from torchkn.runtime.devices import on_device
 
 def _stacked(matrices: Sequence[Array], width: int) -> Array:
     """Every pattern's rows in one matrix, with zeros for the kinds that a pattern lacks."""
-    return np.concatenate(
-        [
-            np.pad(m.clip(0, None), [(0, 0), (0, width - m.shape[1]), *[(0, 0)] * (m.ndim - 2)])
-            for m in matrices
-        ]
-    )
+    pads = ([(0, 0), (0, width - m.shape[1]), *[(0, 0)] * (m.ndim - 2)] for m in matrices)
+    return np.concatenate(list(map(np.pad, (m.clip(0, None) for m in matrices), pads)))
 
 
 class PatternTables:
@@ -36,17 +32,14 @@ class PatternTables:
         self.width = max(len(each.kinds) for each in patterns)
         matrices = [each.sums for each in patterns], [each.counts for each in patterns]
         # int32 [rows, K, SUMS] and [rows, K]; then where each pattern's rows start and end.
-        self.sums, self.counts = (
-            on_device(_stacked(each, self.width), self.device) for each in matrices
-        )
+        self.sums, self.counts = (on_device(_stacked(x, self.width), self.device) for x in matrices)
         self.bounds = np.array([offsets_of(list(map(len, each))) for each in matrices], np.int32)
         self._firsts = on_device(self.bounds[:, :-1, None].copy(), self.device)
 
     def owners(self, part: int) -> Tensor:
         """The pattern of each row of `sums` (0) or of `counts` (1)."""
-        return on_device(
-            np.repeat(np.arange(len(self.masks)), np.diff(self.bounds[part])), self.device
-        )
+        owners = np.repeat(np.arange(len(self.masks)), np.diff(self.bounds[part]))
+        return on_device(owners, self.device)
 
     def in_matrices(self, rows: Tensor) -> Tensor:
         """A finder's rows -> [2, T, P] rows of `sums` and of `counts`."""
@@ -67,17 +60,15 @@ class PatternTables:
         # A word before the pattern is one different word fewer if only this token had it there.
         longer = torch.full((len(self.masks), self.width), len(self.masks))
         for p, each in enumerate(self.patterns):
-            longer[p, : len(each.kinds)] = torch.tensor(
-                [self.masks.index(each.mask | 1 << j >> 1) for j in each.kinds]
-            )
+            extended = [self.masks.index(each.mask | 1 << j >> 1) for j in each.kinds]
+            longer[p, : len(each.kinds)] = torch.tensor(extended)
         reach = list(map(farthest, self.masks))
         exists = torch.nn.functional.pad(words.t() >= 0, (1, 0), value=True)[:, reach]
         lost = torch.nn.functional.pad(exists & (counts[:, :, 0] <= 1), (0, 1))[:, longer]
         lost[:, :, 0] = exists
         fewer = (counts - lost.int()).clamp_(min=0)
-        fewer *= fewer[:, :, :1] > torch.tensor(
-            [[left_out[mask.bit_count()]] for mask in self.masks]
-        )
+        thresholds = torch.tensor([[left_out[mask.bit_count()]] for mask in self.masks])
+        fewer *= fewer[:, :, :1] > thresholds
         for hinge in range(HINGES):
             sums[..., hinge] -= (counts - hinge).clamp_(min=0) - (fewer - hinge).clamp_(min=0)
         sums[..., HINGES] -= lost.int()

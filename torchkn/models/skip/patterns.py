@@ -70,17 +70,15 @@ def name(mask: int) -> str:
 
 def choose_masks(order: int, most: int | None) -> list[int]:
     """The patterns with the fewest gaps, then the shortest, with each one's parent and source."""
-    ranked = sorted(
-        range(1 << (order - 1)), key=lambda mask: (farthest(mask) - mask.bit_count(), mask)
-    )
+    masks = range(1 << (order - 1))
+    ranked = sorted(masks, key=lambda mask: (farthest(mask) - mask.bit_count(), mask))
     return sorted(ranked[:most])
 
 
 def kinds_of(mask: int, masks: list[int], every: bool) -> tuple[int, ...]:
     """Raw counts, and the positions by whose dropping a pattern is reached: all, or the nearest."""
-    dropped = [
-        j for j in range(1, ORDER_LIMIT) if not mask >> (j - 1) & 1 and mask | 1 << (j - 1) in masks
-    ]
+    absent = (j for j in range(1, ORDER_LIMIT) if not mask >> (j - 1) & 1)
+    dropped = [j for j in absent if mask | 1 << (j - 1) in masks]
     return (RAW, *(dropped if every else dropped[:1]))
 
 

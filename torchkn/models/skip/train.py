@@ -45,11 +45,9 @@ class SkipOptions:
             raise TorchknError(f"--smoothing glm has orders 2 to {ORDER_LIMIT}")
         if self.weights not in WEIGHTS:
             raise TorchknError(f"--skip-weights {self.weights} is not one of {', '.join(WEIGHTS)}")
-        if self.patterns is not None and not self.order <= self.patterns <= 1 << (self.order - 1):
-            raise TorchknError(
-                f"--skip-patterns must be from {self.order} to {1 << (self.order - 1)} at "
-                "this order"
-            )
+        most = 1 << (self.order - 1)
+        if self.patterns is not None and not self.order <= self.patterns <= most:
+            raise TorchknError(f"--skip-patterns must be from {self.order} to {most} at this order")
         if self.prune[0]:
             raise TorchknError("the first --prune threshold must be 0 for glm; use --min-count")
 
@@ -69,10 +67,8 @@ def _gated(
     show_progress("finding word classes")
     counts = np.bincount(ids, minlength=size)
     classes = cluster(ids, counts, max(min(options.classes, len(ids) // _CLASS_TOKENS + 4), 1))
-    totals, ranked = (
-        np.bincount(classes, counts),
-        np.argsort(-counts, kind="stable")[:_EMBEDDED_WORDS],
-    )
+    totals = np.bincount(classes, counts)
+    ranked = np.argsort(-counts, kind="stable")[:_EMBEDDED_WORDS]
     ranked = ranked[counts[ranked] >= _EMBEDDED_COUNT]
     # Embedding rows: no word; a word never seen, as <s> is; a rare word; classes; frequent words.
     rows = np.zeros((size + 1, 2), np.int32)
@@ -85,29 +81,18 @@ def _gated(
         "classes": len(totals) * used,
         "rows": 3 + len(totals) + len(ranked),
     }
-    weighting, random = (
-        Gated(found.patterns, size, sizes),
-        np.random.default_rng(options.seed % 2**64),
-    )
-    values: dict[str, Array] = {
-        name: (random.uniform(-1, 1, shape) * (0.5 if name == "embeddings" else 0.08)).astype(
-            np.float32
-        )
-        for name, shape in weighting.shapes.items()
-    }
+    weighting, values = Gated(found.patterns, size, sizes), dict[str, Array]()
+    random = np.random.default_rng(options.seed % 2**64)
+    for key, shape in weighting.shapes.items():
+        spread = 0.5 if key == "embeddings" else 0.08
+        values[key] = (random.uniform(-1, 1, shape) * spread).astype(np.float32)
     values["embeddings"][3 + len(totals) :] = 0
     if used:
         values["output.bias"][-len(totals) :] = np.log(totals / totals.sum()) + 2
-    in_class = np.array(
-        [(counts - k).clip(0, None) / (totals[classes] - k).clip(1, None) for k in (0, 1)],
-        np.float32,
-    )
-    return (
-        weighting,
-        values | {"word.share": in_class[0], "word.class": classes, "word.rows": rows},
-        sizes,
-        in_class,
-    )
+    shares = [(counts - k).clip(0, None) / (totals[classes] - k).clip(1, None) for k in (0, 1)]
+    in_class = np.array(shares, np.float32)
+    values |= {"word.share": in_class[0], "word.class": classes, "word.rows": rows}
+    return weighting, values, sizes, in_class
 
 
 def _describe(found: Counts) -> list[dict[str, Any]]:
@@ -142,11 +127,7 @@ def train_skip_model(
     notice(need)
     prune = [options.prune[min(k, len(options.prune) - 1)] for k in range(options.order)]
     found = count_patterns(words, ids, len(vocab), masks, not gated, prune)
-    body: dict[str, Any] = {
-        "order": options.order,
-        "patterns": len(masks),
-        "weights": options.weights,
-    }
+    body = dict[str, Any](order=options.order, patterns=len(masks), weights=options.weights)
     weighting: Gated | Recursive
     if gated:
         weighting, values, body["sizes"], in_class = _gated(found, ids, len(vocab), options)
@@ -158,10 +139,7 @@ def train_skip_model(
             fitter = Fitter(
                 PatternTables(found.patterns, len(vocab), torch.from_numpy),
                 weighting,
-                {
-                    name: torch.from_numpy(array)
-                    for name, array in (values | weighting.arrays).items()
-                },
+                {name: torch.from_numpy(x) for name, x in (values | weighting.arrays).items()},
                 torch.from_numpy(predicted / predicted.sum()).float(),
                 torch.from_numpy(in_class) if gated else None,
                 torch.Generator().manual_seed(options.seed % 2**63),
@@ -170,33 +148,22 @@ def train_skip_model(
             total = min(_EPOCHS[k] * len(ids), _TOKENS[k])
             size = min(512, 1 << max(total // _LEAST_STEPS, 32).bit_length() - 1)
             own = torch.from_numpy(words), torch.from_numpy(ids)
-            fitter.descend(
-                own,
-                fitter.shuffled(len(ids), total),
-                names + ["embeddings"] * gated,
-                _RATE[k],
-                size,
-                prune,
-            )
+            rows = fitter.shuffled(len(ids), total)
+            fitter.descend(own, rows, names + ["embeddings"] * gated, _RATE[k], size, prune)
             if valid is not None:
                 back = context_words(valid, options.order - 1, vocab.bos_id)
                 fitter.adapt((torch.from_numpy(back), torch.from_numpy(valid.ids)), names)
             values = {name: fitter.values[name].numpy() for name in values}
+    whole = [each for each in found.patterns[1:] if each.mask & (each.mask + 1) == 0]
     about = {
         "smoothing": "glm",
         "skip_weights": options.weights,
         "training_tokens": len(ids),
         "tuned": valid is not None,
+        "ngrams": [len(vocab), *(each.entries.layout.count for each in whole)],
+        "patterns": _describe(found),
     }
-    about["ngrams"] = [
-        len(vocab),
-        *(
-            each.entries.layout.count
-            for each in found.patterns[1:]
-            if each.mask & (each.mask + 1) == 0
-        ),
-    ]
-    about |= {"patterns": _describe(found)} | ({"prune": prune} if any(prune) else {})
+    about |= {"prune": prune} if any(prune) else {}
     checkpoint = Checkpoint("glm", encoder, body, values, about)
     put_patterns(checkpoint, found.patterns)
     return checkpoint

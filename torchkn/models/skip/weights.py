@@ -39,21 +39,14 @@ class Recursive:
         masks, width = [each.mask for each in patterns], max(len(each.kinds) for each in patterns)
         self.order = farthest(masks[-1]) + 1
         # A column is a pattern with the kind of count by which it is reached.
-        self.arrays: dict[str, np.ndarray] = {
-            "routes": np.zeros((len(masks), len(masks) * width), np.bool_)
-        }
+        routes = np.zeros((len(masks), len(masks) * width), np.bool_)
         for p, each in enumerate(patterns):
             for kind, j in enumerate(each.kinds[1:], 1):
-                self.arrays["routes"][masks.index(each.mask | 1 << (j - 1)), p * width + kind] = (
-                    True
-                )
+                routes[masks.index(each.mask | 1 << (j - 1)), p * width + kind] = True
         # With no context at all, start as order 2 backs off; else from raw counts.
         tops = [1, *(masks.index((1 << m) - 1) * width for m in range(1, self.order))]
-        self.arrays["tops"] = np.eye(len(masks) * width, dtype=np.float32)[tops]
-        self.shapes: Shapes = {
-            "discounts": (len(masks), width, 3),
-            "logits": self.arrays["routes"].shape,
-        }
+        self.arrays = {"routes": routes, "tops": np.eye(len(masks) * width, dtype=np.float32)[tops]}
+        self.shapes: Shapes = {"discounts": (len(masks), width, 3), "logits": routes.shape}
 
     def describe(self, values: Values, sums: Tensor, owner: Tensor) -> Tensor:
         """[..., K, SUMS] -> [..., 2 K]: 1 / N and gamma."""
@@ -66,15 +59,13 @@ class Recursive:
 
     def shares(self, values: Values, counts: Tensor, owner: Tensor) -> Tensor:
         one, two, three = values["discounts"].index_select(0, owner).unbind(-1)
-        return (counts - torch.where(counts > 2, three, torch.where(counts > 1, two, one))) * (
-            counts > 0
-        )
+        discount = torch.where(counts > 2, three, torch.where(counts > 1, two, one))
+        return (counts - discount) * (counts > 0)
 
     def mix(self, values: Values, described: Tensor, words: Tensor) -> Mix:
         inverse, gamma = described.chunk(2, 2)
-        routes = (
-            values["logits"].masked_fill(values["routes"] == 0, -1e4).softmax(1) * values["routes"]
-        )
+        allowed = values["routes"]
+        routes = values["logits"].masked_fill(allowed == 0, -1e4).softmax(1) * allowed
         arrived = top = values["tops"].index_select(0, (words >= 0).sum(0)).view(gamma.shape)
         for _ in range(self.order - 1):
             arrived = top + ((arrived * gamma).sum(2) @ routes).view(gamma.shape)
@@ -90,11 +81,8 @@ class Gated:
 
     def __init__(self, patterns: Sequence[Pattern], size: int, sizes: Mapping[str, int]) -> None:
         count, back = len(patterns), farthest(patterns[-1].mask)
-        hidden, embedded, outputs = (
-            sizes["hidden"],
-            sizes["embedding"],
-            count * GATE_SHARES + 1 + sizes["classes"],
-        )
+        hidden, embedded = sizes["hidden"], sizes["embedding"]
+        outputs = count * GATE_SHARES + 1 + sizes["classes"]
         self.arrays: dict[str, np.ndarray] = {}
         self.shapes: Shapes = {
             "embeddings": (sizes["rows"], embedded),
@@ -124,23 +112,17 @@ class Gated:
         return torch.cat([counts.narrow(-1, 0, 1) > 0, (counts - 1).clamp(min=0)], -1).float()
 
     def mix(self, values: Values, described: Tensor, words: Tensor) -> Mix:
-        inputs, inverse = (
-            each.flatten(1) for each in described.split([GATE_INPUTS, GATE_SHARES], 2)
-        )
+        inputs, inverse = (x.flatten(1) for x in described.split([GATE_INPUTS, GATE_SHARES], 2))
         rows = values["word.rows"].index_select(0, words.t().reshape(-1) % len(values["word.rows"]))
         of_class, own = (values["embeddings"].index_select(0, each) for each in rows.unbind(1))
-        embedded = (of_class + own * values.get("dropout", 1)).view(
-            len(inputs), len(values["words.weight"])
-        )
+        embedded = of_class + own * values.get("dropout", 1)
+        embedded = embedded.view(len(inputs), len(values["words.weight"]))
         hidden = torch.addmm(values["hidden.bias"], inputs, values["counts.weight"])
         hidden = hidden.addmm_(embedded, values["words.weight"]).relu_()
         logits = torch.addmm(values["output.bias"], hidden, values["output.weight"])
-        logits.narrow(1, 0, inverse.shape[1]).add_(
-            inverse.sign().sub_(1), alpha=1e4
-        )  # unseen: no weight
-        own, flat, classes = logits.softmax(1).tensor_split(
-            [inverse.shape[1], inverse.shape[1] + 1], 1
-        )
+        shares = inverse.shape[1]
+        logits.narrow(1, 0, shares).add_(inverse.sign().sub_(1), alpha=1e4)  # unseen: no weight
+        own, flat, classes = logits.softmax(1).tensor_split([shares, shares + 1], 1)
         coefficients = (own * inverse).view(len(inputs), described.shape[1], GATE_SHARES)
         return Mix(coefficients, flat.squeeze(1), classes if classes.shape[1] else None)
 

@@ -1,6 +1,7 @@
 """A workspace whose tasks run on Dask. Columns are files that all workers share, so only their
 names travel, and a task that dies with its worker simply runs again."""
 
+import operator
 import os
 import stat
 from collections.abc import Callable, Iterable
@@ -58,9 +59,5 @@ class ClusterWorkspace(Workspace):
         store, waiting, results = partial(store_in, self.folder()), iter(arguments), []
         while wave := list(islice(waiting, _WAVE)):
             calls = [partial(task, store, *each) for each in wave]  # opaque to Dask
-            results += self._client.gather(self._client.map(_call, calls, pure=False))
+            results += self._client.gather(self._client.map(operator.call, calls, pure=False))
         return results
-
-
-def _call(task: Callable[[], Result]) -> Result:
-    return task()

@@ -74,10 +74,8 @@ class Column:
     def select(self, starts: Array, stops: Array) -> "Column":
         """Several ranges of rows, end to end."""
         firsts = np.searchsorted(self.bounds, starts, "right") - 1
-        pieces = []
-        for index, start, stop in zip(
-            firsts.tolist(), starts.tolist(), stops.tolist(), strict=True
-        ):
+        pieces, ranges = [], zip(firsts.tolist(), starts.tolist(), stops.tolist(), strict=True)
+        for index, start, stop in ranges:
             while start < stop:
                 source, dtype, begin, end = self.pieces[index]
                 begin += start - int(self.bounds[index])

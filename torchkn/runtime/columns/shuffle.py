@@ -110,11 +110,8 @@ def bincount(
             combine.at(totals, rows.read(), given)
         totals.resize(size, refcheck=False)
         return space.column([space.store(totals)], dtype)
-    keys, values = space.columns(
-        _reduce_block, ((*b, dtype, combine) for b in blocks), np.int64, dtype
-    )
+    tasks = ((*each, dtype, combine) for each in blocks)
+    keys, values = space.columns(_reduce_block, tasks, np.int64, dtype)
     shuffle = Shuffle(space, keys, size, space.block)
-    parts = zip(
-        shuffle.parts(keys), shuffle.parts(values), pairwise(shuffle.edges), repeat(combine)
-    )
+    parts = zip(*map(shuffle.parts, (keys, values)), pairwise(shuffle.edges), repeat(combine))
     return space.columns(_reduce_part, parts, dtype)[0]

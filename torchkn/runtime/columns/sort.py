@@ -58,14 +58,8 @@ def sort_keys(keys: Array) -> tuple[Array, Array]:
         first = sort_keys(keys & (2**31 - 1))[1]
         order = first[sort_keys(keys[first] >> 31)[1]]
         return keys[order].astype(np.int64, copy=False), order
-    _attach(
-        np.ascontiguousarray(keys, np.int64),
-        least,
-        kept,
-        shift,
-        ends := np.zeros(parts, np.int64),
-        packed,
-    )
+    ends = np.zeros(parts, np.int64)
+    _attach(np.ascontiguousarray(keys, np.int64), least, kept, shift, ends, packed)
     for part, (start, end) in enumerate(pairwise([0, *ends.tolist()])):
         packed[start:end].view(np.float64).sort()
         _detach(packed[start:end], least + (part << kept), shift, order[start:end])

@@ -72,9 +72,8 @@ class Workspace:
         if temp_dir is not None and not os.path.isdir(temp_dir):
             raise TorchknError(f"{temp_dir}: --temp-dir is not a folder")
         self.room = memory - used  # half is for tasks, a quarter for `fits`, the rest for keeping
-        self.threads = max(
-            1, min(threads or thread_count(), self.room // (2 * _ROW_BYTES * BLOCK_ROWS))
-        )
+        most = self.room // (2 * _ROW_BYTES * BLOCK_ROWS)
+        self.threads = max(1, min(threads or thread_count(), most))
         self.block = BLOCK_ROWS
         self._temp_dir = temp_dir
         self._folder: str | None = None

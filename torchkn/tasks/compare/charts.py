@@ -3,6 +3,7 @@
 import io
 import math
 from collections.abc import Callable, Iterator, Sequence
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from torchkn.runtime.extras import require
@@ -76,18 +77,12 @@ def _render(panels: dict[str, Any], draw: Callable[[Any, Any], None], height: fl
             draw(axes, data)
             legend |= {line.get_gid(): line for line in axes.lines if line.get_gid()}
         if legend:
-            figure.legend(
-                legend.values(),
-                [f" {name}" for name in legend],
-                loc="outside right center",
-                frameon=False,
-            )
+            names = [f" {name}" for name in legend]
+            figure.legend(legend.values(), names, loc="outside right center", frameon=False)
             for line in legend.values():
                 line.set_gid(None)
-        text = io.StringIO()
-        figure.savefig(
-            text, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        )
+        text, unstated = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        figure.savefig(text, format="svg", metadata=unstated)
     return text.getvalue()[text.getvalue().index("<svg") :]
 
 
@@ -101,19 +96,9 @@ def _lines(panels: dict[str, Series], x: str, y: str, log: bool = False) -> str:
         place = {at: math.log(at) if log else index for index, at in enumerate(xs)}
         for label, points in series.items():
             k = labels.index(label)
-            style = {
-                "color": f"C{k % 10}",
-                "marker": _MARKERS[k % 5],
-                "linestyle": "--" if k >= 10 else "-",
-            }
-            axes.plot(
-                [place[at] for at, _ in points],
-                [v for _, v in points],
-                gid=label,
-                markersize=3.5,
-                linewidth=1.2,
-                **style,
-            )
+            style = f"C{k % 10}{_MARKERS[k % 5]}{'--' if k >= 10 else '-'}"
+            across, values = [place[at] for at, _ in points], [value for _, value in points]
+            axes.plot(across, values, style, gid=label, markersize=3.5, linewidth=1.2)
         names = [
             f"{at / 1e6:.3g}M" if log and at >= 1e6 else f"{at / 1e3:.3g}k" if log else str(at)
             for at in xs
@@ -145,85 +130,50 @@ def charts(results: Sequence[Result]) -> Iterator[Chart]:
     fixed, tests = reference(results), list(dict.fromkeys(r.test for r in results))
     order, size = f"order {fixed.order}", f"{fixed.training_tokens:,} training tokens"
 
-    def by_test(chosen: Sequence[Result], x: str) -> dict[str, Series]:
-        return {
-            t: _series(
-                [r for r in chosen if r.test == t], "smoothing", x, lambda r: r.perplexity_no_oov
-            )
-            for t in tests
-        }
+    def against(name: str, x: str, log: bool = False) -> str:
+        own, y = _like(results, "smoothing", name), attrgetter("perplexity_no_oov")
+        panels = {t: _series([r for r in own if r.test == t], "smoothing", name, y) for t in tests}
+        return _lines(panels, x, ppl, log)
 
     def bars(name: str, x: str) -> str:
-        chosen = _like(results, "smoothing")
-        return _bars(
-            {t: [(r.smoothing, getattr(r, name)) for r in chosen if r.test == t] for t in tests}, x
-        )
+        own = _like(results, "smoothing")
+        panels = {t: [(r.smoothing, getattr(r, name)) for r in own if r.test == t] for t in tests}
+        return _bars(panels, x)
 
     ppl = "perplexity without OOV"
-    yield Chart(
-        "Perplexity by smoother",
-        f"At {order}, with {size}. Lower is better.",
-        bars("perplexity_no_oov", ppl),
-    )
-    svg = _lines(by_test(_like(results, "smoothing", "order"), "order"), "order", ppl)
-    yield Chart(
-        "Perplexity against order", f"With {size}." if svg else "Give several --orders.", svg
-    )
-    svg = _lines(
-        by_test(_like(results, "smoothing", "training_tokens"), "training_tokens"),
-        "training tokens",
-        ppl,
-        True,
-    )
+    note = f"At {order}, with {size}. Lower is better."
+    yield Chart("Perplexity by smoother", note, bars("perplexity_no_oov", ppl))
+
+    svg = against("order", "order")
+    note = f"With {size}." if svg else "Give several --orders."
+    yield Chart("Perplexity against order", note, svg)
+
+    svg = against("training_tokens", "training tokens", log=True)
     note = f"At {order}. More text knows more rare words, so fewer are left out as OOV."
     yield Chart("Perplexity against training size", note if svg else "Give several --sizes.", svg)
+
     base = {r.test: r.perplexity for r in _like(results)}
     chosen = [r for r in _like(results, "discounts") if r.discounts]
-    svg = _lines(
-        {
-            "": _series(
-                chosen, "test", "discounts", lambda r: 100 * (1 - r.perplexity / base[r.test])
-            )
-        },
-        "K",
-        "reduction in perplexity, %",
-    )
+    gains = _series(chosen, "test", "discounts", lambda r: 100 * (1 - r.perplexity / base[r.test]))
+    svg = _lines({"": gains}, "K", "reduction in perplexity, %")
     note = f"Against K = {fixed.discounts}, at {order}, OOV words included."
-    yield Chart(
-        "Reduction by the number of discounts",
-        note if svg else "Give several --discounts for mkn.",
-        svg,
-    )
-    most = max(chosen, key=lambda r: r.discounts or 0, default=None)
-    orders = {
-        f"order {n}": list(enumerate(ds, 1))
-        for n, ds in enumerate(most.parameters if most else [], 1)
-    }
+    note = note if svg else "Give several --discounts for mkn."
+    yield Chart("Reduction by the number of discounts", note, svg)
+
+    parameters = max(chosen, key=lambda r: r.discounts or 0).parameters if chosen else []
+    orders = {f"order {n}": list(enumerate(ds, 1)) for n, ds in enumerate(parameters, 1)}
     svg = _lines({"": orders}, "count", "discount")
-    yield Chart(
-        "Each order's discounts",
-        "What modified Kneser-Ney takes off each count." if svg else "Include mkn.",
-        svg,
-    )
-    svg = _lines(
-        {"": _series(_like(results, "order"), "test", "order", lambda r: r.matched_length)},
-        "order",
-        "words",
-    )
+    note = "What modified Kneser-Ney takes off each count." if svg else "Include mkn."
+    yield Chart("Each order's discounts", note, svg)
+
+    lengths = _series(_like(results, "order"), "test", "order", lambda r: r.matched_length)
+    svg = _lines({"": lengths}, "order", "words")
     note = "The mean length of the longest n-gram that was seen in training."
-    yield Chart(
-        "Mean matched length",
-        note if svg else "Give several --orders; the table has this order's.",
-        svg,
-    )
+    note = note if svg else "Give several --orders; the table has this order's."
+    yield Chart("Mean matched length", note, svg)
+
     note = f"Tokens whose whole n-gram, at {order} or back to the sentence's start, was"
-    yield Chart(
-        "Perplexity on seen n-grams",
-        f"{note} seen in training.",
-        bars("perplexity_seen", "perplexity"),
-    )
-    yield Chart(
-        "Perplexity on unseen n-grams",
-        f"{note} not seen. OOV words are left out.",
-        bars("perplexity_unseen", "perplexity"),
-    )
+    endings = {"seen": "seen in training.", "unseen": "not seen. OOV words are left out."}
+    for kind, ending in endings.items():
+        svg = bars(f"perplexity_{kind}", "perplexity")
+        yield Chart(f"Perplexity on {kind} n-grams", f"{note} {ending}", svg)

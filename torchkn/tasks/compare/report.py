@@ -33,18 +33,11 @@ def _table(rows: Sequence[Sequence[str]], texts: int) -> str:
 
     def row(values: Sequence[str], tag: str) -> str:
         kinds = [" class=text"] * texts + [""] * len(values)
-        return "<tr>" + "".join(
-            f"<{tag}{kind}>{escape(v)}" for v, kind in zip(values, kinds, strict=False)
-        )
+        pairs = zip(values, kinds, strict=False)
+        return "<tr>" + "".join(f"<{tag}{kind}>{escape(value)}" for value, kind in pairs)
 
-    return "\n".join(
-        [
-            "<div class=table><table>",
-            row(rows[0], "th"),
-            *(row(each, "td") for each in rows[1:]),
-            "</table></div>",
-        ]
-    )
+    lines = [row(rows[0], "th"), *(row(each, "td") for each in rows[1:])]
+    return "\n".join(["<div class=table><table>", *lines, "</table></div>"])
 
 
 def _section(title: str, note: str, body: str) -> str:

@@ -36,10 +36,8 @@ def list_settings(
     found = []
     listed = (each for given in names for each in (TWELVE if given == "all" else [given]))
     for name in dict.fromkeys(listed):
-        if name not in (*TWELVE, *SKIPPING):
-            raise TorchknError(
-                f"--smoothing {name} is not one of {', '.join([*TWELVE, *SKIPPING])}"
-            )
+        if name not in (known := [*TWELVE, *SKIPPING]):
+            raise TorchknError(f"--smoothing {name} is not one of {', '.join(known)}")
         ks: Sequence[int | None] = sorted(set(discounts)) if name.startswith("mkn") else [None]
         own = [
             Setting(name, order, k)

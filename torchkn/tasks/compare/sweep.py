@@ -79,18 +79,15 @@ def first_part(corpus: Corpus, share: float, shrink: bool) -> Corpus:
             break
     if shrink:  # ids are in the order of first occurrence
         last = max(int(block.read().max()) for block in stream[:cut].blocks(1 << 22))
-        encoder = replace(
-            encoder, vocab=select_words(encoder.vocab, np.arange(len(encoder.vocab)) <= last)[0]
-        )
+        vocab, _ = select_words(encoder.vocab, np.arange(len(encoder.vocab)) <= last)
+        encoder = replace(encoder, vocab=vocab)
     return Corpus(encoder, stream[:cut])
 
 
 def church_gale(corpus: Corpus) -> list[dict[str, Any]]:
     """For bigrams seen c times in every other sentence, their mean count in the rest."""
-    stream, vocab = (
-        corpus.stream[:_CHURCH_GALE_TOKENS].read().astype(np.int64),
-        corpus.encoder.vocab,
-    )
+    stream = corpus.stream[:_CHURCH_GALE_TOKENS].read().astype(np.int64)
+    vocab = corpus.encoder.vocab
     keys, odd = stream[:-1] * len(vocab) + stream[1:], np.cumsum(stream[:-1] == vocab.eos_id) % 2
     different, group = np.unique(keys, return_inverse=True)
     counted, held = (np.bincount(group, half, len(different)) for half in (odd, 1 - odd))
@@ -128,43 +125,32 @@ class Sweep:
         self.space, self.corpus, self.tests = space, corpus, tests
         self.text, self.valid = known(join([each.text for each in tests])), valid and known(valid)
         levels = with_continuations(space, count_corpus(space, corpus, order).levels)
-        self.tallies = [
-            [tally_column(space, c) for c in (each.count, each.used)] for each in levels
-        ]
-        self.evidence, self.fitting = (
-            gather_evidence(
-                space,
-                levels,
-                own_events(space, levels)
-                if text is None
-                else events_in(space, levels, text, vocab.bos_id),
-            )
-            for text in (self.text, self.valid)
-        )
-
-    def _matched(self, order: int) -> Array:
-        return np.sum([each.token_row >= 0 for each in self.evidence[:order]], 0)
+        self.tallies = [[tally_column(space, c) for c in (x.count, x.used)] for x in levels]
+        events = events_in(space, levels, self.text, vocab.bos_id)
+        self.evidence = gather_evidence(space, levels, events)
+        if self.valid is None:
+            events = own_events(space, levels)
+        else:
+            events = events_in(space, levels, self.valid, vocab.bos_id)
+        self.fitting = gather_evidence(space, levels, events)
 
     def _smoothed(
         self, setting: Setting, order: int, tune_kn: bool
     ) -> tuple[Array, Array, list[Any]]:
         recipe, predicted = setting.recipe, self.corpus.encoder.predicted()
         method = recipe.method
-        tallies = [
-            pair[method.continuation and n < order]
-            for n, pair in enumerate(self.tallies[:order], 1)
-        ]
-        parameters, fitting = (
-            recipe.parameters(tallies, quiet=True),
-            _as_counted(self.fitting, order, method.continuation),
-        )
+        pairs = enumerate(self.tallies[:order], 1)
+        tallies = [pair[method.continuation and n < order] for n, pair in pairs]
+        parameters = recipe.parameters(tallies, quiet=True)
+        fitting = _as_counted(self.fitting, order, method.continuation)
         if self.valid is not None and is_tunable(recipe) and (tune_kn or not method.continuation):
             parameters = tune(recipe, parameters, fitting, predicted)
         elif isinstance(method, JelinekMercer):
             parameters = fit_lambdas(method, fitting, int(predicted.sum()), left_out=1)
         evidence = _as_counted(self.evidence, order, method.continuation)
         logprob = np.log(token_probabilities(evidence, recipe, parameters, predicted))
-        return logprob, self._matched(order), [each.tolist() for each in parameters]
+        matched = np.sum([each.token_row >= 0 for each in evidence], 0)
+        return logprob, matched, [each.tolist() for each in parameters]
 
     def _built(self, setting: Setting, seed: int) -> tuple[Array, Array, list[Any]]:
         from torchkn.models.loader import open_engine
@@ -187,20 +173,16 @@ class Sweep:
             logprob, matched, parameters = self._built(setting, seed)
         else:
             logprob, matched, parameters = self._smoothed(setting, setting.order, tune_kn)
-        ids, offsets, _ = self.text
-        vocab, bounds = (
-            self.corpus.encoder.vocab,
-            offsets_of([len(each.types) for each in self.tests]),
-        )
+        (ids, offsets, _), vocab = self.text, self.corpus.encoder.vocab
+        bounds = offsets_of([len(each.types) for each in self.tests])
         longest = np.arange(len(ids)) - np.repeat(offsets[:-1], np.diff(offsets)) + 2
         oov, word = ids == vocab.unk_id, ids != vocab.eos_id
         seen = (matched >= longest.clip(0, setting.order)) & ~oov
         for test, span in zip(self.tests, map(slice, bounds, bounds[1:]), strict=True):
             whole = from_totals(totals(logprob[span], oov[span], len(test.text.offsets) - 1))
             parts = (logprob[span][mask] for mask in (seen[span], ~seen[span] & ~oov[span]))
-            on_seen, on_unseen = (
-                per_token(part.sum(dtype=np.float64), len(part)) for part in parts
-            )
+            on_seen, on_unseen = (per_token(x.sum(dtype=np.float64), len(x)) for x in parts)
+            oov_types, types = (len(np.unique(test.types[mask[span]])) for mask in (oov, word))
             yield Result(
                 setting.smoothing,
                 setting.order or "inf",
@@ -211,9 +193,7 @@ class Sweep:
                 whole.perplexity_no_oov,
                 whole.ppl1,
                 100 * whole.oov / (whole.tokens - whole.sentences),
-                100
-                * len(np.unique(test.types[oov[span]]))
-                / len(np.unique(test.types[word[span]])),
+                100 * oov_types / types,
                 float(matched[span].mean()),
                 100 * float(seen[span].mean()),
                 on_seen,

@@ -42,9 +42,8 @@ def cells(results: Sequence[Result], names: Sequence[str]) -> list[list[str]]:
 def as_csv(results: Sequence[Result]) -> str:
     def inert(value: object) -> object:
         """A spreadsheet would run a file name that starts like a formula."""
-        return (
-            f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
-        )
+        formula = isinstance(value, str) and value.startswith(tuple("=+-@\t\r"))
+        return f"'{value}" if formula else value
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

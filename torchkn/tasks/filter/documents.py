@@ -69,9 +69,8 @@ class Scorer:
     @staticmethod
     def of(*files: ModelFile, like: bool = False) -> "Scorer":
         stamped = list(map(_stamped, files))
-        return Scorer(
-            tuple(f for f, _ in stamped), tuple(s for _, own in stamped for s in own), like
-        )
+        stamps = tuple(stamp for _, own in stamped for stamp in own)
+        return Scorer(tuple(file for file, _ in stamped), stamps, like)
 
     @property
     def paths(self) -> list[str]:

@@ -1,6 +1,7 @@
 """Filtering many shards, here or on Dask."""
 
 import math
+import operator
 import os
 import sys
 import tempfile
@@ -55,7 +56,7 @@ class _Runner:
             return (stage(job, device=self.device, advance=advance) for job in self.jobs)
         work = partial(_on_worker, stage=stage, device=self.device, places=self._places())
         tasks = [partial(work, job) for job in self.jobs]  # Dask would take a dataclass apart
-        return (future.result() for future in self.client.map(_call, tasks, pure=False))
+        return (future.result() for future in self.client.map(operator.call, tasks, pure=False))
 
     def each(self, what: str, stage: Stage) -> Iterator[dict[str, Any]]:
         """The stage's result for each shard in order, under one bar for all their bytes."""
@@ -91,17 +92,8 @@ class _Runner:
         if html is not None:
             write_page(html, self.jobs, bounds, self.jobs[0].meter(self.device))
         low, high = bounds.limits or (0.0, math.inf)
-        summary = {
-            "shards": len(self.jobs),
-            **totals,
-            "min_perplexity": low,
-            "max_perplexity": high,
-        }
+        summary = dict(shards=len(self.jobs), **totals, min_perplexity=low, max_perplexity=high)
         return summary | ({"cutoffs": list(bounds.cutoffs)} if bounds.cutoffs else {})
-
-
-def _call(task: Callable[[], Any]) -> Any:
-    return task()
 
 
 def _check_joinable(jobs: Sequence[Job], out: str) -> None:
@@ -158,10 +150,7 @@ def filter_shards(
                 stack.callback(job.tidy)  # after the workers have stopped
             runner.client = stack.enter_context(connect(*cluster))
             advice = "the model, its tokenizer, the shards and --out must be on shared storage"
-            for path in (
-                *jobs[0].settings.scorer.paths,
-                jobs[0].path,
-                os.path.dirname(jobs[0].out),
-            ):
+            first = jobs[0]
+            for path in (*first.settings.scorer.paths, first.path, os.path.dirname(first.out)):
                 check_shared(runner.client, path, advice)
         return runner.run(criteria, Job.copy, html)

@@ -78,10 +78,9 @@ def _texts(jobs: Sequence[Job], places: Sequence[_Place]) -> dict[tuple[int, int
     for index, rows in wanted.items():
         first = 0
         for batch in jobs[index].shard().documents():
-            own = {row: batch[row - first] for row in rows if 0 <= row - first < len(batch)}
-            found |= {
-                (index, row): text.decode() for row, text in own.items() if isinstance(text, bytes)
-            }
+            for row in rows:
+                if 0 <= row - first < len(batch) and isinstance(text := batch[row - first], bytes):
+                    found[index, row] = text.decode()
             if (first := first + len(batch)) > max(rows):
                 break
     return found
@@ -106,30 +105,20 @@ def write_page(wanted: Page, jobs: Sequence[Job], bounds: Bounds, meter: Meter) 
             np.histogram(block[:, 0].astype(np.float64).clip(bins[0], bins[-1]), bins)[0]
             for block in scores()
         )
-        parts.append(
-            histogram(
-                bins, np.asarray(counts), (low, high), [edge for edge, _ in edges], meter.what
-            )
-        )
+        marks = [edge for edge, _ in edges]
+        parts.append(histogram(bins, np.asarray(counts), (low, high), marks, meter.what))
     groups = {_ASKED: [_place(jobs, *each) for each in wanted.asked]}
     for edge, inclusive in edges or [(middle, True)]:
         title = f"Around {figure(edge)}" + ", the median" * (not edges)
         groups[title] = _nearest(jobs, edge, inclusive)
     texts = _texts(jobs, [place for group in groups.values() for place in group])
-    for title, group in groups.items():
-        shown = [
-            Shown(
-                f"{os.path.basename(jobs[index].path)}:{row + 1}, {meter.what} {figure(score)}, "
-                + (
-                    "kept"
-                    if not bounds.limits or np.float32(low) <= score <= np.float32(high)
-                    else "dropped"
-                ),
-                texts[index, row],
-                None if title == _ASKED else CHARACTER_LIMIT,
-            )
-            for score, index, row in group
-        ]
-        parts += [section(title, shown, meter.explain)] * bool(shown)
     signed = meter.what != "perplexity"
+    for title, group in groups.items():
+        shown, limit = [], None if title == _ASKED else CHARACTER_LIMIT
+        for score, index, row in group:
+            kept = not bounds.limits or np.float32(low) <= score <= np.float32(high)
+            name = f"{os.path.basename(jobs[index].path)}:{row + 1}, {meter.what} {figure(score)}"
+            name += ", kept" if kept else ", dropped"
+            shown.append(Shown(name, texts[index, row], limit))
+        parts += [section(title, shown, meter.explain, signed)] if shown else []
     write_lines(wanted.path, [page("Why these documents were kept", parts, signed)])

@@ -41,9 +41,8 @@ def _read(source: io.BytesIO, kind: int) -> Any:
         return fields
     if kind in (_LIST, _SET):
         size, kind = divmod(source.read(1)[0], 16)
-        return kind, [
-            _read(source, kind) for _ in range(size if size < 15 else _read_number(source))
-        ]
+        size = size if size < 15 else _read_number(source)
+        return kind, [_read(source, kind) for _ in range(size)]
     if kind in (_I16, _I32, _I64):
         return _number(_read_number(source))
     if kind == _BINARY:

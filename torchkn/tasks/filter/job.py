@@ -73,14 +73,8 @@ class Job:
 
     def _state(self, suffix: str) -> Path:
         given, named = self.settings, plain_suffix(self.path) in (*JSON_SUFFIXES, ".parquet")
-        reading = (
-            given.recipe,
-            given.encoding,
-            given.fields.text,
-            given.skip_bad,
-            *["words"] * given.count_words,
-            *["flagged"] * (given.flagged and not named),
-        )
+        marks = ["words"] * given.count_words + ["flagged"] * (given.flagged and not named)
+        reading = given.recipe, given.encoding, given.fields.text, given.skip_bad, *marks
         name = hashlib.sha256(repr((file_stamp(self.path), given.scorer.stamps, reading)).encode())
         return Path(self.out).parent / STATE / f"{name.hexdigest()[:32]}.{suffix}"
 
@@ -140,9 +134,8 @@ class Job:
         faults, oov, words, checksum = list[str](), 0, 0, 0
         with replacing(self._state("scores")) as file:
             threads = max(thread_count(), meter.least_threads)
-            for scores, found, bad in ordered_map(
-                work, shard.documents(meter.block_bytes, check), threads
-            ):
+            batches = shard.documents(meter.block_bytes, check)
+            for scores, found, bad in ordered_map(work, batches, threads):
                 for error in bad:
                     self._report(error, faults)
                 oov, words = oov + found.oov, words + found.words
@@ -177,9 +170,8 @@ class Job:
         notes = stored or self._score(device, scaled(advance, share))
         shard = self.shard(scaled(advance, 1 - share))
         with open(self._state("scores"), "rb") as file:
-            selection = Selection(
-                self.path, file, bounds, notes["rounded"], 1 + self.settings.count_words
-            )
+            width = 1 + self.settings.count_words
+            selection = Selection(self.path, file, bounds, notes["rounded"], width)
             if fields.score is None:
                 copy_text(shard, out, selection)
             else:
@@ -192,10 +184,9 @@ class Job:
         """`copy_to` the shard's own output, unless that is already as it should be."""
         wanted, done = repr((self.settings.fields, bounds)), self._state("done")
         match read_record(done):
-            case [stamp, {"counts": dict(), "faults": [], "doubt": _} as found] if os.path.exists(
-                self.out
-            ) and stamp == wanted + repr(file_stamp(self.out)):
-                return dict(found, skipped=True)
+            case [stamp, {"counts": dict(), "faults": [], "doubt": _} as found]:
+                if os.path.exists(self.out) and stamp == wanted + repr(file_stamp(self.out)):
+                    return dict(found, skipped=True)
         with writing(self.out) as file:
             found = self.copy_to(file, bounds, device, advance)
             check_claim(self.out, self.path)

@@ -10,6 +10,7 @@ import math
 import os
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -73,9 +74,8 @@ def features_of(documents: list[bytes]) -> Features:
     prepared = [each.lower() if each.isascii() else _PREPARE(each) for each in documents]
     text = np.frombuffer(b"\n".join([*prepared, b""]), np.uint8)
     ends = np.cumsum([len(each) + 1 for each in prepared], dtype=np.int64)
-    found = Features(
-        np.empty(2 * len(text) + 2, np.int64), *(np.zeros(len(ends) + k, np.int64) for k in (1, 0))
-    )
+    offsets, words = np.zeros(len(ends) + 1, np.int64), np.zeros(len(ends), np.int64)
+    found = Features(np.empty(2 * len(text) + 2, np.int64), offsets, words)
     _hash(text, ends, _ROLES, found)
     return found._replace(hashes=found.hashes[: found.offsets[-1]])
 
@@ -119,13 +119,8 @@ def _gains(counts: Counts, found: Features) -> Array:
 def ratios(counts: Counts, documents: list[bytes]) -> Array:
     """float64: below 1 for a document that is more like the sample than the pool is."""
     found = features_of(documents)
-    sums = (
-        np.add.reduceat(
-            np.append(_gains(counts, found), np.float32(0)), found.offsets[:-1], dtype=np.float64
-        )
-        if documents
-        else np.zeros(0)
-    )
+    gains = np.append(_gains(counts, found), np.float32(0))
+    sums = np.add.reduceat(gains, found.offsets[:-1], dtype=np.float64)
     words = np.where(found.words > 0, found.words, np.nan)
     return np.asarray(np.exp(-sums / np.sqrt(words * np.maximum(words, _LONG))))
 
@@ -192,11 +187,9 @@ def load_counts(path: PathLike) -> Counts:
         raise TorchknError(
             f"{path}: give --like a text, or a file from --save-like; a model goes with -m"
         )
-    try:
+    with suppress(ValueError, KeyError, TypeError, RecursionError):
         settings, cells = json.loads(metadata[_KEY]), tensors["cells"]
         sound = settings["version"] == 1 and cells.dtype == np.float32 and cells.ndim == 2
         if sound and cells.shape in [(1 << bits, 2) for bits in _CELL_BITS]:
             return Counts(cells, float(settings["scale"]))
-    except (ValueError, KeyError, TypeError, RecursionError):
-        pass
     raise TorchknError(f"{path}: this saved sample is damaged, or is from a newer torchkn")

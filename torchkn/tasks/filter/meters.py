@@ -1,6 +1,7 @@
 """The ways to give documents a score, of which lower is better."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -126,31 +127,21 @@ class Contrast(Meter):
     @property
     def _aligned(self) -> bool:
         """Whether both models cut a text into the same tokens."""
-        one, other = (
-            (
-                e.subwords and e.subwords.data,
-                e.normaliser.recipe,
-                e.normaliser.characters,
-                e.normaliser.strip_punctuation,
-            )
-            for e in (self.good.engine.encoder, self.bad.engine.encoder)
-        )
-        return one == other
+        one, other = self.good.engine.encoder, self.bad.engine.encoder
+        cuts = attrgetter("recipe", "characters", "strip_punctuation")
+        tokenizers = [each.subwords and each.subwords.data for each in (one, other)]
+        return tokenizers[0] == tokenizers[1] and cuts(one.normaliser) == cuts(other.normaliser)
 
     def __call__(self, documents: list[bytes]) -> Measured:
-        block, (one, other) = (
-            self.good.block(documents),
-            (each.engine.encoder for each in (self.good, self.bad)),
-        )
+        block = self.good.block(documents)
+        one, other = self.good.engine.encoder, self.bad.engine.encoder
         if one.subwords is other.subwords is None and one.normaliser == other.normaliser:
             words = split_words(one.normaliser(block.data))
             packed = [each.encode_words(words, block) for each in (one, other)]
         else:
             packed = [each.encode(block) for each in (one, other)]
-        (good, offsets), (bad, others) = (
-            meter.scored(documents, own)
-            for meter, own in zip((self.good, self.bad), packed, strict=True)
-        )
+        good, offsets = self.good.scored(documents, packed[0])
+        bad, others = self.bad.scored(documents, packed[1])
         if self._aligned and np.array_equal(offsets, others):
             sums = segment_sums(_excess(good, bad), offsets)
         else:

@@ -99,12 +99,8 @@ class Criteria:
         if self.buckets:
             middle, tail = (at_share(scores, each / 100, 0) for each in self.buckets)
             cutoffs = middle, tail
-        budgeted = self.keep_documents or self.keep_words
-        limited = (
-            self.percentile
-            or budgeted
-            or (self.min_perplexity, self.max_perplexity) != (None, None)
-        )
+        limited = (self.min_perplexity, self.max_perplexity) != (None, None)
+        limited |= bool(self.percentile or self.keep_documents or self.keep_words)
         return Bounds((low, high) if limited else None, cutoffs and (cutoffs[0], cutoffs[1]))
 
 
@@ -132,9 +128,8 @@ class Selection:
 
     def take(self, size: int, bad: Iterable[int] = ()) -> Chosen:
         """Choose among the next `size` records, of which some more may have proved `bad`."""
-        scores = np.frombuffer(self._scores.read(4 * size * self._width), np.float32)[
-            :: self._width
-        ].copy()
+        stored = np.frombuffer(self._scores.read(4 * size * self._width), np.float32)
+        scores = stored[:: self._width].copy()
         if len(scores) != size:
             raise self._changed()
         scores[list(bad)] = BAD
@@ -151,11 +146,8 @@ class Selection:
             places = np.where(np.isnan(kept), places, np.searchsorted(cutoffs, kept, "right"))
             for place, name in enumerate(BUCKETS):
                 self.counts[name] += int(np.count_nonzero(places == place))
-        return Chosen(
-            np.flatnonzero(keep),
-            kept.astype(np.float64).round(1) if self.rounded else kept,
-            np.array([*BUCKETS, None])[places].tolist(),
-        )
+        shown = kept.astype(np.float64).round(1) if self.rounded else kept
+        return Chosen(np.flatnonzero(keep), shown, np.array([*BUCKETS, None])[places].tolist())
 
     def finish(self) -> None:
         if self._scores.read(1):

@@ -43,9 +43,8 @@ def _write(file: IO[bytes], checkpoint: Checkpoint, trie: bool, bits: int | None
             write_probing(file, model, hashes[listed])
     sizes = np.diff(offsets)[listed] + 1
     starts = np.cumsum(sizes) - sizes
-    text = letters.take(
-        np.arange(sizes.sum()) + np.repeat(offsets[listed] - starts, sizes), mode="clip"
-    )
+    places = np.arange(sizes.sum()) + np.repeat(offsets[listed] - starts, sizes)
+    text = letters.take(places, mode="clip")
     text[starts + sizes - 1] = 0
     file.write(text.data)
     return model.clipped

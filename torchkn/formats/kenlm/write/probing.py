@@ -85,9 +85,8 @@ def write_probing(file: IO[bytes], model: Renumbered, hashes: Array) -> None:
     words, orders = len(hashes), _rows(model)
     file.write(struct.pack("<II", 0, words))
     room = np.empty(4 * slots_for(max(model.counts), MULTIPLIER), np.uint32)  # for each in turn
-    _write_table(
-        file, room, np.column_stack([hashes.view(np.int64), np.arange(words)])[1:], words, 3
-    )
+    index = np.column_stack([hashes.view(np.int64), np.arange(words)])[1:]
+    _write_table(file, room, index, words, 3)
     file.write(np.pad(next(orders)[:, 1], (0, 1)).data)
 
     def write(task: tuple[int, Array]) -> None:

@@ -75,11 +75,8 @@ class Hotwords(PlainPickle):
             raise TorchknError("spoken must be a mapping from each phrase to what is said")
         for phrase, own in (spoken or {}).items():
             forms[phrase] = list(weighted(own, None))
-        given = (
-            weighted(list(forms), None)
-            | given
-            | dict.fromkeys(weighted(blocked, None), -WEIGHT_LIMIT)
-        )
+        given = weighted(list(forms), None) | given
+        given |= dict.fromkeys(weighted(blocked, None), -WEIGHT_LIMIT)
         weights = {str(phrase): None if math.isnan(w) else w for phrase, w in given.items()}
         self.__setstate__({"weights": weights, "spoken": forms, "keep_case": bool(keep_case)})
 
@@ -122,9 +119,8 @@ def weights_of(
     given = hotwords._given["weights"]
     plain = [phrase for phrase, own in given.items() if own is None]
     pairs = zip(plain, usual(plain) if callable(usual) else repeat(usual), strict=False)
-    return dict(
-        given | {p: w * _SHORT_SHARES.get(len(p.encode(errors="replace")), 1) for p, w in pairs}
-    )
+    filled = {p: w * _SHORT_SHARES.get(len(p.encode(errors="replace")), 1) for p, w in pairs}
+    return dict(given | filled)
 
 
 def term_matcher(hotwords: Hotwords) -> PhraseMatcher:

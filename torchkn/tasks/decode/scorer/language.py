@@ -87,9 +87,8 @@ def _phrases(
         share = weights.alpha * weights.letters_kept
         if given and speller.over_words and share and not speller.unspaced:
             costs = (share * _letters_costs(speller, list(given))).tolist()  # which are given back
-            given = {
-                p: w + cost * (w > 0) for (p, w), cost in zip(given.items(), costs, strict=True)
-            }
+            pairs = zip(given.items(), costs, strict=True)
+            given = {phrase: weight + cost * (weight > 0) for (phrase, weight), cost in pairs}
         forms_of = with_endings(given, ord("'") in letters) if endings else given
         phrases, lost = build_phrases(forms_of, speller.unspaced), []
         if lacking := set(phrases.tree.letter[1:].tobytes()) - letters:
@@ -118,6 +117,5 @@ def make_language(
     With `endings`, a hotword also counts before `'s` or a particle.
     """
     phrases, model = _phrases(speller, hotwords, weights, endings), speller.model.stepper(markers)
-    return Language(
-        speller.spelled, speller.words, phrases, model, WordWeights(*map(float, weights))
-    )
+    weights = WordWeights(*map(float, weights))
+    return Language(speller.spelled, speller.words, phrases, model, weights)

@@ -16,10 +16,8 @@ PHRASE_LIMIT, LENGTH_LIMIT, WEIGHT_LIMIT = 1_000_000, 1000, 200.0
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]\d+)?"
 _JSON = re.compile(r'\{\s*("|$)|\[\s*(["{\[\]]|$)')
 _JSON_LINES = 8  # that one phrase may take
-_PHRASE_KEYS, _WEIGHT_KEYS = (
-    ("phrase", "text", "word", "hotword", "keyword", "value"),
-    ("weight", "boost", "score"),
-)
+_PHRASE_KEYS = ("phrase", "text", "word", "hotword", "keyword", "value")
+_WEIGHT_KEYS = ("weight", "boost", "score")
 _SPOKEN_KEYS = ("spoken", "sounds_like")
 _LIST_KEYS = ("hotwords", "phrases", "keywords", "words")
 _KEYWORD_FIELDS = re.compile(r"(?: +(?:#[01]?\.\d+|@\S+))+(?= :|$)")  # sherpa-onnx's
@@ -105,9 +103,8 @@ def _from_json(name: str, lines: list[tuple[int, str]]) -> list[Entry]:
         phrase, own = item if isinstance(item, tuple | list) and len(item) == 2 else (item, None)
         if not isinstance(phrase, str):
             raise TorchknError(f"{name}: item {number} is not a phrase, or a phrase and a weight")
-        entries.append(
-            Entry(f": item {number}", _spoken(phrase, forms), usual if own is None else own)
-        )
+        weight = usual if own is None else own
+        entries.append(Entry(f": item {number}", _spoken(phrase, forms), weight))
     return entries
 
 
@@ -212,12 +209,9 @@ def _with_spellings(entries: list[Entry]) -> list[Entry]:
     rows = [each.phrase.lower().split("_") for each in entries]
     if not any(row[0] == row[1] for row in rows):
         return entries
-    return [
-        each._replace(
-            phrase=_spoken(each.phrase.partition("_")[0], [x for x in row if x != row[0]])
-        )
-        for each, row in zip(entries, rows, strict=True)
-    ]
+    forms = ([form for form in row if form != row[0]] for row in rows)
+    pairs = zip(entries, forms, strict=True)
+    return [e._replace(phrase=_spoken(e.phrase.partition("_")[0], own)) for e, own in pairs]
 
 
 def _joined(phrase: str) -> str:

@@ -128,19 +128,14 @@ def weighted(given: Any, weight: float | None) -> dict[str, float]:
     """
     if isinstance(given, os.PathLike) or (isinstance(given, str) and _FILE_NAME.search(given)):
         given = read_phrases(given)
-    plain = (
-        isinstance(given, list) and len(given) <= PHRASE_LIMIT and set(map(type, given)) == {str}
-    )
-    if plain and max(map(len, given)) <= LENGTH_LIMIT:  # the usual case, without a loop
-        return dict.fromkeys(
-            given, math.nan if weight is None else as_weight(weight, "the phrases")
-        )
-    items: Iterable[Any] = (
-        () if given is None else given if isinstance(given, Mapping) else as_list(given)
-    )
-    found = dict[str, float]()
+    given = given.items() if isinstance(given, Mapping) else given
+    items = [] if given is None else as_list(given)
     weight = math.nan if weight is None else as_weight(weight, "the phrases")
-    for item in items.items() if isinstance(items, Mapping) else items:
+    plain = len(items) <= PHRASE_LIMIT and set(map(type, items)) == {str}
+    if plain and max(map(len, items)) <= LENGTH_LIMIT:  # the usual case, without a loop
+        return dict.fromkeys(items, weight)
+    found = dict[str, float]()
+    for item in items:
         phrase, own = item if isinstance(item, tuple | list) and len(item) == 2 else (item, None)
         if not isinstance(phrase, str):
             raise TorchknError(f"a phrase must be a string or (a string, a weight), not {item!r}")

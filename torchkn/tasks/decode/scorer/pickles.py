@@ -67,9 +67,8 @@ def labels_from_plain(plain: Any, kind: Any = Labels) -> Any:
     if not isinstance(plain, dict):  # None, or the object itself in an older pickle
         return plain
     nested = {} if kind is Evidence else _NESTED
-    return kind(
-        **{k: labels_from_plain(v, nested[k]) if k in nested else v for k, v in plain.items()}
-    )
+    values = {k: labels_from_plain(v, nested[k]) if k in nested else v for k, v in plain.items()}
+    return kind(**values)
 
 
 class PlainPickle:

@@ -32,12 +32,7 @@ class WordModel:
     """`vocab` has every part's words. `tables` keeps alive what a stepper reads."""
 
     def __init__(
-        self,
-        encoder: Encoder,
-        models: Sequence[Checkpoint],
-        weights: Array,
-        linear: bool,
-        action: str,
+        self, encoder: Encoder, models: list[Checkpoint], weights: Array, linear: bool, action: str
     ) -> None:
         self.encoder, self.vocab = encoder, encoder.vocab
         self.tables: list[Any] = [kind_named(each.kind).lookups(each, action) for each in models]
@@ -97,9 +92,8 @@ def open_word_model(model: Any, action: str, words: Sequence[str] = ()) -> WordM
     Those of `words` that it lacks join its vocabulary, and score as `<unk>`.
     """
     if model is None:
-        return WordModel(
-            Encoder(vocabulary_of(MARKERS), Normaliser()), [], np.ones((1, 0)), False, ""
-        )
+        encoder = Encoder(vocabulary_of(MARKERS), Normaliser())
+        return WordModel(encoder, [], np.ones((1, 0)), False, "")
     checkpoint = _spelled(checkpoint_of(model, action), words, action)
     models, weights = linear_parts(checkpoint, action)
     encoder, size = checkpoint.encoder, len(checkpoint.encoder.vocab)

@@ -98,9 +98,8 @@ class Decoder(PlainPickle):
             raise TorchknError(
                 f"there are {len(references):,} references for {len(transcripts):,} transcripts"
             )
-        right = right_words(
-            [[word.text for word in each.words] for each in transcripts], references
-        )
+        heard = [[word.text for word in each.words] for each in transcripts]
+        right = right_words(heard, references)
         features = np.concatenate(list(map(word_features, transcripts)))
         self.calibration = confidence.calibrated(features, right, confidence.CALIBRATION)
 
@@ -127,12 +126,9 @@ class Decoder(PlainPickle):
         return prepare(self._listed(hotwords), self._speller, weights, usual)
 
     def _prepared_for_each(self, hotwords: Any, count: int) -> list[Prepared]:
-        lists = for_each(hotwords, count)
-        return (
-            [self._prepared(hotwords)] * count
-            if lists is None
-            else list(map(self._prepared, lists))
-        )
+        if (lists := for_each(hotwords, count)) is None:
+            return [self._prepared(hotwords)] * count
+        return list(map(self._prepared, lists))
 
 
 def labels_of(decoder: Decoder) -> Labels:

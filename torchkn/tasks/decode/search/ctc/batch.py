@@ -32,9 +32,8 @@ def search_batch(
     `settings` has each utterance's own, if they are not those of the search.
     """
     sizes, local = np.array([len(each.values) for each in utterances], np.int64), threading.local()
-    firsts = np.flatnonzero(
-        np.diff((np.cumsum(sizes) - sizes) // _TASK_FRAMES, prepend=-1)
-    ).tolist()
+    tasks = (np.cumsum(sizes) - sizes) // _TASK_FRAMES
+    firsts = np.flatnonzero(np.diff(tasks, prepend=-1)).tolist()
 
     def decode(index: int) -> list[Transcript]:
         if settings:
@@ -55,6 +54,5 @@ def search_batch(
 
     spans = list(map(range, firsts, [*firsts[1:], len(sizes)]))
     with progress("decoding", int(sizes.sum()), "frames") as advance:
-        return list(
-            chain.from_iterable(ordered_map(work, spans, max(min(thread_count(), len(spans)), 1)))
-        )
+        threads = max(min(thread_count(), len(spans)), 1)
+        return list(chain.from_iterable(ordered_map(work, spans, threads)))

@@ -134,9 +134,8 @@ class CTCDecoder(CTCSettings):
         least = HOTWORD_THRESHOLD if faint else usual.pruning.least_logprob
         utterances = to_utterances(logits, lengths, self._labels, least)
         prepared = self._prepared_for_each(hotwords, len(utterances))
-        made = {
-            id(each): self._settings(each, nbest) for each in {id(p): p for p in prepared}.values()
-        }
+        different = {id(each): each for each in prepared}
+        made = {key: self._settings(each, nbest) for key, each in different.items()}
         found = search_batch(
             lambda: UtteranceSearch(self._table, usual.language, usual.pruning),
             utterances,

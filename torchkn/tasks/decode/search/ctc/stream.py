@@ -38,10 +38,8 @@ class CTCStream:
         self, decoder: CTCSettings, hotwords: hints.Hotwords | None, nbest: int, endpoint: int = 40
     ) -> None:
         self._decoder, self._nbest, self._lock = decoder, nbest, threading.Lock()
-        self._hotwords, self._endpoint = (
-            decoder._listed(hotwords),
-            whole_number("endpoint", endpoint),
-        )
+        self._hotwords = decoder._listed(hotwords)
+        self._endpoint = whole_number("endpoint", endpoint)
         self._start()
 
     def __reduce_ex__(self, protocol: Any) -> Any:

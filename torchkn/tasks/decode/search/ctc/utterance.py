@@ -46,12 +46,8 @@ class UtteranceSearch:
     def __init__(
         self, table: LabelTable, language: Language, pruning: Pruning, after: int | None = None
     ) -> None:
-        labels, kinds, spellings = table
-        self._labels, self._setup, self._writing = (
-            labels,
-            Setup(language, kinds, pruning),
-            Writing(spellings),
-        )
+        self._labels, kinds, spellings = table
+        self._setup, self._writing = Setup(language, kinds, pruning), Writing(spellings)
         self.writes = kinds["writes"]
         self._beam = self._new_beam(_FIRST_ROOM, _FIRST_TRACES)
         self._frame = Frame(np.empty(len(kinds) + 2, np.int32), np.empty(len(kinds) + 2))
@@ -67,10 +63,8 @@ class UtteranceSearch:
 
     def use(self, settings: Settings) -> None:
         """Between utterances. The language must be for the same labels and model."""
-        self._setup, self._writing = (
-            Setup(settings.language, self._setup.labels, settings.pruning),
-            settings.writing,
-        )
+        self._setup = Setup(settings.language, self._setup.labels, settings.pruning)
+        self._writing = settings.writing
 
     @property
     def frames(self) -> int:
@@ -108,9 +102,8 @@ class UtteranceSearch:
         room = len(old.hypotheses) if needed <= len(old.hypotheses) else 2 * needed
         self._beam = new = self._new_beam(room, max(len(old.traces), 2 * traces + 8 * count))
         new.progress[:], new.traces[:traces] = old.progress, old.traces[:traces]
-        for own, before in zip(
-            (new.hypotheses, *new.texts), (old.hypotheses, *old.texts), strict=True
-        ):
+        new.hypotheses[:count] = old.hypotheses[:count]
+        for own, before in zip(new.texts, old.texts, strict=True):
             own[:count] = before[:count]
 
     def check(self, logits: Array) -> None:
@@ -142,9 +135,8 @@ class UtteranceSearch:
         return np.concatenate([*sides[0], path, *sides[1]], dtype=TRACE)
 
     def _part(self, path: Array) -> Transcript:
-        return Transcript(
-            self._labels, path, 0.0, 0.0, self._beam.texts.states[0, :0].copy(), self._writing
-        )
+        no_state = self._beam.texts.states[0, :0].copy()
+        return Transcript(self._labels, path, 0.0, 0.0, no_state, self._writing)
 
     def settle(self) -> tuple[Transcript, bool] | None:
         """Cut off the whole words that all hypotheses share, so that no later work reads them.
