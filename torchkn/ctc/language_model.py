@@ -20,13 +20,7 @@ from torchkn.errors import TorchknError, warn
 from torchkn.models.files.model_file import ModelFile
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.files import PathLike, check_named, replacing, write_lines
-from torchkn.tasks.decode.recognise.folder import (
-    ATTR_NAMES,
-    ATTRS,
-    UNIGRAMS,
-    model_in,
-    read_attrs,
-)
+from torchkn.tasks.decode.recognise.folder import ATTR_NAMES, ATTRS, UNIGRAMS, model_in, read_attrs
 from torchkn.tasks.decode.scorer.language import WEIGHT_LIMIT
 from torchkn.tasks.decode.scorer.pickles import HeldModel, PlainPickle
 from torchkn.tasks.decode.scorer.word_model import weighted_sum

@@ -14,17 +14,10 @@ from torchkn.text.documents import DocumentReader
 from torchkn.text.encoder import Encoder
 from torchkn.text.lookalikes import format_doubts, read_sentences
 from torchkn.text.packed import Packed, join, without_blanks
-from torchkn.text.reader import (
-    BLOCK_BYTES,
-    Block,
-    display_name,
-    read_progress,
-)
+from torchkn.text.reader import BLOCK_BYTES, Block, display_name, read_progress
 from torchkn.text.records import is_missing
 from torchkn.text.strings import join_sentences
-from torchkn.text.vocabulary import (
-    Vocabulary,
-)
+from torchkn.text.vocabulary import Vocabulary
 
 Source = PathLike | Iterable[Any]  # a path, or sentences, Path objects, records or id sequences
 _BATCH = 8192  # sentences

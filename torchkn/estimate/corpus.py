@@ -25,30 +25,16 @@ from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.memory import resident_memory
 from torchkn.runtime.threads import ordered_map
 from torchkn.tables.table import ORDER_LIMIT
+from torchkn.text import vocabulary
 from torchkn.text.encoder import Encoder, collect, fresh_lexicon
 from torchkn.text.lexicon import WORD_LIMIT, Lexicon
 from torchkn.text.lookalikes import script_doubts
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.numbers import PAST_TOTAL, TOTAL_LIMIT, split_weights
 from torchkn.text.packed import Packed, without_blanks
-from torchkn.text.reader import (
-    Block,
-)
+from torchkn.text.reader import Block
 from torchkn.text.subwords import Subwords, open_tokenizer
-from torchkn.text.vocabulary import (
-    BOS,
-    EOS,
-    MARKERS,
-    UNK,
-    Vocabulary,
-    ids_of,
-    select_words,
-    spellings,
-    translate,
-    unknown_names,
-    vocabulary_of,
-    with_one_unknown,
-)
+from torchkn.text.vocabulary import BOS, EOS, MARKERS, UNK, Vocabulary
 from torchkn.text.word_lists import words_alone
 from torchkn.text.words import Words, split_words
 
@@ -91,11 +77,11 @@ def _with_one_unknown(
     """`--unk NAME` stands for that word also as the text settings change it."""
     if options.closed_vocab and options.unk is None:
         return vocab, None
-    names = unknown_names(options.unk)
+    names = vocabulary.unknown_names(options.unk)
     if options.unk is not None:
         changed = options.normaliser(f"{options.unk}\n".encode()).decode().split()
         names += changed if len(changed) == 1 else []
-    return with_one_unknown(vocab, names, options.unk, settled)
+    return vocabulary.with_one_unknown(vocab, names, options.unk, settled)
 
 
 def _numbered_words(options: Options) -> Vocabulary:
@@ -109,7 +95,7 @@ def _numbered_words(options: Options) -> Vocabulary:
             raise TorchknError(f"the id {given} of {marker} is not below vocab_size")
         markers.append(len(words) if given is None else given)
         words += [marker] * (given is None)
-    return vocabulary_of(words, markers[0], markers[1], None)
+    return vocabulary.vocabulary_of(words, markers[0], markers[1], None)
 
 
 def _fixed_encoder(options: Options, normaliser: Normaliser, text: bool) -> Encoder | None:
@@ -212,7 +198,7 @@ class _Reading:
         """Counts spell a tokenizer's pieces as they are, but its markers as `<s>` and `</s>`."""
         lexicon = fresh_lexicon()
         listed = dict(self._listed(lambda words: lexicon.look_up(*words[:2], grow=True), True))
-        ids = translate(words := Vocabulary(*lexicon.contents()), tokens)
+        ids = vocabulary.translate(words := Vocabulary(*lexicon.contents()), tokens)
         ids[[UNK, BOS, EOS]] = tokens.unk_id or 0, tokens.bos_id, tokens.eos_id
         for word in np.flatnonzero(ids < 0)[:1]:
             raise TorchknError(
@@ -283,7 +269,7 @@ class _Reading:
         if options.vocab_size is None and options.min_count is None:
             return corpus
         counts = _word_counts(space, corpus)
-        vocab, ids = select_words(corpus.encoder.vocab, _frequent(counts, options))
+        vocab, ids = vocabulary.select_words(corpus.encoder.vocab, _frequent(counts, options))
         _check_coverage(counts[ids <= UNK].sum(), counts[len(MARKERS) :].sum() + counts[UNK])
         return _renumbered(space, corpus, replace(encoder, vocab=vocab), np.maximum(ids, UNK))
 
@@ -308,7 +294,7 @@ class _Reading:
 
     def encode(self, batches: Iterable[Any], encoder: Encoder) -> Corpus:
         def to_ids(words: Words) -> Array:
-            ids = ids_of(encoder.vocab, words).clip(UNK, None)
+            ids = vocabulary.ids_of(encoder.vocab, words).clip(UNK, None)
             if encoder.closed and UNK in ids:
                 raise TorchknError("the counts have a word that is not in the closed vocabulary")
             return ids
@@ -333,7 +319,7 @@ class _Reading:
         text, before = all(isinstance(each, Block) for each in first), resident_memory()
         encoder = start or _fixed_encoder(self.options, self.normaliser, text)
         batches, subwords = chain(first, batches), None if encoder is None else encoder.subwords
-        lexicon = fresh_lexicon() if start is None else Lexicon(*spellings(start.vocab))
+        lexicon = fresh_lexicon() if start is None else Lexicon(*vocabulary.spellings(start.vocab))
         if encoder is None or (start is not None and grows and subwords is None):
             return self.discover(batches, lexicon)
         working = _TOKENIZER_BYTES * (subwords is not None)

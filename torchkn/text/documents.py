@@ -12,18 +12,10 @@ from typing import Any, Literal
 from torchkn.errors import TorchknError, warn
 from torchkn.runtime.extras import require
 from torchkn.runtime.files import PathLike, files_below, plain_suffix
+from torchkn.text import reader
 from torchkn.text.lookalikes import JSON_RECORD, format_doubts, json_doubts
 from torchkn.text.numbers import BAD_WEIGHT, COUNT_LIMIT, LEAST_WEIGHT
-from torchkn.text.reader import (
-    BLOCK_BYTES,
-    Advance,
-    Block,
-    count_lines,
-    display_name,
-    open_bytes,
-    read_blocks,
-    tidy_lines,
-)
+from torchkn.text.reader import BLOCK_BYTES, Advance, Block
 from torchkn.text.recipes import INNER_BREAK
 from torchkn.text.records import checked_utf8, field_of, field_text, parse_record, value_text
 
@@ -54,7 +46,7 @@ def is_parquet(path: PathLike) -> bool:
     """By its name or its first bytes. Parquet is read from its end, so a pipe cannot hold it."""
     if path == "-" or not os.path.isfile(path):
         return False
-    with open_bytes(path) as file:
+    with reader.open_bytes(path) as file:
         return plain_suffix(path) == ".parquet" or file.read(5) == b"PAR1\x15"
 
 
@@ -79,14 +71,16 @@ def file_kind(path: PathLike, encoding: str | None, flagged: bool) -> FileKind:
     """For a file that can be read twice. `flagged` says that the user named a field."""
     if is_parquet(path):
         return "parquet"
-    with closing(read_blocks(path, encoding, _HEAD_BYTES, True, advance=lambda _: None)) as blocks:
+    with closing(
+        reader.read_blocks(path, encoding, _HEAD_BYTES, True, advance=lambda _: None)
+    ) as blocks:
         return _text_kind(path, flagged, _start(blocks).data)
 
 
 def join_documents(texts: list[bytes], whole: bool) -> bytes:
     """Their lines, tidied as those of a plain file are. `whole` ones are left to their recipe."""
     data = b"\n".join([*texts, b""])
-    return data if whole else tidy_lines(data).replace(b"\r", b" ").replace(b"\0", b" ")
+    return data if whole else reader.tidy_lines(data).replace(b"\r", b" ").replace(b"\0", b" ")
 
 
 def json_records(blocks: Iterable[Block]) -> Iterator[Record]:
@@ -101,7 +95,7 @@ def json_records(blocks: Iterable[Block]) -> Iterator[Record]:
 def open_parquet(path: PathLike, metadata: Any = None) -> Iterator[Any]:
     """A `ParquetFile` that streams. Arrow's errors become ours for as long as it is open."""
     arrow, parquet = require("pyarrow", "parquet"), require("pyarrow.parquet", "parquet")
-    with open(path, "rb") as stored, open_bytes(path) as unpacked:
+    with open(path, "rb") as stored, reader.open_bytes(path) as unpacked:
         if stored.read(4) != b"PAR1" and unpacked.read(4) == b"PAR1":
             raise TorchknError(f"{path}: Parquet cannot be read from an archive; unpack it first")
     try:
@@ -193,10 +187,10 @@ class DocumentFile:
     advance: Advance  # takes the stored bytes that have been read
 
     def blocks(self, size: int) -> Iterator[Block]:
-        return read_blocks(self.path, self.encoding, size, raw=True, advance=self.advance)
+        return reader.read_blocks(self.path, self.encoding, size, raw=True, advance=self.advance)
 
     def doubt(self) -> str | None:
-        blocks = read_blocks(self.path, self.encoding, 4096, True, advance=lambda _: None)
+        blocks = reader.read_blocks(self.path, self.encoding, 4096, True, advance=lambda _: None)
         return next(json_doubts(_start(blocks).data), None) if self.kind == "plain" else None
 
     def _document(self, row: Any, where: str, check: Check) -> Document:
@@ -285,7 +279,7 @@ class DocumentReader:
             waiting.append(text)
             if (size := size + len(text) + 1) >= BLOCK_BYTES:
                 yield (block := Block(join_documents(waiting, self.whole), name, line))
-                waiting, size, line = [], 0, line + count_lines(block.data)
+                waiting, size, line = [], 0, line + reader.count_lines(block.data)
         if waiting:
             yield Block(join_documents(waiting, self.whole), name, line)
 
@@ -296,7 +290,7 @@ class DocumentReader:
 
     def file(self, path: PathLike, advance: Advance | None = None) -> Iterator[Block]:
         """The text of a file, a pipe or a folder."""
-        name = display_name(path)
+        name = reader.display_name(path)
         if os.path.isdir(path):
             for each in text_files_in(Path(path), (*SUFFIXES, "")):
                 yield from self.file(each, advance)
@@ -306,7 +300,7 @@ class DocumentReader:
             flags |= {} if self.weight_field is None else {self.weight_field: "--weight-field"}
             yield from self._blocks(parquet_records(path, flags, advance), text, name)
             return
-        reading = read_blocks(path, self.encoding, longest=self.longest, advance=advance)
+        reading = reader.read_blocks(path, self.encoding, longest=self.longest, advance=advance)
         with closing(reading):
             if not (first := _start(reading)).data:
                 return

@@ -14,6 +14,7 @@ from torchkn.runtime.arrays import Array, Int32s, Int64s, UInt8s, offsets_of
 from torchkn.runtime.compiler.jit import jit
 from torchkn.runtime.digits import put_bytes
 from torchkn.runtime.threads import run_ranges
+from torchkn.text import vocabulary
 from torchkn.text.lexicon import Lexicon
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.packed import Packed, frame, join
@@ -21,18 +22,7 @@ from torchkn.text.reader import Block
 from torchkn.text.strings import as_list, join_sentences
 from torchkn.text.subwords import Subwords, open_tokenizer
 from torchkn.text.token_map import match_tokens
-from torchkn.text.vocabulary import (
-    BOS,
-    EOS,
-    MARKERS,
-    UNK,
-    Vocabulary,
-    ids_of,
-    spelling_unknown,
-    spellings,
-    unknown_names,
-    vocabulary_of,
-)
+from torchkn.text.vocabulary import BOS, EOS, MARKERS, UNK, Vocabulary
 from torchkn.text.words import Words, split_words
 
 _SENTENCES = 4096
@@ -41,7 +31,7 @@ Result = TypeVar("Result")
 
 def fresh_lexicon() -> Lexicon:
     """A lexicon of the three markers, to grow."""
-    return Lexicon(*spellings(vocabulary_of(MARKERS)))
+    return Lexicon(*vocabulary.spellings(vocabulary.vocabulary_of(MARKERS)))
 
 
 def collect(lexicon: Lexicon, words: Words, bos: bool = True, eos: bool = True) -> Packed:
@@ -123,7 +113,7 @@ class Encoder:
             if len(found := np.flatnonzero(self.token_ids == marker))
         )
         unk = None if guessed.unk_id in (eos, *bos) else guessed.unk_id
-        tokens = vocabulary_of(words, [*bos, eos][0], eos, unk)
+        tokens = vocabulary.vocabulary_of(words, [*bos, eos][0], eos, unk)
         return Encoder(tokens, self.normaliser, subwords=self.subwords)
 
     def with_recipe(self, recipe: str) -> "Encoder":
@@ -137,7 +127,9 @@ class Encoder:
         """The encoder that spells its unknown word so."""
         if not self.over_words:
             raise TorchknError("--unk is for a model over words; a tokenizer has its own")
-        return replace(self, vocab=spelling_unknown(self.vocab, unknown_names(name)[0]))
+        return replace(
+            self, vocab=vocabulary.spelling_unknown(self.vocab, vocabulary.unknown_names(name)[0])
+        )
 
     def predicted(self) -> Array:
         """[V] mask of the words that get probability."""
@@ -159,7 +151,7 @@ class Encoder:
     ) -> Packed:
         """`encode` for a block that has been normalised and split."""
         vocab, (data, edges, ends) = self.vocab, words
-        ids = ids_of(vocab, words)
+        ids = vocabulary.ids_of(vocab, words)
         if (self.closed or vocab.unk_id is None) and len(ids):
             unknown = (ids < 0) | (ids == vocab.unk_id)
             if unknown[at := int(unknown.argmax())]:
@@ -205,9 +197,9 @@ class Encoder:
             rows = zip(ids, real, strict=True)
             return [self.subwords.decode(opening + row[mask].tolist()) for row, mask in rows]
         words, offsets = ids[real].astype(np.int32), offsets_of(real.sum(1))
-        letters = int(np.diff(spellings(vocab)[1])[words].sum())
+        letters = int(np.diff(vocabulary.spellings(vocab)[1])[words].sum())
         out = np.empty(letters + len(words) + len(ids), np.uint8)
-        _spell_rows(*spellings(vocab), words, offsets, out)
+        _spell_rows(*vocabulary.spellings(vocab), words, offsets, out)
         opening_text = " ".join(prompt.split())
         lines = out.tobytes().decode("utf-8", "surrogateescape").split("\n")[:-1]
         return [opening_text + line if opening_text else line[1:] for line in lines]

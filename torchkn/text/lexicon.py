@@ -6,15 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchkn.errors import TorchknError
-from torchkn.runtime.arrays import (
-    Array,
-    Int32s,
-    Int64Rows,
-    Int64s,
-    UInt8s,
-    UInt32s,
-    aligned_empty,
-)
+from torchkn.runtime.arrays import Array, Int32s, Int64Rows, Int64s, UInt8s, UInt32s, aligned_empty
 from torchkn.runtime.compiler.intrinsics import address_of, i64, load_i64, on_stack, prefetch_near
 from torchkn.runtime.compiler.jit import inline, jit, subroutine
 from torchkn.text.words import PADDING

@@ -9,15 +9,10 @@ from torchkn.errors import TorchknError, warn
 from torchkn.formats.kenlm.header import Cursor, damaged
 from torchkn.formats.kenlm.scorer import is_scorer, scorer_words
 from torchkn.runtime.arrays import Array, offsets_of
+from torchkn.text import vocabulary
 from torchkn.text.hashed import HashedLexicon, hash_words, murmur, placeholder
 from torchkn.text.reader import read_blocks
-from torchkn.text.vocabulary import (
-    MARKERS,
-    Vocabulary,
-    unspelled_words,
-    vocabulary_of,
-    with_spellings,
-)
+from torchkn.text.vocabulary import MARKERS, Vocabulary
 
 
 def _spelled(cursor: Cursor, hashes: Array, ids: Array) -> Vocabulary:
@@ -63,11 +58,11 @@ def read_words(
     if cursor.at < len(cursor.data) and not is_scorer(cursor):
         raise damaged("it is longer than its header says")
     rest = (placeholder(each).decode() for each in hashes[ids[len(MARKERS) :]].tolist())
-    vocab = vocabulary_of([*MARKERS, *rest])
+    vocab = vocabulary.vocabulary_of([*MARKERS, *rest])
     if is_scorer(cursor):
-        vocab = with_spellings(vocab, scorer_words(cursor, hashes))
+        vocab = vocabulary.with_spellings(vocab, scorer_words(cursor, hashes))
     if words is not None:
-        vocab = with_spellings(vocab, _listed(words))
-        if missing := unspelled_words(vocab):
+        vocab = vocabulary.with_spellings(vocab, _listed(words))
+        if missing := vocabulary.unspelled_words(vocab):
             warn(f"the word list lacks {missing:,} of the KenLM binary's {len(vocab):,} words")
     return vocab, ids

@@ -12,15 +12,8 @@ from torchkn.formats.checkpoint import Checkpoint, bits_of, read_checkpoint, wri
 from torchkn.formats.safetensors import is_container
 from torchkn.models.contract.kind import Kind
 from torchkn.models.contract.kinds import kind_named, portable
-from torchkn.runtime.files import (
-    COMPRESSED,
-    PathLike,
-    check_named,
-    check_writable,
-    is_stream,
-    output_name,
-    plain_suffix,
-)
+from torchkn.runtime import files
+from torchkn.runtime.files import COMPRESSED, PathLike
 from torchkn.runtime.hub import local_path, on_hub
 from torchkn.tables.file_formats import (
     FORMATS,
@@ -106,7 +99,7 @@ class ModelFile:
 
 
 def _read(model: ModelFile) -> Checkpoint:
-    check_named(path := model.path, "the model's name")
+    files.check_named(path := model.path, "the model's name")
     if os.path.isfile(path):  # a pipe can be read only once, and only as ARPA
         with open(path, "rb") as file:
             mappable = is_container(start := file.read(12))
@@ -147,10 +140,10 @@ def check_destination(
     if format != "safetensors":
         if kind is not None and kind.why_no_tables:
             raise TorchknError(
-                f"{output_name(path)}: {FORMATS[format]} cannot hold this model: "
+                f"{files.output_name(path)}: {FORMATS[format]} cannot hold this model: "
                 f"{kind.why_no_tables}"
             )
-    elif (foreign := plain_suffix(os.fspath(path).removesuffix(".txt"))) in _UNWRITTEN:
+    elif (foreign := files.plain_suffix(os.fspath(path).removesuffix(".txt"))) in _UNWRITTEN:
         raise TorchknError(
             f"{path}: torchkn does not write {foreign} files; write .arpa, and give that to "
             f"{_UNWRITTEN[foreign]}"
@@ -161,13 +154,13 @@ def check_destination(
             "--format arpa"
         )
     if path != "-":
-        check_writable(path)
+        files.check_writable(path)
 
 
 def check_replaceable(path: PathLike) -> None:
     """Refuse a file that neither its name nor its bytes show to be a model: `--out *.txt`."""
-    named = is_arpa(path) or plain_suffix(path) == ".safetensors"
-    if os.path.isfile(path) and not named and not is_stream(path) and not stored_format(path):
+    named = is_arpa(path) or files.plain_suffix(path) == ".safetensors"
+    if os.path.isfile(path) and not named and not files.is_stream(path) and not stored_format(path):
         with open_bytes(path) as file:
             head = file.read(len(KENLM_START))
         if head and not head.lstrip().startswith((b"\\data\\", KENLM_START)):  # a damaged model

@@ -15,12 +15,7 @@ from torchkn.models.mixture.merge import last_logprobs, merged
 from torchkn.runtime.arrays import Array
 from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
-from torchkn.text.vocabulary import (
-    UNK,
-    joined,
-    match_words,
-    need_spellings,
-)
+from torchkn.text.vocabulary import UNK, joined, match_words, need_spellings
 
 _LIKELIER = 10  # an unknown word may become this many times as likely without a warning
 

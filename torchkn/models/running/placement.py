@@ -8,14 +8,8 @@ from typing import Any
 from torchkn.formats.checkpoint import Checkpoint
 from torchkn.models.contract.kind import Kernel
 from torchkn.models.contract.kinds import kind_named
+from torchkn.runtime import devices
 from torchkn.runtime.arrays import Array
-from torchkn.runtime.devices import (
-    choose_device,
-    device_for_tables,
-    may_choose_gpu,
-    prefer_cpu,
-    with_fallback,
-)
 
 SAMPLING = "it draws sentences faster than a GPU"
 _SMALL_CALL = 1 << 12  # tokens, which are not worth two copies and a wait
@@ -23,11 +17,11 @@ _SMALL_CALL = 1 << 12  # tokens, which are not worth two copies and a wait
 
 def device_for_model(checkpoint: Checkpoint, asked: Any) -> Any:
     """What was asked for, but the CPU for MPS, or for `auto` if the model computes only there."""
-    asked = device_for_tables(asked)
-    if may_choose_gpu(asked):
+    asked = devices.device_for_tables(asked)
+    if devices.may_choose_gpu(asked):
         order = kind_named(checkpoint.kind).summary(checkpoint)["order"]
         if float(order) == math.inf:
-            return prefer_cpu(asked, "a model of unlimited order computes only there")
+            return devices.prefer_cpu(asked, "a model of unlimited order computes only there")
     return asked
 
 
@@ -52,7 +46,7 @@ class Handover:
         if len(ids) < _SMALL_CALL:
             return self._cpu(ids, offsets, bos)
         if self._left <= 0 and self._claim.acquire(blocking=False):
-            with_fallback(choose_device(self._asked), self._start)
+            devices.with_fallback(devices.choose_device(self._asked), self._start)
         self._left -= len(ids)
 
         def run(device: str) -> tuple[Array, Array]:
@@ -62,4 +56,4 @@ class Handover:
                 self._start("cpu")
             return self._cpu(ids, offsets, bos)
 
-        return with_fallback(chosen := self._device, run)
+        return devices.with_fallback(chosen := self._device, run)

@@ -12,15 +12,8 @@ from torchkn.estimate.estimator import NOTHING, Contexts, Order, smooth, uniform
 from torchkn.estimate.smoothing.method import TALLIED
 from torchkn.estimate.smoothing.recipe import Recipe
 from torchkn.formats.checkpoint import Checkpoint, put_table
-from torchkn.models.unbounded.automaton import (
-    LENGTH,
-    LINK,
-    SOURCE,
-    TARGET,
-    VISITS,
-    WORD,
-    build_automaton,
-)
+from torchkn.models.unbounded import automaton
+from torchkn.models.unbounded.automaton import LENGTH, LINK, SOURCE, TARGET, VISITS, WORD
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.memory import format_size
@@ -57,7 +50,7 @@ def train_unbounded(space: Workspace, corpus: Corpus, recipe: Recipe) -> Checkpo
             f"a sentence of {longest:,} tokens is past --order inf's limit of {SENTENCE_LIMIT:,}"
         )
     show_progress("building the suffix automaton")
-    states, edges = build_automaton(stream, eos, size)
+    states, edges = automaton.build_automaton(stream, eos, size)
     length, link = states[:, LENGTH].copy(), states[:, LINK].copy()
     count = (np.bincount(link[1:], minlength=len(link)) + states[:, VISITS]).astype(np.int32)
     tallies = _tallies(length[2:], length[link[2:]] + 1, count[2:])

@@ -21,17 +21,9 @@ from torchkn.runtime.compiler.jit import inline, jit
 from torchkn.runtime.digits import put_bytes
 from torchkn.text.lexicon import Lexicon
 from torchkn.text.packed import pack
+from torchkn.text.pieces import unigram
 from torchkn.text.pieces.rules import SPACE, Rules
-from torchkn.text.pieces.unigram import (
-    CHOSEN,
-    NO_SEGMENTER,
-    START,
-    UNKNOWN,
-    Lattice,
-    Segmenter,
-    best_path,
-    new_lattice,
-)
+from torchkn.text.pieces.unigram import CHOSEN, START, UNKNOWN, Lattice, Segmenter, best_path
 from torchkn.text.subwords import Subwords
 from torchkn.text.words import split_words
 
@@ -292,7 +284,7 @@ class PieceCache:
         _write_texts(spelling, offsets, sizes, given, self._texts, edges[0])
         rows = self._rows[first:count]
         new = _Known(rows, self._pieces, self._texts, edges)
-        self._used = _search_words(self.search, new, new_lattice(_LONG), self._used)
+        self._used = _search_words(self.search, new, unigram.new_lattice(_LONG), self._used)
         rows[special[[not self._is_regular(word) for word in words]], _COUNT] = _IRREGULAR
         self._longest = max(self._longest, int(lengths.max()))
         return lengths - 2  # the space is one character
@@ -322,7 +314,7 @@ class PieceCache:
         ids, offsets = np.empty(room, np.int32), np.empty(len(line_ends) + 1, np.int64)
         unknown = np.empty((room // 2 + 1 if self.search else 0, 3), np.int64)
         table = _Known(self._rows, self._pieces, self._texts, self._edges)
-        model = _Model(self.search or NO_SEGMENTER, self.token_ids, self._unk_id, eos_id)
+        model = _Model(self.search or unigram.NO_SEGMENTER, self.token_ids, self._unk_id, eos_id)
         out = Split(ids, offsets, skipped, unknown, self._texts)
-        unknowns = _expand(words, line_ends, table, model, new_lattice(self._longest), out)
+        unknowns = _expand(words, line_ends, table, model, unigram.new_lattice(self._longest), out)
         return out._replace(ids=ids[: offsets[-1]], unknown=unknown[:unknowns])

@@ -3,17 +3,9 @@
 import numpy as np
 
 from torchkn.runtime.arrays import Array
+from torchkn.tasks.decode.scorer import reader
 from torchkn.tasks.decode.scorer.letters import no_letters
-from torchkn.tasks.decode.scorer.reader import (
-    CUT,
-    DEPTH,
-    SOFT_BREAK,
-    SOFT_POINT,
-    STOP,
-    UNKNOWN,
-    Backtracking,
-    KnownWords,
-)
+from torchkn.tasks.decode.scorer.reader import Backtracking, KnownWords
 from torchkn.tasks.decode.scorer.tree import ROOT, Lines, Paths, build_tree
 
 
@@ -31,8 +23,8 @@ def known_words(
     look_ahead = np.full(len(tree.letter), -np.inf, np.float32)
     for _, rows, nodes in paths.steps():
         np.maximum.at(look_ahead, nodes, unigrams[rows])
-    word = np.full(len(look_ahead), UNKNOWN, np.int32)
-    word[paths.ends[ranked]], word[ROOT] = ids[ranked], UNKNOWN
+    word = np.full(len(look_ahead), reader.UNKNOWN, np.int32)
+    word[paths.ends[ranked]], word[ROOT] = ids[ranked], reader.UNKNOWN
     nothing = Backtracking(np.zeros(0, np.uint8), np.zeros((0, 3), np.int32))
     words = KnownWords(tree, word, look_ahead, nothing, no_letters(), 0, False, False)
     if not soft:
@@ -51,10 +43,10 @@ def _with_backtracking(words: KnownWords, lines: Lines, paths: Paths, scores: Ar
     reached = np.full(len(lines.starts), ROOT)
     for depth, rows, nodes in paths.steps():
         parents, letters = reached[rows], words.tree.letter[nodes]
-        cut = (letters >= SOFT_POINT) & (letters <= SOFT_BREAK)
-        cut &= (words.word[parents] != UNKNOWN) | (table[parents, CUT] == 0)
-        table[nodes, STOP], table[nodes, DEPTH] = lines.starts[rows] + depth, depth
-        table[nodes, CUT] = np.where(cut, depth - 1, table[parents, CUT])
+        cut = (letters >= reader.SOFT_POINT) & (letters <= reader.SOFT_BREAK)
+        cut &= (words.word[parents] != reader.UNKNOWN) | (table[parents, reader.CUT] == 0)
+        table[nodes, reader.STOP], table[nodes, reader.DEPTH] = lines.starts[rows] + depth, depth
+        table[nodes, reader.CUT] = np.where(cut, depth - 1, table[parents, reader.CUT])
         before_cut[nodes] = np.where(cut, scores[parents], before_cut[parents])
         reached[rows] = nodes
     look_ahead = np.maximum(words.look_ahead, before_cut)
@@ -67,4 +59,4 @@ def knows(words: KnownWords, spelling: bytes) -> bool:
         if (at := letter[first[node] : first[node + 1]].tobytes().find(each)) < 0:
             return False
         node = first[node] + at
-    return bool(words.word[node] != UNKNOWN)
+    return bool(words.word[node] != reader.UNKNOWN)

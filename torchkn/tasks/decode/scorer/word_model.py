@@ -14,18 +14,10 @@ from torchkn.models.contract.kinds import kind_named, linear_parts
 from torchkn.models.files.model_file import ModelFile
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import progress_line
+from torchkn.text import vocabulary
 from torchkn.text.encoder import Encoder
 from torchkn.text.normaliser import Normaliser
-from torchkn.text.vocabulary import (
-    MARKERS,
-    Vocabulary,
-    joined,
-    match_words,
-    need_spellings,
-    unspelled_words,
-    vocabulary_of,
-    with_spellings,
-)
+from torchkn.text.vocabulary import MARKERS, Vocabulary
 
 
 class WordModel:
@@ -38,7 +30,7 @@ class WordModel:
         self.tables: list[Any] = [kind_named(each.kind).lookups(each, action) for each in models]
         ids = np.zeros((len(models), len(self.vocab)), np.int32)
         for own, vocab in zip(ids, (each.encoder.vocab for each in models), strict=True):
-            own[:] = match_words(self.vocab, vocab)
+            own[:] = vocabulary.match_words(self.vocab, vocab)
         added = np.where((ids < 0) & linear, -np.inf, 0).astype(np.float32)
         self.parts = Parts(ids.clip(0, None), added, np.array(weights, np.float32), linear)
 
@@ -59,7 +51,7 @@ class WordModel:
 def _joined(encoder: Encoder, vocabs: Sequence[Vocabulary], extra: Sequence[str]) -> Encoder:
     if not extra and all(each == encoder.vocab for each in vocabs):
         return encoder
-    return Encoder(joined(vocabs, extra), encoder.normaliser)
+    return Encoder(vocabulary.joined(vocabs, extra), encoder.normaliser)
 
 
 def checkpoint_of(model: Any, action: str = "cannot use this model") -> Checkpoint:
@@ -79,10 +71,12 @@ def checkpoint_of(model: Any, action: str = "cannot use this model") -> Checkpoi
 def _spelled(checkpoint: Checkpoint, words: Sequence[str], action: str) -> Checkpoint:
     """A list of words may stand in for the spellings that a KenLM binary lacks."""
     encoder = checkpoint.encoder
-    if not words or not unspelled_words(encoder.vocab):
-        need_spellings(encoder.vocab, action)
+    if not words or not vocabulary.unspelled_words(encoder.vocab):
+        vocabulary.need_spellings(encoder.vocab, action)
         return checkpoint
-    vocab = with_spellings(encoder.vocab, (word.encode("utf-8", "replace") for word in words))
+    vocab = vocabulary.with_spellings(
+        encoder.vocab, (word.encode("utf-8", "replace") for word in words)
+    )
     return replace(checkpoint, encoder=replace(encoder, vocab=vocab))
 
 
@@ -92,7 +86,7 @@ def open_word_model(model: Any, action: str, words: Sequence[str] = ()) -> WordM
     Those of `words` that it lacks join its vocabulary, and score as `<unk>`.
     """
     if model is None:
-        encoder = Encoder(vocabulary_of(MARKERS), Normaliser())
+        encoder = Encoder(vocabulary.vocabulary_of(MARKERS), Normaliser())
         return WordModel(encoder, [], np.ones((1, 0)), False, "")
     checkpoint = _spelled(checkpoint_of(model, action), words, action)
     models, weights = linear_parts(checkpoint, action)
