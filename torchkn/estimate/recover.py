@@ -96,11 +96,8 @@ def _guess(block: _Block, discounts: Array, context: int, smallest: int, counts:
         freed, before = 0.0, total
         for row in rows:
             kept = (block.p[row] - gamma * block.lower[row]) * total
-            count = (
-                int(min(max(kept + discounts[most - 1] + 0.5, most), 1e15))
-                if kept == kept
-                else most
-            )
+            nearest = min(max(kept + discounts[most - 1] + 0.5, most), 1e15)
+            count = int(nearest) if kept == kept else most
             miss = abs(count - discounts[most - 1] - kept)
             for other in range(1, most):
                 if abs(other - discounts[other - 1] - kept) < miss:

@@ -82,12 +82,8 @@ def _look_up(
     without a branch, and lists the others for `locate`.
     """
     (entries, spelling, offsets), base = index, address_of(text)
-    homes, heads, tails, others = (
-        on_stack(_BATCH),
-        on_stack(_BATCH),
-        on_stack(_BATCH),
-        on_stack(_BATCH),
-    )
+    homes, heads = on_stack(_BATCH), on_stack(_BATCH)
+    tails, others = on_stack(_BATCH), on_stack(_BATCH)
     for first in range(0, len(ids), _BATCH):
         size, left = min(_BATCH, len(ids) - first), 0
         for k in range(size):

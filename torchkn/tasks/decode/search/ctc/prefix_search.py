@@ -220,12 +220,8 @@ def advance(
     setup: Setup, beam: Beam, frame: Frame, logits: Float32Rows, ids: Int32Rows
 ) -> tuple[int, int]:
     """Take in some frames, as far as room and `_CALL_WORK` allow. Returns (how many, why)."""
-    progress, pruning, closed, work = (
-        beam.progress[0],
-        setup.pruning,
-        setup.language.words.closed,
-        0,
-    )
+    progress, pruning, work = beam.progress[0], setup.pruning, 0
+    closed = setup.language.words.closed
     for t in range(len(logits)):
         if work > _CALL_WORK:
             return t, DONE
