@@ -100,9 +100,8 @@ def _with_options(function: _Function) -> _Function:
         kind = inspect.Parameter.KEYWORD_ONLY
         own.append(inspect.Parameter(name, kind, default=each.default, annotation=each.type))
         line = f"- `{name}`: {each.metadata['help']}."
-        listed += "\n" + textwrap.fill(
-            line, 100, initial_indent=" " * 12, subsequent_indent=" " * 14
-        )
+        wrapped = textwrap.fill(line, 100, initial_indent=" " * 12, subsequent_indent=" " * 14)
+        listed += f"\n{wrapped}"
     vars(function)["__signature__"] = signature.replace(parameters=own)
     function.__doc__ = (function.__doc__ or "").replace("as follows.", f"as follows.\n{listed}")
     return function

@@ -101,9 +101,8 @@ class Options(TrainingOptions):
         ngrams = None if self.ngrams is None else int(self.ngrams)
         size = None if self.size is None else parse_size(self.size)
         name = "model" + "".join(Path(self.out or "").suffixes[-1:])
-        return Budget(
-            ngrams, size, self.quantize, 32, self.out_format, name, self.nemo, self.temp_dir
-        )
+        output = self.out_format, name, self.nemo, self.temp_dir
+        return Budget(ngrams, size, self.quantize, 32, *output)
 
     @property
     def learns(self) -> bool:

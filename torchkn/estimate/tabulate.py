@@ -207,34 +207,22 @@ def _each_order(
     lower, below = Column.of(flat), Level(*[Column.zeros(1)] * 4)
     for n in range(1, len(levels) + 1):
         level = levels.pop(0)
-        spans = (
-            spans_of(space, level, len(below)) if n > 1 else [(slice(0, len(level)), slice(0, 1))]
-        )
-        lower = take(space, lower, level.suffix) if n > 1 else lower
+        spans = [(slice(0, len(level)), slice(0, 1))]
+        if n > 1:
+            spans, lower = spans_of(space, level, len(below)), take(space, lower, level.suffix)
         fixed = recipes[n - 1] if recipes else recipe, parameters[n - 1], words
-        blocks = space.map(
-            _estimate_block,
-            (
-                (Block(n, level[rows], below[contexts], lower[rows], rows, contexts, *fixed), look)
-                for rows, contexts in reported(spans, advance, len(level) * (n > 1))
-            ),
+        tasks = (
+            (Block(n, level[rows], below[contexts], lower[rows], rows, contexts, *fixed), look)
+            for rows, contexts in reported(spans, advance, len(level) * (n > 1))
         )
-        probability, backoff, kept, looked = (
-            (list(each) for each in zip(*blocks, strict=True)) if blocks else [[]] * 4
-        )
-        lower = space.column(probability, np.float64)
-        results = [
-            (
-                Estimate(
-                    n, level.prefix, level.word, spans, lower, sum(kept), recipe.reserve is not None
-                ),
-                space.column(backoff, np.float32),
-                looked,
-            )
-        ]
+        blocks = space.map(_estimate_block, tasks)
+        probability, backoff, kept, looked = zip(*blocks, strict=True) if blocks else [()] * 4
+        lower, log10 = space.column(probability, np.float64), recipe.reserve is not None
+        found = Estimate(n, level.prefix, level.word, spans, lower, sum(kept), log10)
+        results = [(found, space.column(backoff, np.float32), list(looked))]
         nothing = Column.zeros(len(level))
         below = level if look else Level(nothing, nothing, nothing, nothing, total=level.total)
-        del level, blocks, probability, backoff
+        del level, blocks, probability, backoff, found
         yield results.pop()
 
 

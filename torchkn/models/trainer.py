@@ -1,11 +1,10 @@
 """The way from text to a checkpoint, for every kind of model."""
 
-import logging
 import math
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +26,7 @@ from torchkn.runtime.columns.column import Column
 from torchkn.runtime.columns.workspace import Workspace
 from torchkn.runtime.files import PathLike, check_named, check_not_input, is_stream, sole_writer
 from torchkn.runtime.memory import format_size, parse_size, release_freed_memory
-from torchkn.runtime.progress import progress_line
+from torchkn.runtime.progress import notice, progress_line
 from torchkn.runtime.scratch import spill_folder
 from torchkn.tables.build import in_memory
 from torchkn.tables.file_formats import check_order
@@ -43,15 +42,15 @@ def workspace_for(options: Options) -> Iterator[Workspace]:
     memory = None if options.memory is None else parse_size(options.memory)
     with spill_folder(options.temp_dir) as folder:
         if options.workers is None and options.scheduler is None:
-            space = Workspace(memory, folder, options.threads)
+            space: AbstractContextManager[Workspace] = Workspace(memory, folder, options.threads)
         else:
-            from torchkn.runtime.columns.cluster import ClusterWorkspace
+            from torchkn.runtime.columns.cluster import cluster_workspace
 
             if options.scheduler and options.temp_dir and folder and folder != options.temp_dir:
                 shutil.copymode(options.temp_dir, folder)  # its workers may be another user's
-            space = ClusterWorkspace(memory, folder, options.workers, options.scheduler)
-        with space:
-            yield space
+            space = cluster_workspace(memory, folder, options.workers, options.scheduler)
+        with space as opened:
+            yield opened
 
 
 def _check(source: Source, options: Options, kind: Kind) -> None:
@@ -69,12 +68,8 @@ def _check(source: Source, options: Options, kind: Kind) -> None:
         check_not_input(out, files)
     elif options.nemo:
         raise TorchknError("nemo is a form of ARPA; give out= a name that ends in .arpa")
-    if (
-        options.nemo
-        and options.tokenizer is None
-        and options.vocab_size is None
-        and options.update is None
-    ):
+    over_words = options.tokenizer is None and options.vocab_size is None and options.update is None
+    if options.nemo and over_words:
         raise TorchknError("--nemo is for a model over tokens; give its --tokenizer")
     if options.out_format in ("probing", "trie"):
         check_order(options.finite_order or 2)
@@ -112,9 +107,8 @@ def read_inputs(space: Workspace, source: Source, options: Options) -> Read:
     if options.valid is not None:
         valid = read_held_out(corpus.encoder, options.valid, options.encoding, options.reader())
     composed = watch.changed or (earlier is not None and earlier.about.get(COMPOSED))
-    return Read(
-        options, corpus._replace(earlier=earlier), valid, {COMPOSED: True} if composed else {}
-    )
+    notes = {COMPOSED: True} if composed else {}
+    return Read(options, corpus._replace(earlier=earlier), valid, notes)
 
 
 def _estimate(space: Workspace, source: Source, options: Options, kind: Kind) -> Checkpoint:
@@ -230,5 +224,5 @@ def pruned(model: Checkpoint, entropy: float | None, options: Options) -> Checkp
     except NoCounts as reason:
         said = f"pruned by relative entropy, as the model does not hold its counts: {reason}"
     made = by_entropy(model, budget._replace(most_bits=bits or 32))
-    logging.getLogger("torchkn").info(said)
+    notice(said)
     return made

@@ -78,10 +78,8 @@ def run(arguments: Namespace) -> None:
     if arguments.quantize is not None:
         model = quantised(model, arguments.quantize)
     write_model(arguments.out, model, format=format)
-    names, weights = (
-        [*arguments.models, *["cache"] * bool(arguments.cache)],
-        model.about["weights"],
-    )
+    names = [*arguments.models, *["cache"] * bool(arguments.cache)]
+    weights = model.about["weights"]
     if len(names) == 1:  # a saved mixture, which keeps no names
         names = [f"{names[0]}, model {number}" for number in range(1, len(weights) + 1)]
     rows = [f"{weight:.6f}\t{visible(name)}" for weight, name in zip(weights, names, strict=True)]

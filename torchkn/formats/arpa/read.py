@@ -1,6 +1,5 @@
 """Reading ARPA files, as KenLM, SRILM, IRSTLM, Kaldi and Sphinx write them."""
 
-import logging
 import re
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -16,25 +15,18 @@ from torchkn.formats.arpa.rows import parse_rows
 from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
 from torchkn.runtime.arrays import LN10, Array
 from torchkn.runtime.files import PathLike
-from torchkn.runtime.progress import show_progress
+from torchkn.runtime.progress import notice, show_progress
 from torchkn.runtime.threads import ordered_map, thread_count
 from torchkn.tables.assemble import Assembler, Keyed
 from torchkn.tables.build import DuplicateKey
 from torchkn.tables.entries import entries_at, words_of
 from torchkn.tables.table import NEVER, ORDER_LIMIT
+from torchkn.text import vocabulary
 from torchkn.text.encoder import Encoder, fresh_lexicon
 from torchkn.text.lexicon import Lexicon
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.reader import Block, count_lines, display_name, read_blocks
-from torchkn.text.vocabulary import (
-    BOS,
-    EOS,
-    MARKERS,
-    UNK,
-    Vocabulary,
-    unknown_names,
-    with_one_unknown,
-)
+from torchkn.text.vocabulary import BOS, EOS, MARKERS, UNK, Vocabulary
 
 _HEADING = re.compile(rb"\\(data\\|end\\|\d{1,9}-grams:)[ \t\v\f]*\n", re.IGNORECASE)
 _COUNT = re.compile(rb"\s*ngram\s+(\d{1,9})\s*=\s*(\d{1,19})\s*", re.IGNORECASE)
@@ -94,8 +86,7 @@ class Reader:
         if found != (claimed := self.counts[n - 1]):
             raise TorchknError(
                 f"{self.name}:{line}: the header counts {claimed:,} {n}-grams, but this "
-                "section has "
-                f"{found:,}" + "; is the file cut short?" * (found < claimed)
+                f"section has {found:,}" + "; is the file cut short?" * (found < claimed)
             )
 
     def _cap(self, values: Array) -> None:
@@ -107,9 +98,8 @@ class Reader:
         self.lexicon, parts = lexicon, []
         for block in blocks:
             text, edges, values, lines = parse_rows(block, 1, self.log10)
-            parts.append(
-                (lexicon.look_up(text, edges, grow=True), values, lines + np.int64(block.line))
-            )
+            ids = lexicon.look_up(text, edges, grow=True)
+            parts.append((ids, values, lines + np.int64(block.line)))
         ids, values, lines = map(np.concatenate, zip(*parts, strict=True))
         self._check_count(1, len(ids), heading)
         self._cap(values)
@@ -120,8 +110,8 @@ class Reader:
         vocab = Vocabulary(*self.lexicon.contents())
         # KenLM reads <UNK> as <unk>. Vosk's [unk] is the unknown word only where neither is.
         usual = UNK in ids or "<UNK>" in vocab
-        names = unknown_names(self.unk or (MARKERS[UNK] if usual else None))
-        spelled, (vocab, self.renumber) = vocab, with_one_unknown(vocab, names, self.unk)
+        names = vocabulary.unknown_names(self.unk or (MARKERS[UNK] if usual else None))
+        spelled, (vocab, self.renumber) = vocab, vocabulary.with_one_unknown(vocab, names, self.unk)
         if self.renumber is not None:
             unknown = np.flatnonzero(self.renumber[ids] == UNK)
             if len(both := dict.fromkeys(spelled[each] for each in np.sort(ids[unknown]))) > 1:
@@ -132,18 +122,17 @@ class Reader:
                 self.two_unknowns = True
                 ids, values, lines = (np.delete(x, unknown[:-1], 0) for x in (ids, values, lines))
             elif not usual and self.unk is None:
-                logging.getLogger("torchkn").info(f"{self.name}: {vocab[UNK]} is the unknown word")
+                notice(f"{self.name}: {vocab[UNK]} is the unknown word")
             ids = self.renumber[ids]
         rows = np.unique(ids, return_index=True)[1]
         if len(again := np.setdiff1d(np.arange(len(ids)), rows)):
             if ids[rows[0]] == UNK:
                 rows[0] = np.flatnonzero(ids == UNK)[-1]
             word, which = vocab[ids[again[0]]][:60], "last" if ids[again[0]] == UNK else "first"
+            more = f" ({len(again) - 1:,} more rows repeat a word)" * (len(again) > 1)
             warn(
                 f"{self.name}:{lines[again[0]]}: {word!r} is listed twice; its {which} row "
-                "counts, as in KenLM"
-                + f" ({len(again) - 1:,} more rows repeat a word)"
-                * (len(again) > 1)
+                f"counts, as in KenLM{more}"
             )
             ids, values = ids[rows], values[rows]
         if re.search("[\udc80-\udcff]", " ".join(vocab)):

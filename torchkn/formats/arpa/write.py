@@ -146,11 +146,8 @@ def sorted_slots(tables: Tables[Array], rank: Array, fillers: bool = False) -> I
     for n, table in enumerate(tables.higher, 2):
         kind = index_type(table.layout.slots)
         blocks = [
-            (
-                block.slot.astype(kind),
-                rank[block.prefix].astype(np.int64) * tables.words + block.word,
-            )
-            for block in scan(tables, n)
+            (b.slot.astype(kind), rank[b.prefix].astype(np.int64) * tables.words + b.word)
+            for b in scan(tables, n)
         ]
         slots, keys = map(np.concatenate, zip(*blocks, strict=True))
         del blocks

@@ -19,12 +19,12 @@ class BackoffKind(Kind):
     def core(self, checkpoint: Checkpoint, device: Any) -> Any:
         from torchkn.models.backoff.core import BackoffCore
 
-        return BackoffCore(checkpoint, device, backoff_tables(checkpoint))
+        return BackoffCore(checkpoint, device, self.lookups(checkpoint, ""))
 
     def host_kernel(self, checkpoint: Checkpoint) -> Kernel:
         from torchkn.kernels import numba_kernel
 
-        tables, opening = backoff_tables(checkpoint), checkpoint.encoder.vocab.bos_id
+        tables, opening = self.lookups(checkpoint, ""), checkpoint.encoder.vocab.bos_id
         return lambda ids, offsets, bos: numba_kernel.score(
             tables, ids, offsets, opening if bos else -1
         )

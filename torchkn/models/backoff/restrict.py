@@ -9,7 +9,7 @@ from torchkn.estimate.batches import Source
 from torchkn.estimate.corpus import listed_words
 from torchkn.estimate.options import parse_order
 from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint, bits_of
-from torchkn.models.backoff.shrink import quantised
+from torchkn.models.backoff.shrink import quantised, without_bits
 from torchkn.models.contract.kinds import portable, tables_for
 from torchkn.runtime.arrays import Array
 from torchkn.tables import prune
@@ -20,8 +20,7 @@ from torchkn.text.vocabulary import MARKERS, need_spellings, select_words, trans
 
 def _remade(model: Checkpoint, encoder: Encoder, tables: Tables[Array], note: str) -> Checkpoint:
     """A quantised model stays quantised."""
-    about = {k: v for k, v in model.about.items() if k not in ("quantised", "source_bits")}
-    made = backoff_checkpoint(encoder, tables, about | {"cut_to": note})
+    made = backoff_checkpoint(encoder, tables, without_bits(model.about) | {"cut_to": note})
     return made if (bits := bits_of(model)) is None else quantised(made, bits)
 
 
@@ -62,6 +61,5 @@ def with_words(model: Checkpoint, words: Source, encoding: str | None = None) ->
     logprobs[predicted] -= np.log(np.exp(logprobs[predicted], dtype=np.float64).sum())
     whole = prune.listing(tables)._replace(unigrams=np.column_stack([logprobs, logprobs]))
     kept = prune.rebuilt(prune.normalised(prune.with_words(whole, keep)), keep)
-    return _remade(
-        model, replace(encoder, vocab=select_words(encoder.vocab, keep)[0]), kept, "fewer words"
-    )
+    vocab, _ = select_words(encoder.vocab, keep)
+    return _remade(model, replace(encoder, vocab=vocab), kept, "fewer words")

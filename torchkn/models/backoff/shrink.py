@@ -1,11 +1,11 @@
 """A smaller checkpoint from a larger one, and fitting one into a budget."""
 
-import logging
 import math
 import os
 import tempfile
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 from torchkn.errors import TorchknError, TorchknWarning, warn
 from torchkn.estimate.options import Budget
@@ -13,6 +13,7 @@ from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
 from torchkn.models.contract.kinds import portable, tables_for
 from torchkn.models.files.model_file import write_model
 from torchkn.runtime.memory import format_size
+from torchkn.runtime.progress import notice
 from torchkn.tables import prune, quantize
 from torchkn.tables.file_formats import check_bits_for
 from torchkn.text.encoder import Encoder
@@ -31,6 +32,11 @@ _COSTS = {
 }
 
 
+def without_bits(about: dict[str, Any]) -> dict[str, Any]:
+    """For a model whose values are floats again."""
+    return {key: value for key, value in about.items() if key not in ("quantised", "source_bits")}
+
+
 def quantised(checkpoint: Checkpoint, bits: int, fingerprint: int | None = None) -> Checkpoint:
     made = _quantised(checkpoint := portable(checkpoint), bits, fingerprint)
     before, after = (sum(t.nbytes for t in each.tensors.values()) for each in (checkpoint, made))
@@ -45,9 +51,8 @@ def _quantised(
     if bits is None:
         return checkpoint
     check_bits_for("safetensors", bits)
-    tables = quantize.quantise(
-        exact := tables_for(checkpoint, "cannot quantise"), bits, fingerprint
-    )
+    exact = tables_for(checkpoint, "cannot quantise")
+    tables = quantize.quantise(exact, bits, fingerprint)
     made = backoff_checkpoint(checkpoint.encoder, tables, checkpoint.about | {"quantised": bits})
     if fingerprint is not None and tables.exact:
         warn(
@@ -67,9 +72,8 @@ def _file_size(checkpoint: Checkpoint, budget: Budget) -> int:
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", TorchknWarning)  # they come when the real file is written
-        write_model(
-            path := os.path.join(folder, budget.name), checkpoint, budget.nemo, budget.format
-        )
+        path = os.path.join(folder, budget.name)
+        write_model(path, checkpoint, budget.nemo, budget.format)
         return os.path.getsize(path)
 
 
@@ -96,18 +100,12 @@ def within(
     if (size := budget.size) is None:
         return _quantised(make(budget.higher(words)), budget.own_bits)
     fixed = word * words + len(spellings(encoder.vocab)[0])
-    fixed += (
-        0
-        if encoder.subwords is None or budget.format != "safetensors"
-        else len(encoder.subwords.data)
-    )
+    if encoder.subwords is not None and budget.format == "safetensors":
+        fixed += len(encoder.subwords.data)
     bits = _bits_for(budget, size - fixed, whole)
     cost, best = key + bit * (bits or 32), None
-    low, high, most = (
-        -1,
-        whole + 1,
-        int(max(size - fixed, size / 50) / cost),
-    )  # low fits; high does not
+    low, high = -1, whole + 1  # low fits; high does not
+    most = int(max(size - fixed, size / 50) / cost)
     tried: tuple[int, int] | None = None
     for attempt in range(1, 10 * _ATTEMPTS):
         made = _quantised(floats := make(most := min(max(most, low + 1), high - 1)), bits)
@@ -120,9 +118,8 @@ def within(
                 f"at {bits} bits the codebooks take {format_size(used - bare)}, beside "
                 f"{format_size(bare)} of unigrams; give --quantize fewer bits, or raise --size"
             )
-        if best is not None and (
-            _NEARLY * size < used <= size or high == low + 1 or attempt >= _ATTEMPTS
-        ):
+        enough = _NEARLY * size < used <= size or high == low + 1 or attempt >= _ATTEMPTS
+        if best is not None and enough:
             break
         if tried is not None and (slope := (used - tried[1]) / (most - tried[0])) > 0:
             cost = slope
@@ -131,7 +128,7 @@ def within(
     assert best is not None
     kept = sum(tables_for(best, "").counts)
     values = f", with {bits} bits for each value" if bits else ""
-    logging.getLogger("torchkn").info(f"kept {kept:,} of {words + whole:,} n-grams{values}")
+    notice(f"kept {kept:,} of {words + whole:,} n-grams{values}")
     return best
 
 
@@ -143,11 +140,7 @@ def by_entropy(
         raise TorchknError("stupid backoff gives scores, not probabilities, so it has no entropy")
     tables, vocab = tables_for(checkpoint, "cannot prune"), checkpoint.encoder.vocab
     rises = prune.worth(tables, vocab.bos_id, vocab.eos_id)
-    about = {
-        key: value
-        for key, value in checkpoint.about.items()
-        if key not in ("quantised", "source_bits")
-    }
+    about = without_bits(checkpoint.about)
 
     def above(entropy: float) -> Checkpoint:
         kept = prune.keep_above(tables, rises, entropy)

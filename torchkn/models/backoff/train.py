@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
-from torchkn.estimate import expected
+from torchkn.estimate import expected, tabulate
 from torchkn.estimate.corpus import Corpus
 from torchkn.estimate.counted import Counted, count_corpus
 from torchkn.estimate.counts import count_where, each_row, with_continuations
@@ -19,14 +19,7 @@ from torchkn.estimate.small.budget import Shrinker, reserve_for_learning
 from torchkn.estimate.smoothing.jelinek_mercer import JelinekMercer
 from torchkn.estimate.smoothing.recipe import Recipe, make_recipe
 from torchkn.estimate.sorted_rows import SortedRows
-from torchkn.estimate.tabulate import (
-    Estimate,
-    Smoothing,
-    TableMaker,
-    estimate_orders,
-    tally_column,
-    unigram_values,
-)
+from torchkn.estimate.tabulate import Estimate, Smoothing, TableMaker
 from torchkn.estimate.tune import fit_lambdas, is_tunable, tune
 from torchkn.formats.checkpoint import Checkpoint, backoff_checkpoint
 from torchkn.models.backoff import shrink
@@ -77,10 +70,8 @@ def _gives(recipe: Recipe, discounts: Sequence[tuple[Array, Array]]) -> bool:
     """Whether a recipe's formula gives a model's discounts, for the counts that it has."""
     for own, tally in discounts:
         formula, counts = recipe.method.estimate(tally)[0], np.flatnonzero(tally[1:])
-        if (
-            abs(own.take(counts, mode="clip") - formula.take(counts, mode="clip")).max(initial=0)
-            > _CLOSE
-        ):
+        gaps = own.take(counts, mode="clip") - formula.take(counts, mode="clip")
+        if abs(gaps).max(initial=0) > _CLOSE:
             return False
     return True
 
@@ -111,7 +102,7 @@ def _tuned(
 ) -> list[Array]:
     """Each order's parameters: by the method's formula, then tuned if there is held-out text."""
     (levels, recipe, _, predicted), vocab = smoothing[:4], corpus.encoder.vocab
-    tallies = [tally_column(space, level.used) for level in levels]
+    tallies = [tabulate.tally_column(space, level.used) for level in levels]
     parameters = recipe.parameters(tallies, quiet=valid is not None)
     if valid is not None:
         evidence = gather_evidence(space, levels, events_in(space, levels, valid, vocab.bos_id))
@@ -151,11 +142,8 @@ def _plan(space: Workspace, corpus: Corpus, options: Options, valid: Packed | No
     if corpus.earlier is not None:
         about = corpus.earlier.about
         recipe, words = _as_before(options, counted, about), about["vocabulary"]
-    levels, predicted, ids = (
-        counted.levels,
-        encoder.predicted(),
-        np.arange(len(vocab), dtype=np.int32),
-    )
+    levels, predicted = counted.levels, encoder.predicted()
+    ids = np.arange(len(vocab), dtype=np.int32)
     if recipe.threshold(1):
         if vocab.unk_id is None or encoder.closed or encoder.subwords is not None:
             raise TorchknError("this vocabulary is fixed, so the first --prune threshold must be 0")
@@ -202,7 +190,7 @@ def _tabulate(space: Workspace, plan: _Planned) -> Checkpoint:
     work = sum(map(len, plan.smoothing.levels[1:])) + sum(_kept(space, plan.smoothing))
     with progress("estimating", work, " steps") as advance:
         maker = TableMaker(space, plan.ids, advance)
-        estimate_orders(space, plan.smoothing, maker.add, advance)
+        tabulate.estimate_orders(space, plan.smoothing, maker.add, advance)
     return backoff_checkpoint(plan.encoder, maker.tables(), plan.about)
 
 
@@ -264,12 +252,12 @@ def write_orders(
 
         def add(found: Estimate, backoff: Column | None) -> None:
             if found.n == 1:
-                writer.unigrams(unigram_values(found, backoff, ids), bool(kept))
+                writer.unigrams(tabulate.unigram_values(found, backoff, ids), bool(kept))
             else:
                 tasks = rows.tasks(found, backoff, writer.task_rows(found.n))
                 writer.higher(found.n, tasks, space.threads, advance)
             if maker is not None:
                 maker.add(found, backoff)
 
-        estimate_orders(space, smoothing, add, advance)
+        tabulate.estimate_orders(space, smoothing, add, advance)
     return counts, maker

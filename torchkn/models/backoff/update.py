@@ -59,10 +59,8 @@ def _text_settings(options: Options, model: Checkpoint) -> Options:
         if value != own[name] and (value or (name == "nfc" and value is False)):
             flag = ("no-" * (not value) + name).replace("_", "-")
             raise TorchknError(f"--update keeps the model's text settings; drop --{flag}")
-    for name in (
-        *_VOCABULARY,
-        *["closed_vocab"] * (options.closed_vocab and not model.encoder.closed),
-    ):
+    closes = options.closed_vocab and not model.encoder.closed
+    for name in (*_VOCABULARY, *["closed_vocab"] * closes):
         if (value := getattr(options, name)) is not None and (name, value) != ("min_count", 1):
             raise TorchknError(f"--update keeps the model's words; drop --{name.replace('_', '-')}")
     own["text_recipe"] = own.pop("recipe")

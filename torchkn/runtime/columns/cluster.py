@@ -4,8 +4,8 @@ names travel, and a task that dies with its worker simply runs again."""
 import operator
 import os
 import stat
-from collections.abc import Callable, Iterable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -20,32 +20,7 @@ _WAVE = 1024  # tasks submitted at a time
 
 
 class ClusterWorkspace(Workspace):
-    def __init__(
-        self,
-        memory: int | None,
-        temp_dir: PathLike | None,
-        workers: int | None,
-        scheduler: str | None,
-    ) -> None:
-        self._stack = ExitStack()
-        self._settings = memory, temp_dir, workers, scheduler
-
-    def __enter__(self) -> "ClusterWorkspace":
-        memory, temp_dir, workers, scheduler = self._settings
-        with ExitStack() as stack:
-            super().__init__(memory, temp_dir, workers)
-            stack.callback(super().__exit__)
-            if scheduler is not None and temp_dir is not None:  # its workers may be another user's
-                os.chmod(self.folder(), stat.S_IMODE(os.stat(temp_dir).st_mode))
-            self._client = stack.enter_context(connect(workers, scheduler, self.folder()))
-            check_shared(
-                self._client, self.folder(), "give --temp-dir a folder that all workers share"
-            )
-            self._stack = stack.pop_all()
-        return self
-
-    def __exit__(self, *error: Any) -> None:
-        self._stack.__exit__(*error)
+    client: Any
 
     def fits(self, nbytes: int) -> bool:
         return False
@@ -59,5 +34,18 @@ class ClusterWorkspace(Workspace):
         store, waiting, results = partial(store_in, self.folder()), iter(arguments), []
         while wave := list(islice(waiting, _WAVE)):
             calls = [partial(task, store, *each) for each in wave]  # opaque to Dask
-            results += self._client.gather(self._client.map(operator.call, calls, pure=False))
+            results += self.client.gather(self.client.map(operator.call, calls, pure=False))
         return results
+
+
+@contextmanager
+def cluster_workspace(
+    memory: int | None, temp_dir: PathLike | None, workers: int | None, scheduler: str | None
+) -> Iterator[Workspace]:
+    with (space := ClusterWorkspace(memory, temp_dir, workers)):
+        folder = space.folder()
+        if scheduler is not None and temp_dir is not None:  # its workers may be another user's
+            os.chmod(folder, stat.S_IMODE(os.stat(temp_dir).st_mode))
+        with connect(workers, scheduler, folder) as space.client:
+            check_shared(space.client, folder, "give --temp-dir a folder that all workers share")
+            yield space
