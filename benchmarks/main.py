@@ -38,6 +38,8 @@ TOPICS = {
     "methods": "the time that each smoother takes",
     "quality": "discounts, tuning, unlimited order and mixing (needs --data)",
     "rescoring": "LibriSpeech and Moses lists (needs --data)",
+    "neural": "rescoring LibriSpeech with distilgpt2 (needs --data)",
+    "neural-training": "a small network with and without an n-gram prior (needs --data)",
     "skipping": "skip n-grams by weighting, order and size (needs --data)",
     "skipping-large": "skip n-grams of the whole corpus (needs --data)",
 }

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -194,3 +195,11 @@ def test_a_line_break_inside_a_sentence_warns(model, recwarn):
     for use in (model.perplexity, torchkn.train):
         with pytest.warns(torchkn.TorchknWarning, match="sentence 2 has a line break"):
             use(["w0", "w1\nw2"])
+
+
+def test_mixing_warns_of_a_models_own_text():
+    parts = [torchkn.train(VALID, 3), made("backoff")]
+    with pytest.warns(torchkn.TorchknWarning, match="model 2 has seen 100%"):
+        torchkn.mix(parts, valid=TRAIN)
+    with warnings.catch_warnings(action="error"):
+        torchkn.mix(parts, valid=TEST)

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from torchkn.formats.checkpoint import Checkpoint
+from torchkn.models.contract.own_text import warn_of_own_text
 from torchkn.models.mixture import components
 from torchkn.models.mixture.core import MixtureCore
 from torchkn.runtime.arrays import Array
@@ -54,6 +55,9 @@ def fit_weights(checkpoint: Checkpoint, text: Packed, by_context: bool) -> tuple
     mixture = MixtureCore(checkpoint, torch.device("cpu"), components(checkpoint))
     ids, offsets = map(torch.from_numpy, text[:2])
     scores, _, previous, empty = mixture.components(ids, offsets, True, True)
+    for k, part in enumerate(mixture.parts):
+        matched = part.score(mixture._translate(k, ids.long())[0], offsets, True)[1]
+        warn_of_own_text(part, matched.numpy(), text.offsets, f"model {k + 1}")
     p = (scores - scores.amax(1, True).clamp(min=-1e30)).double().exp().numpy()
     used = np.ones_like(p)
     if empty is not None:
