@@ -292,3 +292,42 @@ def test_weights_that_do_not_suit_a_run_warn(model):
         rescore([PARTS], model, Weights(lm=1), tune=[PARTS], tune_reference=["w0"])
     with pytest.warns(TorchknWarning, match="differ in case and punctuation.*--ignore both"):
         rescore([[("The w0.", 0)]], model, reference=["the w0"])
+    with pytest.warns(TorchknWarning, match="for a run with a prior"):
+        rescore([PARTS], model).retune(Weights(prior=-1))
+
+
+def as_kaldi(at, lists):
+    """The acoustic costs are the first pass's, and the graph's costs are noise."""
+    draw = random.Random(0)
+    rows = [(f"{u}-{k}", *pair) for u, own in enumerate(lists) for k, pair in enumerate(own, 1)]
+    files = {
+        "text": [f"{key} {text}" for key, text, _ in rows],
+        "ac_cost": [f"{key} {-score}" for key, _, score in rows],
+        "lm_cost": [f"{key} {draw.gauss(0, 1)}" for key, _, _ in rows],
+    }
+    return folder(at, files)
+
+
+@pytest.mark.filterwarnings("ignore:.*by these costs")
+@pytest.mark.parametrize("more", [{"recombine": True}, {"recordings": dict.fromkeys(range(40), 0)}])
+def test_saved_weights_repeat_a_run_whose_acoustic_scale_was_tuned(more, model, tmp_path):
+    lists, truth = noisy(1, 40)
+    path = as_kaldi(tmp_path / "list", lists)
+    found = rescore(path, model, tune=path, tune_reference=truth, **more)
+    assert found.weights.acoustic_scale > 1 and found.weights.first_pass_scale == 1
+    found.weights.save(tmp_path / "weights")
+    again = rescore(path, model, tmp_path / "weights", **more)
+    assert again.columns["text"] == found.columns["text"] and again.weights == found.weights
+    assert again.columns["total"] == pytest.approx(found.columns["total"])
+
+
+@pytest.mark.filterwarnings("ignore:.*by these costs", "ignore:.*no acoustic costs")
+def test_only_one_of_the_two_lists_needs_acoustic_scores(model, tmp_path):
+    lists, truth = noisy(1, 40)
+    path, options = as_kaldi(tmp_path, lists), {"tune_reference": truth, "discriminative": True}
+    plain = rescore(lists, model, tune=list(lists), **options).weights
+    found = rescore(path, model, Weights(acoustic_scale=0.5), tune=lists, **options).weights
+    assert (found.lm, found.ngrams, found.acoustic_scale) == (plain.lm, plain.ngrams, 0.5)
+    both = rescore(path, model, tune=path, **options).weights
+    found = rescore(lists, model, tune=path, **options).weights
+    assert (found.lm, found.ngrams) == (both.lm, both.ngrams)

@@ -43,8 +43,7 @@ def _add_inputs(add: flags.Add) -> None:
         "--acoustic",
         metavar="NAME",
         help="the Hugging Face CTC, transducer or Whisper model, or its folder, that recordings "
-        "go through "
-        "(no default)",
+        "go through (no default)",
     )
     add(
         "--labels",
@@ -232,12 +231,8 @@ def _check_outputs(arguments: Namespace, out: str | None, format: str, job: Any)
                 raise TorchknError(f"{path}: this cannot be inside --save-folder")
     if out and format in ("srt", "vtt") and len(job.utterances) > 1:
         check_file_names([each.id for each in job.utterances])
-        if (
-            out == "-"
-            or out.lower().endswith(f".{format}")
-            or os.path.isfile(out)
-            or (os.path.isdir(out) and os.listdir(out))
-        ):
+        taken = os.path.isfile(out) or (os.path.isdir(out) and os.listdir(out))
+        if out == "-" or out.lower().endswith(f".{format}") or taken:
             raise TorchknError(
                 f"{len(job.utterances):,} utterances need a file of subtitles each; give "
                 f"--format {format}, and --out the name of a new folder"

@@ -4,6 +4,7 @@ import sys
 from argparse import ArgumentTypeError, Namespace
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,8 @@ def _named_weight(text: str) -> tuple[str, float]:
 
 
 def add_flags(add: flags.Add) -> None:
+    add_file = partial(add, metavar="FILE")
+    add_weight = partial(add, type=float, metavar="X")
     add(
         "nbest",
         metavar="NBEST",
@@ -51,13 +54,12 @@ def add_flags(add: flags.Add) -> None:
         action="store_true",
         help="add up to 60 hypotheses to each list, made from the parts of its own",
     )
-    add(
+    add_file(
         "--recordings",
-        metavar="FILE",
         help="lines of 'utterance recording' for both lists; words that the same recording has "
         "elsewhere are favoured (default: none)",
     )
-    add("--hotwords", metavar="FILE", help="phrases to favour, as in decode (default: none)")
+    add_file("--hotwords", help="phrases to favour, as in decode (default: none)")
     add(
         "--feature",
         action="append",
@@ -66,27 +68,18 @@ def add_flags(add: flags.Add) -> None:
         help="a numeric field of the list, which gets a weight of its own; give this again for "
         "each further one (default: none)",
     )
-    add(
+    add_file(
         "--out",
-        metavar="FILE",
         help="where to write the lines of 'id text' (default: standard output, unless measuring)",
     )
     add("--full", action="store_true", help="write the whole list reranked, in its own format")
-    add(
-        "--reference",
-        metavar="FILE",
-        help="measure against these transcripts (default: no measuring)",
-    )
+    add_file("--reference", help="measure against these transcripts (default: no measuring)")
     add(
         "--tune",
         metavar="NBEST",
         help="fit the weights that are not given on this development list (default: no tuning)",
     )
-    add(
-        "--tune-reference",
-        metavar="FILE",
-        help="the transcripts of the development list (no default)",
-    )
+    add_file("--tune-reference", help="the transcripts of the development list (no default)")
     add(
         "--discriminative",
         action="store_true",
@@ -99,35 +92,18 @@ def add_flags(add: flags.Add) -> None:
         metavar="NAME",
         help="what to measure and tune: wer, cer, cer_nospace (which ignores spaces) or bleu",
     )
-    add(
-        "--weights",
-        metavar="FILE",
-        help="use the weights in this file (default: those of the flags below)",
-    )
-    add(
-        "--save-weights",
-        metavar="FILE",
-        help="write the weights to this file (default: do not save them)",
-    )
-    add(
+    add_file("--weights", help="use the weights in this file (default: those of the flags below)")
+    add_file("--save-weights", help="write the weights to this file (default: do not save them)")
+    add_weight(
         "--lm-weight",
-        type=float,
         action="append",
-        metavar="X",
         help="a model's weight; give this once for each model (default: 0.3, shared equally)",
     )
-    add("--neural-weight", type=float, metavar="X", help="the neural model's weight (default: 0.3)")
-    add("--word-bonus", type=float, metavar="X", help="what is added for each word (default: 0)")
-    add(
-        "--oov-penalty",
-        type=float,
-        metavar="X",
-        help="what is taken off for each OOV word (default: 0)",
-    )
-    add(
+    add_weight("--neural-weight", help="the neural model's weight (default: 0.3)")
+    add_weight("--word-bonus", help="what is added for each word (default: 0)")
+    add_weight("--oov-penalty", help="what is taken off for each OOV word (default: 0)")
+    add_weight(
         "--acoustic-scale",
-        type=float,
-        metavar="X",
         help="the weight of the acoustic scores in Kaldi's and SRILM's lists (default: 1)",
     )
     add(
@@ -186,9 +162,8 @@ def run(arguments: Namespace) -> None:
         raise TorchknError("--json takes standard output; give --out a file")
     if arguments.full and out is None:
         raise TorchknError("--full needs --out")
-    inputs = [
-        each for lists in (arguments.nbest, arguments.tune) if lists for each in files_of(lists)
-    ]
+    lists = filter(None, (arguments.nbest, arguments.tune))
+    inputs = [path for each in lists for path in files_of(each)]
     inputs += [arguments.reference, arguments.tune_reference, *arguments.model]
     inputs += [arguments.recordings, arguments.hotwords]
     check_not_input("-", filter(None, [*inputs, arguments.weights]))

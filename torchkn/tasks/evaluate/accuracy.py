@@ -18,14 +18,6 @@ _BY_CHARACTER = Normaliser(characters=True)
 _PUNCTUATION = re.compile(r"[.,?!;:](?!\S)")
 
 
-def are_right(words: Sequence[str], reference: Sequence[str]) -> Array:
-    """Which of the words are aligned to the same word of the reference."""
-    right = np.zeros(len(words), np.bool_)
-    for at, _, size in SequenceMatcher(None, words, reference, False).get_matching_blocks():
-        right[at : at + size] = True
-    return right
-
-
 def right_words(words: Sequence[Sequence[str]], references: Sequence[str]) -> Array:
     """Which of the utterances' words, end to end, are right. Case and punctuation do not count."""
     plain = Accuracy(list(references), "wer", "both")
@@ -33,7 +25,11 @@ def right_words(words: Sequence[Sequence[str]], references: Sequence[str]) -> Ar
     found = [np.zeros(0, np.bool_)]
     for own, reference in zip(words, plain.references, strict=True):
         parts = [_units(next(spelled)) for _ in own]
-        right = are_right([unit for part in parts for unit in part], _units(reference))
+        units = [unit for part in parts for unit in part]
+        right = np.zeros(len(units), np.bool_)
+        matcher = SequenceMatcher(None, units, _units(reference), False)
+        for at, _, size in matcher.get_matching_blocks():
+            right[at : at + size] = True
         owners = np.repeat(np.arange(len(parts)), list(map(len, parts))).astype(np.int64)
         found.append(np.bincount(owners[~right], minlength=len(parts)) == 0)
     return np.concatenate(found)

@@ -50,10 +50,8 @@ def _distances(
     cells = 0
     while at[0] < len(distances):
         row = at[0]
-        one, other = (
-            tokens[offsets[row] : offsets[row + 1]],
-            tokens[offsets[reference[row]] : offsets[reference[row] + 1]],
-        )
+        one = tokens[offsets[row] : offsets[row + 1]]
+        other = tokens[offsets[reference[row]] : offsets[reference[row] + 1]]
         while len(one) and len(other) and one[0] == other[0]:
             one, other = one[1:], other[1:]
         while len(one) and len(other) and one[-1] == other[-1]:
@@ -67,10 +65,8 @@ def _distances(
             at[1] += 1
             costs[0] += 1
             for k in range(len(other)):
-                diagonal, costs[k + 1] = (
-                    costs[k + 1],
-                    min(costs[k] + 1, costs[k + 1] + 1, diagonal + (token != other[k])),
-                )
+                least = min(costs[k] + 1, costs[k + 1] + 1, diagonal + (token != other[k]))
+                diagonal, costs[k + 1] = costs[k + 1], least
         distances[row], at[0], at[1] = costs[len(other)], row + 1, 0
 
 
@@ -110,11 +106,9 @@ def _bleu(texts: list[str], references: list[str], group: Array) -> Metric:
         for text, k in zip(texts, group.tolist(), strict=True):
             scores.append(scorer.sentence_score(text, [references[k]]))
             advance(1)
-    statistics = np.array(
-        [[each.sys_len, each.ref_len, *each.counts, *each.totals] for each in scores], np.float64
-    )
-
-    return Metric(statistics, _corpus_bleu, np.array([each.score for each in scores]), 1)
+    counts = [[each.sys_len, each.ref_len, *each.counts, *each.totals] for each in scores]
+    merit = np.array([each.score for each in scores])
+    return Metric(np.array(counts, np.float64), _corpus_bleu, merit, 1)
 
 
 def check_metric(name: str) -> None:

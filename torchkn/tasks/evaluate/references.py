@@ -104,11 +104,8 @@ class References:
             texts.append(line[: found.start()].rstrip(" \t"))
         if not wanted.issubset(keys):
             keys = [_without_speaker(_as_id(key, wanted), wanted) for key in keys]
-        if (
-            wanted.isdisjoint(keys)
-            or len(bare) > len(keys)
-            or (bare and all(map(str.isdecimal, keys)))
-        ):
+        numbered = bare and all(map(str.isdecimal, keys))  # plain lines that end in a number
+        if wanted.isdisjoint(keys) or len(bare) > len(keys) or numbered:
             return None
         if bare:
             raise TorchknError(

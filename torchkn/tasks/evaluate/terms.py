@@ -15,9 +15,8 @@ def count_terms(
     """How often each term was found, missed and false, utterance by utterance."""
     counts = {kind: Counter[str]() for kind in ("found", "missed", "false")}
     for pair in zip(texts, references, strict=True):
-        written, said = (
-            Counter(m.value for m in matcher.find(t) if m.value in terms) for t in pair
-        )
+        values = ((match.value for match in matcher.find(text)) for text in pair)
+        written, said = (Counter(each for each in own if each in terms) for own in values)
         counts["found"] += written & said
         counts["missed"] += said - written
         counts["false"] += written - said
@@ -29,7 +28,6 @@ def terms_summary(counts: dict[str, Any]) -> str:
     for kind, own in counts.items():
         named = ", ".join([f"{term!r} {n}" for term, n in own.items()][:_SHOWN])
         named += ", ..." * (len(own) > _SHOWN)
-        parts.append(
-            f"{sum(own.values()):,} {kind}" + f" ({named})" * bool(own and kind != "found")
-        )
+        listed = f" ({named})" if own and kind != "found" else ""
+        parts.append(f"{sum(own.values()):,} {kind}{listed}")
     return f"terms: {'; '.join(parts)}"

@@ -17,7 +17,7 @@ from torchkn.runtime.progress import progress
 from torchkn.runtime.threads import thread_count
 from torchkn.tasks.rescore.nbest import WRITTEN, NBest
 from torchkn.tasks.rescore.weights import Weights
-from torchkn.tasks.rescore.words import Words
+from torchkn.tasks.rescore.words import Words, recording_scores
 from torchkn.text.normaliser import Normaliser
 from torchkn.text.reader import BLOCK_BYTES, Block, LineError
 from torchkn.text.strings import join_sentences
@@ -56,10 +56,14 @@ class Features:
     base: Array  # [H] the part of the score that has no weight
     columns: dict[str, Array]  # [H] each
     normaliser: Normaliser | None = None  # which gives the words
+    scale: float = 1.0  # of the acoustic scores in the first pass
 
     @cached_property
     def texts(self) -> list[str]:
         return list(map(self.nbest.texts.__getitem__, self.rows.tolist()))
+
+    def first_pass(self) -> Array:
+        return first_pass(self.nbest, self.scale)[self.rows]
 
     def groups(self) -> Array:
         """[H] each hypothesis's utterance."""
@@ -89,13 +93,21 @@ class Features:
             raise TorchknError(f"{where}, the scorer {name!r} returned {values[at]}")
         self.columns[name] = values.clip(FLOOR)
 
+    def add_words(self, engines: list[Engine], recordings: Array | None) -> None:
+        """The columns of the prior, and of each utterance's recording."""
+        logprobs = (words := self.words()).logprobs(engines)
+        self.columns["prior"] = words.sums(logprobs)
+        if recordings is not None:
+            shares = self.posteriors(self.first_pass())
+            scores = recording_scores(words, logprobs, shares, self.groups(), recordings)
+            self.columns["recording"] = scores
+
     def weights_by_column(self, weights: Weights) -> dict[str, float]:
         named = {column: getattr(weights, name) for column, name in FIELDS.items()}
         for kind, what in (("lm", "n-gram models"), ("neural", "neural models")):
             columns, given = self.named(kind), getattr(weights, kind)
-            own = (
-                given if isinstance(given, tuple) else [given / max(len(columns), 1)] * len(columns)
-            )
+            shared = not isinstance(given, tuple)
+            own = [given / len(columns) for _ in columns] if shared else given
             if len(own) != len(columns):
                 raise TorchknError(f"there are {len(own)} weights for {len(columns)} {what}")
             named |= zip(columns, own, strict=True)
@@ -104,11 +116,15 @@ class Features:
 
     def weights(self, named: Mapping[str, float], ngrams: Mapping[str, float] | None) -> Weights:
         neural = tuple(named[name] for name in self.named("neural"))
+        # These columns were made from the first pass, so the weights need its scale to repeat them.
+        made = "recombined" in named or "recording" in named
+        moved = named.get("acoustic", self.scale) != self.scale
         return Weights(
             lm=tuple(named[name] for name in self.named("lm")),
             neural=neural if len(neural) > 1 else float(sum(neural)),
             features={name: w for name, w in named.items() if not RESERVED.fullmatch(name)} or None,
             ngrams=ngrams or None,
+            first_pass_scale=self.scale if made and moved else None,
             **{name: named[column] for column, name in FIELDS.items() if column in named},
         )
 
@@ -148,13 +164,12 @@ def _blocks(texts: list[str], size: int) -> Iterator[Block]:
 
 def _ngram_scores(engine: Engine, texts: list[str]) -> Array:
     """`_sums` of all the texts."""
-    found, done = np.empty((3, len(texts))), 0
+    found = []
     with progress("scoring", len(texts), " hypotheses") as advance:
         for sums in engine.stream(_blocks(texts, engine.block_bytes), _sums):
-            found[:, done : done + sums.shape[1]] = sums
-            done += sums.shape[1]
+            found.append(sums)
             advance(sums.shape[1])
-    return found
+    return np.concatenate(found, 1, dtype=np.float64)
 
 
 def _check_oov(name: str, engine: Engine, rate: float, texts: list[str]) -> None:
@@ -162,9 +177,8 @@ def _check_oov(name: str, engine: Engine, rate: float, texts: list[str]) -> None
         return
     sample, vocab = " ".join(texts[:200]), engine.encoder.vocab
     words = sample.lower().split()
-    if not engine.encoder.normaliser.lowercase and sum(w in vocab for w in words) > (
-        1.1 - rate
-    ) * len(words):
+    known_in_lower_case = sum(word in vocab for word in words) > (1.1 - rate) * len(words)
+    if known_in_lower_case and not engine.encoder.normaliser.lowercase:
         advice = "the list is in capitals and the model is not; train the model with --lowercase"
     else:
         advice = "check that its text has the list's language, case, punctuation and tokens"
@@ -176,11 +190,11 @@ def first_pass(nbest: NBest, acoustic_scale: float) -> Array:
     return nbest.scores if acoustic is None else nbest.scores + acoustic_scale * acoustic
 
 
-def arranged(nbest: NBest, acoustic_scale: float) -> Features:
+def arranged(nbest: NBest, scale: float) -> Features:
     """With the columns that the list itself has. Recombined hypotheses come after the others."""
     numbers = dict(zip(dict.fromkeys(nbest.utterances), count()))
     group = np.fromiter(map(numbers.__getitem__, nbest.utterances), np.int64, len(nbest.texts))
-    first, offsets = first_pass(nbest, acoustic_scale), offsets_of(np.bincount(group))
+    first, offsets = first_pass(nbest, scale), offsets_of(np.bincount(group))
     columns = dict(nbest.fields or {})
     if nbest.bases is not None:
         columns["recombined"] = (nbest.bases != np.arange(len(group))).astype(np.float64)
@@ -194,7 +208,7 @@ def arranged(nbest: NBest, acoustic_scale: float) -> Features:
                 "the utterances; give the --acoustic-scale that made the list, such as 0.1"
             )
     columns = {name: each[rows] for name, each in columns.items()}
-    return Features(nbest, list(numbers), offsets, rows, nbest.scores[rows], columns)
+    return Features(nbest, list(numbers), offsets, rows, nbest.scores[rows], columns, scale=scale)
 
 
 def add_models(features: Features, engines: Sequence[Engine]) -> None:

@@ -2,8 +2,9 @@
 
 import math
 import re
-from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -14,10 +15,13 @@ from torchkn.models.files.model_file import naming
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike
 
-# What tables and JSON call the three fields, most specific first.
-ID_NAMES = ("utt_id", "utterance_id", "uttid", "utt", "sentence_id", "id", "utterance", "key")
-TEXT_NAMES = ("hypothesis", "hyp", "translation", "text", "transcript")
-SCORE_NAMES = ("score", "first_pass", "logprob", "log_prob", "am_score")
+FIELD_NAMES = {  # what tables and JSON call each field, most specific first
+    "id": ("utt_id", "utterance_id", "uttid", "utt", "sentence_id", "id", "utterance", "key"),
+    "text": ("hypothesis", "hyp", "translation", "text", "transcript"),
+    "score": ("score", "first_pass", "logprob", "log_prob", "am_score"),
+    "list": ("hypotheses", "nbest", "n_best", "hyps"),
+    "rank": ("rank",),
+}
 WRITTEN = r"lm\d+|neural\d*|prior|recording|recombined|hotwords|ngrams"  # columns in a full list
 ADDED_NAME = re.compile(rf"torchkn_({WRITTEN}|total)")  # what an earlier pass added to them
 BATCH = 1024  # lines that are made and written at a time
@@ -52,8 +56,7 @@ class Ranking(NamedTuple):
 
     def sources(self) -> Array:
         """[H] the row of the file that each is written like. A recombined one has its base's."""
-        nbest = self.nbest
-        return self.rows if nbest.bases is None else nbest.bases[self.rows]
+        return self.rows if self.nbest.bases is None else self.nbest.bases[self.rows]
 
     def ranks(self) -> Array:
         """[H] from 1."""
@@ -73,9 +76,8 @@ class Ranking(NamedTuple):
 
 def each_of(values: Array) -> Iterator[Any]:
     """`tolist`, a part at a time."""
-    return chain.from_iterable(
-        values[at : at + BATCH].tolist() for at in range(0, len(values), BATCH)
-    )
+    parts = (values[at : at + BATCH].tolist() for at in range(0, len(values), BATCH))
+    return chain.from_iterable(parts)
 
 
 @dataclass
@@ -121,10 +123,14 @@ def not_a_score(value: Any) -> str:
     return f"the score {repr(value)[:60]} is not a number"
 
 
-def field_named(names: Iterable[str], wanted: Sequence[str]) -> str | None:
-    """The one of `names` that means what `wanted` lists, however it is capitalised or spaced."""
+@lru_cache(maxsize=64)
+def layout_of(names: tuple[str, ...]) -> dict[str, Any]:
+    """Which of `names` is each field, however it is capitalised or spaced; or None."""
     plain = {re.sub(r"[\s-]+", "_", name.strip().lower()): name for name in names}
-    return next((plain[name] for name in wanted if name in plain), None)
+    return {
+        field: next((plain[name] for name in wanted if name in plain), None)
+        for field, wanted in FIELD_NAMES.items()
+    }
 
 
 def as_field(record: Mapping[str, Any], name: str, decimal_comma: bool = False) -> float:

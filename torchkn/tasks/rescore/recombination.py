@@ -15,6 +15,7 @@ import numpy as np
 
 from torchkn.runtime.arrays import Array, Int32s, Int64Rows, Int64s, offsets_of
 from torchkn.runtime.compiler.jit import jit
+from torchkn.tasks.rescore.features import Features, first_pass
 from torchkn.tasks.rescore.nbest import NBest
 from torchkn.text.phrases import ALONE
 
@@ -130,24 +131,22 @@ def _combine(choices: _Choices, parts: Array, widths: Array) -> list[Array]:
         order = np.lexsort((-sums[parent, 0] - parts[choice, 0], site[parent]))
         order = order[_ranks(site[parent]) < widths[choices.bases[site[parent]]]]
         parent, choice = parent[order], choice[order]
-        site, texts, sums = (
-            site[parent],
-            texts[parent] + choices.texts[choice],
-            sums[parent] + parts[choice],
-        )
+        site, texts = site[parent], texts[parent] + choices.texts[choice]
+        sums = sums[parent] + parts[choice]
         done = is_last[site]
         finished.append((choices.bases[site[done]], texts[done], sums[done]))
         site, texts, sums = site[~done] + 1, texts[~done], sums[~done]
     return list(map(np.concatenate, zip(*finished, strict=True)))
 
 
-def recombine(nbest: NBest, rows: Array, offsets: Array, first: Array) -> NBest:
-    """The list with new hypotheses at its end. `rows` has each utterance's, best first by `first`.
+def recombine(features: Features) -> NBest:
+    """The list with new hypotheses at its end.
 
     Their acoustic scores and their fields are fitted in the same way as their first-pass scores.
     """
-    bases = np.repeat(offsets[:-1], sizes := np.diff(offsets))
-    texts = list(map(nbest.texts.__getitem__, rows.tolist()))
+    nbest, rows, texts = features.nbest, features.rows, features.texts
+    bases = np.repeat(features.offsets[:-1], sizes := np.diff(features.offsets))
+    first = first_pass(nbest, features.scale)
     ruled_out = first[rows] < -1e29
     choices = _choices(texts, np.where(ruled_out, np.arange(len(rows)), bases))
     if not len(choices.bases):

@@ -11,7 +11,6 @@ import numpy as np
 from torchkn import _hints as hints
 from torchkn.errors import TorchknError, warn
 from torchkn.models.loader import open_engine
-from torchkn.models.running.engine import Engine
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import choose_device
 from torchkn.runtime.files import PathLike
@@ -20,27 +19,20 @@ from torchkn.tasks.evaluate.metrics import check_metric
 from torchkn.tasks.evaluate.references import opened, references_for
 from torchkn.tasks.neural.scorers import text_scorers
 from torchkn.tasks.rescore import recombination
-from torchkn.tasks.rescore.features import Features, add_models, arranged, first_pass
+from torchkn.tasks.rescore.features import add_models, arranged
 from torchkn.tasks.rescore.formats import detect
 from torchkn.tasks.rescore.nbest import NBest, from_memory
 from torchkn.tasks.rescore.result import Experiment, Rescored, Scored, check_name, choose
 from torchkn.tasks.rescore.weights import Weights
-from torchkn.tasks.rescore.words import hotword_scores, recording_scores
+from torchkn.tasks.rescore.words import hotword_scores
 from torchkn.text.keyed import read_keyed
 from torchkn.text.strings import as_list
 
 
-def _open(
-    lists: Any,
-    references: Any,
-    format: str | None,
-    encoding: str | None,
-    beam_size: int | None,
-    wanted: list[str],
-) -> NBest:
+def _open(lists: Any, references: Any, wanted: list[str], **options: Any) -> NBest:
     if isinstance(lists, str | os.PathLike):
         count = len(references) if isinstance(references, Sized) else None
-        nbest = detect.read_nbest(lists, format, encoding, beam_size, count, wanted)
+        nbest = detect.read_nbest(lists, utterances=count, wanted=wanted, **options)
     else:
         nbest = from_memory(lists, wanted)
     if not nbest.texts:
@@ -70,8 +62,9 @@ def read_nbest(
     Returns:
         For each utterance's id, its pairs of text and natural-log score, best first.
     """
-    found = arranged(nbest := _open(path, None, format, encoding, beam_size, []), acoustic_scale)
-    pairs = zip(found.texts, first_pass(nbest, acoustic_scale)[found.rows].tolist(), strict=True)
+    nbest = _open(path, None, [], format=format, encoding=encoding, beam_size=beam_size)
+    found = arranged(nbest, acoustic_scale)
+    pairs = zip(found.texts, found.first_pass().tolist(), strict=True)
     sizes = np.diff(found.offsets).tolist()
     return {key: list(islice(pairs, size)) for key, size in zip(found.ids, sizes, strict=True)}
 
@@ -82,9 +75,8 @@ def _weights(given: Any, tuning: bool, neural: bool) -> Weights:
         raise TorchknError("weights must be a torchkn.Weights, or the path of saved ones")
     if tuning and weights != Weights(acoustic_scale=weights.acoustic_scale):
         warn("tuning replaces the weights that were given; name those to keep in fix=")
-    if not tuning and (
-        weights.neural == 0 if neural else weights.neural not in (0, Weights.neural)
-    ):
+    unsuited = weights.neural == 0 if neural else weights.neural not in (0, Weights.neural)
+    if unsuited and not tuning:
         warn(f"the weights are for a run with{'out' * neural} --neural; tune them for this one")
     return weights
 
@@ -113,19 +105,6 @@ def _recordings(given: Any, ids: list[str], encoding: str | None) -> Array:
             f"{missing[0]!r}; give lines of 'utterance recording'"
         )
     return np.unique([known[key] for key in ids], return_inverse=True)[1]
-
-
-def _add_words(
-    features: Features, engines: list[Engine], recordings: Array | None, scale: float
-) -> None:
-    logprobs = (words := features.words()).logprobs(engines)
-    features.columns["prior"] = words.sums(logprobs)
-    if recordings is not None:
-        shares = features.posteriors(first_pass(features.nbest, scale)[features.rows])
-        groups = features.groups()
-        features.columns["recording"] = recording_scores(
-            words, logprobs, shares, groups, recordings[groups]
-        )
 
 
 def rescore(
@@ -198,12 +177,9 @@ def rescore(
         >>> torchkn.rescore(lists, "model.safetensors").best
         {'u1': 'buy two tickets'}
     """
-    models = (
-        list(models) if isinstance(models, Sequence) and not isinstance(models, str) else [models]
-    )
-    scorers = (
-        dict(feature) if isinstance(feature, Mapping) else {name: name for name in as_list(feature)}
-    )
+    if isinstance(models, str) or not isinstance(models, Sequence):
+        models = [models]
+    scorers = feature if isinstance(feature, Mapping) else {name: name for name in as_list(feature)}
     wanted = [check_name(name) for name, scorer in scorers.items() if not callable(scorer)]
     if not models and neural is None and not scorers and hotwords is None:
         raise TorchknError("give a model to rescore with: -m MODEL, or --neural NAME")
@@ -218,24 +194,19 @@ def rescore(
     check_metric(metric)
     check_ignored(ignore)
     device, weights = choose_device(device), _weights(weights, tune is not None, neural is not None)
-    scale, terms = weights.acoustic_scale, _hotwords(hotwords, encoding)
+    scale = weights.acoustic_scale if weights.first_pass_scale is None else weights.first_pass_scale
+    terms = _hotwords(hotwords, encoding)
 
     def read(given: Any, truth: Any) -> tuple[NBest, Accuracy | None, Array | None]:
-        found = _open(given, truth, format, encoding, beam_size, wanted)
-        ids = (
-            []
-            if truth is None and recordings is None
-            else list(map(str, dict.fromkeys(found.utterances)))
-        )
-        accuracy = None
+        found = _open(given, truth, wanted, format=format, encoding=encoding, beam_size=beam_size)
+        if truth is None and recordings is None:
+            return found, None, None
+        ids, accuracy = list(map(str, dict.fromkeys(found.utterances))), None
         if truth is not None:
             accuracy = Accuracy(references_for(truth, ids, f"ids in {found.name}"), metric, ignore)
             accuracy.check(found.texts)
-        return (
-            found,
-            accuracy,
-            None if recordings is None else _recordings(recordings, ids, encoding),
-        )
+        numbers = None if recordings is None else _recordings(recordings, ids, encoding)
+        return found, accuracy, numbers
 
     truth, tune_truth = opened(reference, encoding), opened(tune_reference, encoding)
     same = tune is nbest or (isinstance(tune, str | os.PathLike) and tune == nbest)
@@ -243,10 +214,8 @@ def rescore(
         warn("the weights are tuned on the list that is measured, so the gain is too hopeful")
     lists = [read(nbest, tune_truth if same and truth is None else truth)]
     lists += [] if tune is None or same else [read(tune, tune_truth)]
-    if scale != 1 and lists[0][0].acoustic is None:
-        warn(
-            f"{lists[0][0].name}: the list has no acoustic costs, so --acoustic-scale does nothing"
-        )
+    if scale != 1 and (main := lists[0][0]).acoustic is None:
+        warn(f"{main.name}: the list has no acoustic costs, so --acoustic-scale does nothing")
     engines = [open_engine(model, device, running=False) for model in models]
     networks = text_scorers(neural, device)
     with_prior = tune is not None or truth is not None or weights.prior or "prior" in (fix or ())
@@ -255,15 +224,12 @@ def rescore(
         found.keep_known_factors([engine.encoder.vocab for engine in engines])
         features = arranged(found, scale)
         if recombine:
-            made = recombination.recombine(
-                found, features.rows, features.offsets, first_pass(found, scale)
-            )
-            features = arranged(made, scale)
+            features = arranged(recombination.recombine(features), scale)
         add_models(features, engines)
         for index, network in enumerate(networks):
             features.add(f"neural{index or ''}", network)
         if engines and (with_prior or recording is not None):
-            _add_words(features, engines, recording, scale)
+            features.add_words(engines, recording)
         if terms is not None:
             features.add("hotwords", lambda texts: hotword_scores(texts, terms))
         errors = accuracy.measure(features.texts, features.offsets) if accuracy else None

@@ -60,9 +60,8 @@ def _fixed(features: Features, given: Mapping[str, float]) -> dict[str, float]:
         check_weight(name, weight)
         own = features.named(name) if name in ("lm", "neural") else [columns.get(name, name)]
         if not own or own[0] not in features.columns:
-            raise TorchknError(
-                f"cannot fix {name!r}; the columns are {', '.join(features.columns)}"
-            )
+            known = ", ".join(features.columns)
+            raise TorchknError(f"cannot fix {name!r}; the columns are {known}")
         found |= dict.fromkeys(own, weight / len(own))
     return found
 
@@ -73,6 +72,7 @@ def _given(features: Features, weights: Weights, fixed: dict[str, float]) -> dic
     for name in features.columns.keys() - named:
         raise TorchknError(f"the feature {name!r} has no weight; give --tune, or --fix {name}=X")
     flags = {"recombined": "--recombine", "recording": "--recordings", "hotwords": "--hotwords"}
+    flags["prior"] = "a prior"
     flags = {name: flag for name, flag in flags.items() if name in as_record(weights)}
     flags |= {name: f"--feature {name}" for name in weights.features or ()}
     if unused := [flag for name, flag in flags.items() if name not in named]:
@@ -81,24 +81,18 @@ def _given(features: Features, weights: Weights, fixed: dict[str, float]) -> dic
 
 
 def choose(
-    experiment: Experiment,
-    weights: Weights,
-    fix: Mapping[str, float],
-    tune: bool,
-    discriminative: bool,
+    given: Experiment, weights: Weights, fix: Mapping[str, float], tune: bool, discriminative: bool
 ) -> "Rescored":
     """With `tune`, only the acoustic scale of `weights` counts, as a place to start."""
-    (features, accuracy, metric), development, seed, terms = experiment
+    (features, accuracy, metric), development, seed, terms = given
     fixed, ngrams = _fixed(features, fix), weights.ngrams
     if tune:
         assert development is not None and development.metric is not None
         tuner = Tuner(development.features, development.metric)
-        start = {"acoustic": weights.acoustic_scale} if "acoustic" in features.columns else {}
-        named = tuner.weights(start, fixed)
-        named = {name: named.get(name, start.get(name, 0.0)) for name in features.columns}
-        ngrams = (
-            tuner.ngram_weights({n: w for n, w in named.items() if w}) if discriminative else None
-        )
+        tuned = tuner.weights(start := {"acoustic": weights.acoustic_scale}, fixed)
+        # Only one of the two lists may have acoustic scores.
+        named = {name: (start | fixed | tuned)[name] for name in features.columns}
+        ngrams = tuner.ngram_weights(tuned) if discriminative else None
     else:
         named = _given(features, weights, fixed)
     if ngrams:
@@ -118,7 +112,7 @@ def choose(
 
             report["terms"] = terms_in(terms, texts, accuracy.given)
     best = dict(zip(features.ids, texts, strict=True))
-    return Rescored(best, features.weights(named, ngrams), report, features, totals, experiment)
+    return Rescored(best, features.weights(named, ngrams), report, features, totals, given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,9 +150,8 @@ class Rescored:
         ids = list(map(nbest.utterances.__getitem__, features.rows.tolist()))
         first = first_pass(nbest, self.weights.acoustic_scale)[features.rows]
         scores = {"first_pass": first, **features.columns, "total": self._totals}
-        return {"id": ids, "text": list(features.texts)} | {
-            k: own.copy() for k, own in scores.items()
-        }
+        copies = {name: own.copy() for name, own in scores.items()}
+        return {"id": ids, "text": list(features.texts), **copies}
 
     def retune(
         self,
@@ -235,14 +228,11 @@ class Rescored:
             write_lines(f"{Path(path)}.recombined", keyed_lines(ids, ranking.ranks()[new].tolist()))
 
     def __str__(self) -> str:
-        report, weights = self.report, self.weights
-        lines = [
-            f"{report['utterances']:,} utterances, {report['hypotheses']:,} hypotheses; "
-            f"{report['changed']:,} changed"
-            + f", {len(report.get('recombined', ())):,} to a recombined one"
-            * ("recombined" in report),
-            str(weights),
-        ]
+        report = self.report
+        counts = "{utterances:,} utterances, {hypotheses:,} hypotheses; {changed:,} changed"
+        lines = [counts.format_map(report), str(self.weights)]
+        if "recombined" in report:
+            lines[0] += f", {len(report['recombined']):,} to a recombined one"
         if name := report.get("metric"):
             low, high = report["gain_interval"]
             lines.append(

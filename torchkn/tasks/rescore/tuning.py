@@ -63,7 +63,7 @@ class Tuner:
     def weights(self, start: Mapping[str, float], fixed: Mapping[str, float]) -> dict[str, float]:
         """Never worse on this list than `start`, in which a column that is not named has 0."""
         features, free = self._features, [n for n in self._features.columns if n not in fixed]
-        start = dict.fromkeys(features.columns, 0.0) | dict(start) | dict(fixed)
+        start = {name: fixed.get(name, start.get(name, 0.0)) for name in features.columns}
         given = [features.totals(start), *(features.columns[name] for name in free)]
         table = np.array([self._centred(_differences(features, each)) for each in given])
         # The columns overlap much, so steps are taken along axes that do not.

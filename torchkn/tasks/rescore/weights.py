@@ -7,6 +7,7 @@ from numbers import Real
 from typing import Any, cast
 
 from torchkn.errors import TorchknError
+from torchkn.models.files.model_file import naming
 from torchkn.runtime.files import PathLike, write_lines
 from torchkn.text.reader import read_text
 from torchkn.text.records import parse_record
@@ -42,6 +43,8 @@ class Weights:
         hotwords: The weight of the sum of the hotwords' own weights.
         features: The weight of each of your own features, by name.
         ngrams: What is added for each word and pair of words, from discriminative tuning.
+        first_pass_scale: The acoustic scale with which hypotheses are recombined and a recording's
+            words are counted, if tuning then moved `acoustic_scale` away from it.
 
     Raises:
         TorchknError: If a weight is not a finite number.
@@ -64,10 +67,11 @@ class Weights:
     hotwords: float = 1.0
     features: Mapping[str, float] | None = field(default=None, hash=False)
     ngrams: Mapping[str, float] | None = field(default=None, hash=False)
+    first_pass_scale: float | None = None
 
     def __post_init__(self) -> None:
         for name, given in vars(self).items():
-            values: Any = [given]
+            values: Any = [] if name == "first_pass_scale" and given is None else [given]
             if name in ("lm", "neural") and isinstance(given, list | tuple):
                 object.__setattr__(self, name, values := tuple(given))
             elif name in ("features", "ngrams"):
@@ -109,12 +113,10 @@ class Weights:
         record = parse_record(read_text(path), str(path))
         record = inner if isinstance(inner := record.get("weights"), dict) else record
         known = [each.name for each in fields(cls)]
-        try:
+        with naming(path):
             if unknown := [name for name in record if name not in known]:
                 raise TorchknError(f"{unknown[0]!r} is not one of {', '.join(known)}")
             return cls(**record)
-        except TorchknError as error:
-            raise TorchknError(f"{path}: {error}") from None
 
 
 def as_record(weights: Weights) -> dict[str, Any]:

@@ -78,20 +78,18 @@ def recording_scores(
 ) -> Array:
     """How much likelier the recording's other utterances make each hypothesis's words.
 
-    Those count each hypothesis by its posterior. The last three arguments have one for each.
+    Those count each hypothesis by its posterior. `recordings` has one for each utterance.
     """
     rows, size = words.rows(), len(words.spellings)
     owner, shares = utterances[rows], posteriors[rows]
     keys, which = distinct(owner * size + words.ids)
     utterance, word, own = *np.divmod(keys, size), np.bincount(which, shares)
-    (recording := np.zeros(utterances.max() + 1, np.int64))[utterances] = recordings
-    together = distinct(recording[utterance] * size + word)[1]
+    together = distinct(recordings[utterance] * size + word)[1]
     counts = np.bincount(together, own)[together] - own
-    totals = np.bincount(utterance, own, len(recording))
-    totals = np.bincount(recording, totals)[recording] - totals
-    ratios = (
-        counts.clip(0) / totals[utterance].clip(1) / np.exp(logprobs.clip(_LEAST_LOGPROB))[word]
-    )
+    totals = np.bincount(utterance, own, len(recordings))
+    totals = np.bincount(recordings, totals)[recordings] - totals
+    priors = np.exp(logprobs.clip(_LEAST_LOGPROB))
+    ratios = counts.clip(0) / totals[utterance].clip(1) / priors[word]
     return segment_sums(np.log1p(_RECORDING_SHARE * ratios)[which], words.offsets)
 
 

@@ -63,9 +63,8 @@ class Labels:
 
     def __str__(self) -> str:
         """The description, in one line."""
-        silent = [
-            self.names[k] for k, text in enumerate(self.texts) if not text and k != self.blank
-        ]
+        names, texts = self.names, self.texts
+        silent = [names[k] for k, text in enumerate(texts) if not text and k != self.blank]
         listed = " ".join(silent[:_SHOWN])
         listed += f" and {len(silent) - _SHOWN:,} more" * (len(silent) > _SHOWN)
         name, language = self.names[self.blank], self.listing and self.listing.language
@@ -74,9 +73,6 @@ class Labels:
             self.boundary,
             silent and f"nothing is written for {listed}",
         )
-        said = (
-            f"{p} ({e})" if e else str(p) for p, e in zip(parts, self.evidence, strict=True) if p
-        )
-        return "; ".join(
-            [f"{len(self.names):,} labels" + f" for {language}" * bool(language), *said]
-        )
+        pairs = zip(parts, self.evidence, strict=True)
+        said = (f"{part} ({why})" if why else str(part) for part, why in pairs if part)
+        return "; ".join([f"{len(names):,} labels" + f" for {language}" * bool(language), *said])

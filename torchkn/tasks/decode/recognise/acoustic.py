@@ -17,8 +17,6 @@ from torchkn.runtime.devices import choose_device, with_fallback
 from torchkn.runtime.extras import require
 from torchkn.runtime.hub import describe_failure, load_pretrained
 from torchkn.runtime.progress import progress_line, show_progress
-from torchkn.tasks.decode.labels.description import Listing
-from torchkn.tasks.decode.labels.files import read_listing
 from torchkn.tasks.decode.recognise import audio
 
 CTC, WHISPER = "AutoModelForCTC", "AutoModelForSpeechSeq2Seq"
@@ -61,13 +59,9 @@ def loader_of(name: str) -> str:
     return WHISPER if config.model_type == "whisper" else CTC
 
 
-def _load_tokenizer(name: str) -> Any:
+def load_tokenizer(name: str) -> Any:
     """A tokenizer for phonemes needs another package to read text, but not to list its labels."""
     return load_part(name, "AutoTokenizer", do_phonemize=False)
-
-
-def load_labels(name: str, language: str | None, encoding: str | None = None) -> Listing:
-    return read_listing(name if language else _load_tokenizer(name), language, encoding)
 
 
 def load_network(name: str, loader: str, device: Any) -> Any:
@@ -108,11 +102,8 @@ class CTCModel:
         if language is not None:
             _load_adapter(self._model, name, language)
         self._extractor = load_part(name, "AutoFeatureExtractor")
-        self._name = name
-        self.rate, self._chunk_seconds = (
-            int(self._extractor.sampling_rate),
-            chunk_seconds or _CHUNK_SECONDS,
-        )
+        self._name, self._chunk_seconds = name, chunk_seconds or _CHUNK_SECONDS
+        self.rate = int(self._extractor.sampling_rate)
 
     def save(self, folder: Path, tokenizer: bool) -> None:
         """transformers' pipeline looks for a language model if the processor's name says so."""
@@ -120,7 +111,7 @@ class CTCModel:
             for part in (self._model, self._extractor):
                 part.save_pretrained(folder)
             if tokenizer:
-                _load_tokenizer(self._name).save_pretrained(folder)
+                load_tokenizer(self._name).save_pretrained(folder)
         if type(self._extractor).__name__ in _WITH_LM:
             settings = json.loads((path := folder / "preprocessor_config.json").read_bytes())
             settings["processor_class"] = "Wav2Vec2ProcessorWithLM"

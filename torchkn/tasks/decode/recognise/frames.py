@@ -13,7 +13,7 @@ from torchkn.runtime.progress import notice, progress
 from torchkn.tasks.decode.labels.description import Labels, Listing
 from torchkn.tasks.decode.labels.evidence import read_labels
 from torchkn.tasks.decode.labels.files import read_listing
-from torchkn.tasks.decode.recognise.acoustic import load_labels, load_part
+from torchkn.tasks.decode.recognise.acoustic import load_part, load_tokenizer
 from torchkn.tasks.decode.recognise.inputs import Result, Utterance, save_logits
 from torchkn.tasks.decode.recognise.options import Options
 from torchkn.tasks.decode.scorer.lexicon import read_lexicon
@@ -37,9 +37,9 @@ def greedy_text(logits: Array, labels: Labels) -> str:
 
 
 def _listing(options: Options, language: str | None) -> Listing:
-    if options.labels is not None:
-        return read_listing(options.labels, language, options.encoding)
-    return load_labels(str(options.acoustic), language, options.encoding)
+    if (source := options.labels) is None:
+        source = options.acoustic if language else load_tokenizer(str(options.acoustic))
+    return read_listing(source, language, options.encoding)
 
 
 def ctc_decoder(options: Options, lm: Any, saved: Mapping[str, Any]) -> CTCDecoder:

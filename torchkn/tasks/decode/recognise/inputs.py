@@ -125,9 +125,8 @@ def recording(given: Any, rate: int, number: int) -> Utterance:
     if isinstance(given, str | os.PathLike):
         return Utterance("", path := local_path(os.fspath(given)), audio.duration(path))
     seconds = len(given) / max(rate, 1) if hasattr(given, "__len__") else 0
-    return Utterance(
-        "", f"recording {number}", seconds, given=partial(audio.from_array, given, rate)
-    )
+    samples = partial(audio.from_array, given, rate)
+    return Utterance("", f"recording {number}", seconds, given=samples)
 
 
 def save_logits(path: str, logits: Mapping[str, Array], frame_seconds: float) -> None:

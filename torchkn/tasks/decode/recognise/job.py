@@ -29,9 +29,7 @@ _EXCLUDES = {"no_model": "model", "save_folder": "language"}
 
 
 def _check(flags: Namespace) -> None:
-    given = {
-        name for name, value in vars(flags).items() if value is not None and value is not False
-    }
+    given = {name for name, own in vars(flags).items() if own is not None and own is not False}
     for name, other in _NEEDS.items():
         if name in given and other not in given:
             raise TorchknError(f"{flag(name)} needs {flag(other)}")
@@ -48,9 +46,7 @@ class Job:
     def __init__(self, flags: Namespace) -> None:
         _check(flags)
         self._flags = flags
-        self._options = Options(
-            **{each.name: getattr(flags, each.name) for each in fields(Options)}
-        )
+        self._options = Options(*(getattr(flags, each.name) for each in fields(Options)))
         self._may_find_model = bool(flags.acoustic and not flags.no_model)
         if not (flags.model or self._may_find_model):
             self._options.check_without_model()
@@ -61,11 +57,9 @@ class Job:
             self._hotwords = Hotwords(phrases, keep_case=flags.hotword_case) or None  # type: ignore[arg-type]
         self.utterances, self._references = self._read(flags.inputs, flags.reference)
         self.development, self._tuning_references = self._read(flags.tune, flags.tune_reference)
-        measured = {
-            (u.id, text) for u, text in zip(self.utterances, self._references, strict=False)
-        }
+        measured = zip((each.id for each in self.utterances), self._references, strict=False)
         tuned = zip((each.id for each in self.development), self._tuning_references, strict=True)
-        if measured.intersection(tuned):
+        if set(measured).intersection(tuned):
             warn(
                 "the weights are tuned on utterances that are measured, so the gain is too hopeful"
             )

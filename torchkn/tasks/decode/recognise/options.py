@@ -68,8 +68,7 @@ class Options:
         for name in self.given(*_NEED_MODEL):
             raise TorchknError(f"{flag(name)} needs --model")
 
-    def check_not_ctc(self, whisper: bool) -> None:
+    def check_not_ctc(self, kind: str) -> None:
         """Refuse the options that Whisper, or a transducer, would ignore."""
-        for name in self.given(*(_NOT_FOR_WHISPER if whisper else _NOT_FOR_TRANSDUCERS)):
-            kind = "Whisper" if whisper else "a transducer"
+        for name in self.given(*(_NOT_FOR_WHISPER if kind == "Whisper" else _NOT_FOR_TRANSDUCERS)):
             raise TorchknError(f"{flag(name)} is for a CTC model, not for {kind}")

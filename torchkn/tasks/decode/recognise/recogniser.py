@@ -79,9 +79,8 @@ class SpeechRecogniser:
         name, saved = str(options.acoustic), dict[str, float]()
         self._options, self._loader = options, loader_of(name) if options.acoustic else CTC
         if self._loader != CTC:
-            options.check_not_ctc(whisper := self._loader == WHISPER)
+            options.check_not_ctc(kind := "Whisper" if self._loader == WHISPER else "a transducer")
             for each in saved_logits:
-                kind = "Whisper" if whisper else "a transducer"
                 raise TorchknError(f"{each.path}: {kind} takes recordings, not logits")
         if lm is True and self._loader != WHISPER and (own := find_model(name)):
             weights = as_flags(own.weights | options.given(*own.weights))
@@ -132,9 +131,7 @@ class SpeechRecogniser:
         rate = self._model.rate if rate is None else whole_number("sample_rate", rate)
         recent = vars(self).setdefault("_recent", [])
         lists = for_each(hotwords, len(audio))
-        own = [
-            None if each is None else recently_used(each, recent) for each in lists or [hotwords]
-        ]
+        own = [x if x is None else recently_used(x, recent) for x in lists or [hotwords]]
         return [
             recording(each, rate, k + 1)._replace(hotwords=own[k if lists else 0])
             for k, each in enumerate(audio)

@@ -8,16 +8,10 @@ from torchkn.errors import TorchknError
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.progress import progress
 from torchkn.tasks.arguments import whole_number
-from torchkn.tasks.decode.recognise import audio
+from torchkn.tasks.decode.recognise import audio, whisper_text
 from torchkn.tasks.decode.recognise.inputs import Result, Utterance
 from torchkn.tasks.decode.recognise.options import Options
 from torchkn.tasks.decode.recognise.whisper_model import Found, Segment, WhisperModel
-from torchkn.tasks.decode.recognise.whisper_text import (
-    WhisperTranscript,
-    keep_words_whole,
-    timed,
-    with_capitals,
-)
 from torchkn.tasks.decode.scorer.hotwords import Hotwords, listened_for, softened
 from torchkn.tasks.decode.scorer.rewriting import Rewriter
 from torchkn.tasks.decode.search.generate.phrase_boost import PhraseBoost, boost_weights
@@ -50,10 +44,8 @@ class WhisperDecoder:
     def __init__(self, options: Options, lm: Any, tokenizer: Any) -> None:
         if options.beta is not None and lm is None:
             raise TorchknError("--beta needs --model")
-        self.alpha, self.beta = (
-            _ALPHA if options.alpha is None else options.alpha,
-            options.beta or 0.0,
-        )
+        self.alpha = _ALPHA if options.alpha is None else options.alpha
+        self.beta = options.beta or 0.0
         self.beam, self.hotword_weight = options.beam or _BEAM, options.hotword_weight
         self._fusion = None if lm is None else ShallowFusion(lm, tokenizer, self.alpha, self.beta)
         self.description = "Whisper" + ", with a language model" * (lm is not None)
@@ -75,21 +67,24 @@ class WhisperSearch(NamedTuple):
         boosts = [PhraseBoost(softened(weights), tokenizer)] if weights else []
         return _Guide(boosts, PhraseMatcher({p: p for p, w in weights.items() if w > 0}), rewriter)
 
-    def _batches(self, utterances: Sequence[Utterance]) -> Iterator[tuple[list[_Piece], _Guide]]:
-        """Neighbours that have the same hotwords are heard together."""
+    def _batches(
+        self, utterances: Sequence[Utterance], what: str
+    ) -> Iterator[tuple[list[_Piece], list[Any], _Guide]]:
+        """With the encoder's output. Neighbours with the same hotwords are heard together."""
         if not 1 <= (beam := whole_number("the beam", self.decoder.beam)) <= _BEAM_LIMIT:
             raise TorchknError(f"Whisper's beam can be at most {_BEAM_LIMIT}, and at least 1")
         size = max(_BATCH_BEAMS[self.model.device.type] // beam, 1)
-        for hotwords, own in groupby(enumerate(utterances), lambda each: each[1].hotwords):
-            pieces, guide = (p for each in own for p in self._pieces(*each)), self._guide(hotwords)
-            while batch := list(islice(pieces, size)):
-                yield batch, guide
+        with progress(what, sum(each.seconds for each in utterances), " s of speech") as advance:
+            for hotwords, own in groupby(enumerate(utterances), lambda each: each[1].hotwords):
+                guide = self._guide(hotwords)
+                pieces = (piece for each in own for piece in self._pieces(*each))
+                while batch := list(islice(pieces, size)):
+                    yield batch, self.model.hear([each.samples for each in batch]), guide
+                    advance(sum(len(each.samples) for each in batch) / self.model.rate)
 
     def _pieces(self, index: int, utterance: Utterance) -> Iterator[_Piece]:
-        rate, done = self.model.rate, 0
-        for samples in audio.between_pauses(
-            utterance.samples(rate), self.model.piece_samples, rate
-        ):
+        rate, size, done = self.model.rate, self.model.piece_samples, 0
+        for samples in audio.between_pauses(utterance.samples(rate), size, rate):
             if samples.any():  # Whisper makes up words for perfect silence
                 yield _Piece(index, done / rate, samples)
             done += len(samples)
@@ -106,8 +101,10 @@ class WhisperSearch(NamedTuple):
         if boosted := [k for k, text in enumerate(texts) if any(guide.favoured.find(text))]:
             again = model.search([heard[k] for k in boosted], fusion, beam)
             for k, plain in zip(boosted, again, strict=True):
-                whole = keep_words_whole(guide.favoured, texts[k], _text(plain.segments))
-                texts[k] = with_capitals(guide.favoured, whole, model.tokenizer)
+                whole = whisper_text.keep_words_whole(
+                    guide.favoured, texts[k], _text(plain.segments)
+                )
+                texts[k] = whisper_text.with_capitals(guide.favoured, whole, model.tokenizer)
         return list(map(guide.rewriter.of_text, texts)) if guide.rewriter else texts, found
 
     def tune(self, utterances: Sequence[Utterance], cost: Accuracy, seed: int) -> None:
@@ -115,17 +112,10 @@ class WhisperSearch(NamedTuple):
         if self.options.given("alpha"):
             return
         texts = {round(k * _ALPHA, 3): [""] * len(utterances) for k in _TUNING}
-        with progress(
-            "tuning", sum(each.seconds for each in utterances), " s of speech"
-        ) as advance:
-            for batch, guide in self._batches(utterances):
-                heard = self.model.hear([each.samples for each in batch])
-                for alpha, own in texts.items():
-                    for piece, text in zip(
-                        batch, self._guided(heard, guide, alpha)[0], strict=True
-                    ):
-                        own[piece.utterance] += text
-                advance(sum(len(each.samples) for each in batch) / self.model.rate)
+        for batch, heard, guide in self._batches(utterances, "tuning"):
+            for alpha, own in texts.items():
+                for piece, text in zip(batch, self._guided(heard, guide, alpha)[0], strict=True):
+                    own[piece.utterance] += text
         self.decoder.alpha = min(texts, key=lambda alpha: cost(texts[alpha]))
 
     def _placed(self, piece: _Piece, text: str, timing: Found | None) -> list[Segment]:
@@ -134,7 +124,7 @@ class WhisperSearch(NamedTuple):
         own = [each for each in timing.segments if each.text.strip()] if timing else []
         return [
             Segment(part, *(piece.start + min(at, length) for at in (start, max(start, end))))
-            for part, start, end in (timed(whole, own) if text.strip() else [])
+            for part, start, end in (whisper_text.timed(whole, own) if text.strip() else [])
         ]
 
     def recognise(
@@ -144,29 +134,20 @@ class WhisperSearch(NamedTuple):
             raise TorchknError("--nbest is for a CTC model or a transducer, not for Whisper")
         model, segments = self.model, [list[Segment]() for _ in utterances]
         scores, plain = [0.0] * len(utterances), [""] * len(utterances)
-        with progress(
-            "decoding", sum(each.seconds for each in utterances), " s of speech"
-        ) as advance:
-            for batch, guide in self._batches(utterances):
-                heard = model.hear([each.samples for each in batch])
-                timings = model.search(heard, [], 1, True) if times else [None] * len(batch)
-                guided = self._guided(heard, guide, self.decoder.alpha)
-                for piece, text, found, timing in zip(batch, *guided, timings, strict=True):
-                    segments[piece.utterance] += self._placed(piece, text, timing)
-                    scores[piece.utterance] += found.score
-                    advance(len(piece.samples) / model.rate)
-                for piece, found in zip(
-                    batch, model.search(heard, [], 1) if greedy else (), strict=False
-                ):
+        for batch, heard, guide in self._batches(utterances, "decoding"):
+            timings = model.search(heard, [], 1, True) if times else [None] * len(batch)
+            guided = self._guided(heard, guide, self.decoder.alpha)
+            for piece, text, found, timing in zip(batch, *guided, timings, strict=True):
+                segments[piece.utterance] += self._placed(piece, text, timing)
+                scores[piece.utterance] += found.score
+            if greedy:
+                for piece, found in zip(batch, model.search(heard, [], 1), strict=True):
                     plain[piece.utterance] += _text(found.segments)
-        return [
-            Result(
-                each,
-                WhisperTranscript(_tidy(_text(own)), score, own if times else None),
-                _tidy(other),
-            )
-            for each, own, score, other in zip(utterances, segments, scores, plain, strict=True)
-        ]
+        transcripts = (
+            whisper_text.WhisperTranscript(_tidy(_text(own)), score, own if times else None)
+            for own, score in zip(segments, scores, strict=True)
+        )
+        return list(map(Result, utterances, transcripts, map(_tidy, plain)))
 
 
 def _tidy(text: str) -> str:

@@ -38,9 +38,8 @@ def keep_words_whole(hotwords: PhraseMatcher, text: str, unboosted: str) -> str:
         rest = "".join(words[k] for k in range(a, b) if not boosted[k])
         if kind != "replace" or d - c != 1 or not inside or len(rest) < _LEFT_OVER:
             continue
-        whole, cut = (
-            SequenceMatcher(None, each, plain[c]).ratio() for each in ("".join(words[a:b]), inside)
-        )
+        whole = SequenceMatcher(None, "".join(words[a:b]), plain[c]).ratio()
+        cut = SequenceMatcher(None, inside, plain[c]).ratio()
         if whole > cut:  # the left-over word is a part of the longer one
             changes.append((spans[a][0], spans[b - 1][1], unboosted[slice(*others[c])]))
     return _replaced(text, changes)
@@ -57,9 +56,7 @@ def with_capitals(hotwords: PhraseMatcher, text: str, tokenizer: Any) -> str:
         shouted = phrase.isupper() and len(phrase) > _ACRONYM
         if not shouted and (len(own) > 1 or token_counts(tokenizer, [f" {own[0].lower()}"]) != [1]):
             pairs = zip(words_in(text[start:stop])[0], own, strict=False)
-            changes += [
-                (start + a, start + b, word) for (a, b), word in pairs if word != word.lower()
-            ]
+            changes += [(start + a, start + b, new) for (a, b), new in pairs if new != new.lower()]
     return _replaced(text, changes)
 
 
@@ -119,8 +116,8 @@ class WhisperTranscript(Transcript):
         return [word for each in self.segments for word in _spread(each)]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, WhisperTranscript) and other.__reduce_ex__(
-            0
-        ) == self.__reduce_ex__(0)
+        if not isinstance(other, WhisperTranscript):
+            return False
+        return (self.text, self.score, self.segments) == (other.text, other.score, other.segments)
 
     __hash__ = Transcript.__hash__

@@ -60,9 +60,8 @@ class Collector:
         if (row := first_repeat(ranked[:, 1] << 32 | ranked[:, 2])) is not None:
             number, key, rank = ranked[row].tolist()
             names = list(self._codes)
-            raise self.source.error(
-                number, f"the id {names[key]!r} is listed twice with rank {names[rank]}"
-            )
+            cause = f"the id {names[key]!r} is listed twice with rank {names[rank]}"
+            raise self.source.error(number, cause)
         runs = [key for key, _ in groupby(self.utterances)]
         if len(set(runs)) < len(runs) <= len(self.texts) // 2:  # grouped, yet an id comes back
             warn(

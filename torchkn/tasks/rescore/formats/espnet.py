@@ -59,9 +59,8 @@ def _read_plain(source: Source, folders: list[tuple[int, str]]) -> NBest | None:
 def _read(source: Source) -> NBest:
     folders = _rank_folders(source.path)
     has_words = bool(folders) and find_file(folders[0][1], [_WORDS]) is not None
-    if not (has_words or source.wanted or source.encoding) and (
-        found := _read_plain(source, folders)
-    ):
+    plain = not (has_words or source.wanted or source.encoding)
+    if plain and (found := _read_plain(source, folders)):
         return found
     utterances, scores = list[str](), [np.zeros(0)]
     texts: dict[str, list[str]] = {_WORDS: [], "text": []} if has_words else {"text": []}
@@ -98,11 +97,7 @@ def _read(source: Source) -> NBest:
 
 
 def _write(
-    utterances: list[str],
-    texts: dict[str, list[str]],
-    first: Array,
-    out: PathLike,
-    ranking: Ranking,
+    _ids: list[str], texts: dict[str, list[str]], first: Array, out: PathLike, ranking: Ranking
 ) -> None:
     scores = {"score" if name == "total" else name: each for name, each in ranking.scores.items()}
     scores["first_pass"] = ranking.nbest.scores[ranking.rows]

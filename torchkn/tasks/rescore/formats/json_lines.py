@@ -1,10 +1,9 @@
 """JSON Lines: a hypothesis on each line, or an utterance with its list of hypotheses."""
 
 import json
-import math
 import re
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,23 +13,15 @@ from torchkn.tasks.rescore.formats.collector import Collector
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import (
     ADDED_NAME,
-    ID_NAMES,
-    SCORE_NAMES,
-    TEXT_NAMES,
+    FIELD_NAMES,
     NBest,
     Ranking,
     Recombined,
-    field_named,
+    layout_of,
 )
-from torchkn.text.records import parse_record
+from torchkn.text.records import finite, parse_record
 
-_LIST_NAMES = ("hypotheses", "nbest", "n_best", "hyps")
-_FIELDS: dict[str, tuple[Any, Any]] = {  # the names that each may have, and its types
-    "id": (ID_NAMES, (str, int)),
-    "list": (_LIST_NAMES, list),
-    "text": (TEXT_NAMES, str),
-    "score": (SCORE_NAMES, object),
-}
+_TYPES: dict[str, Any] = {"id": (str, int), "list": list, "text": str, "score": object}
 as_json = json.JSONEncoder(ensure_ascii=False, check_circular=False).encode
 
 
@@ -43,21 +34,10 @@ def without_added(record: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in record.items() if not ADDED_NAME.fullmatch(name)}
 
 
-def strict(score: float) -> float | None:
-    """JSON has no infinity."""
-    return score if math.isfinite(score) else None
-
-
-@lru_cache(maxsize=64)
-def _layout(names: tuple[str, ...]) -> dict[str, Any]:
-    """What a record with these names calls each field, or None."""
-    return {field: field_named(names, wanted) for field, (wanted, _) in _FIELDS.items()}
-
-
 def _field(source: Source, number: int, record: Any, layout: dict[str, Any], field: str) -> Any:
     if (name := layout[field]) is None:
-        raise source.error(number, f"there is no field named {' or '.join(_FIELDS[field][0])}")
-    if not isinstance(value := record[name], _FIELDS[field][1]):
+        raise source.error(number, f"there is no field named {' or '.join(FIELD_NAMES[field])}")
+    if not isinstance(value := record[name], _TYPES[field]):
         raise source.error(number, f"the field {name!r} cannot be {json.dumps(value)[:40]}")
     return value
 
@@ -73,7 +53,7 @@ def _read(source: Source) -> NBest:
         record = parse_record(line, f"{source.name}:{number}")
         if "translations" in record and has_parallel_lists(record):
             raise source.error(number, "this is Sockeye's n-best list; give --format sockeye")
-        layout = _layout(tuple(record))
+        layout = layout_of(tuple(record))
         key, listed = str(_field(source, number, record, layout, "id")), layout["list"]
         if key in starts and (listed or starts[key] is not None):
             raise source.error(number, f"the id {key!r} is listed twice")
@@ -82,7 +62,7 @@ def _read(source: Source) -> NBest:
             raise source.error(number, "the list of hypotheses is empty")
         for each in own:
             if listed:
-                layout = _layout(tuple(each) if isinstance(each, dict) else ())
+                layout = layout_of(tuple(each) if isinstance(each, dict) else ())
             if not (layout["text"] and layout["score"] and isinstance(each[layout["text"]], str)):
                 for field in ("text", "score"):
                     _field(source, number, each, layout, field)  # names the fault
@@ -105,34 +85,29 @@ def _write(
 ) -> None:
     names = [f"torchkn_{name}" for name in ranking.scores]
     ending = "".join(f', "{name}": %r' for name in names) + "}"
-    finite = all(np.isfinite(each).all() for each in ranking.scores.values())
+    all_finite = all(np.isfinite(each).all() for each in ranking.scores.values())
 
-    def extended(
-        record: dict[str, Any], hypothesis: tuple[Any, ...], again: bool
-    ) -> dict[str, Any]:
+    def extended(record: dict[str, Any], hypothesis: tuple[Any, ...], again: bool) -> Any:
         row, *scores = hypothesis
         record = without_added(record) if again else record
         if isinstance(row, Recombined):
-            layout = _layout(tuple(record))
+            layout = layout_of(tuple(record))
             record = {name: record[name] for name in [layout["id"]] if name}
             record |= {layout["text"]: row.text, layout["score"] or "confidence": row.score}
-        record.update(zip(names, scores if finite else map(strict, scores), strict=True))
+        record.update(zip(names, scores if all_finite else finite(scores), strict=True))
         return record
 
     def rewritten() -> Iterator[str]:
         for own in ranking.utterances():
             if (start := starts[utterances[own[0][0]]]) is not None:
                 record, again = json.loads(lines[start]), "torchkn_" in lines[start]
-                old = record[listed := list_name or _layout(tuple(record))["list"]]
+                old = record[listed := list_name or layout_of(tuple(record))["list"]]
                 record[listed] = [extended(dict(old[each[0] - start]), each, again) for each in own]
                 yield as_json(record)
                 continue
             for each in own:
-                if (
-                    "torchkn_" in (line := lines[each[0]])
-                    or not finite
-                    or type(each[0]) is Recombined
-                ):
+                line = lines[each[0]]
+                if "torchkn_" in line or not all_finite or type(each[0]) is Recombined:
                     yield as_json(extended(json.loads(line), each, True))
                 else:
                     yield line.rstrip()[:-1] + ending % each[1:]

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from torchkn.errors import TorchknError, warn
-from torchkn.runtime.arrays import Array
 from torchkn.runtime.files import PathLike, file_contents, writing_folder
 from torchkn.tasks.rescore.formats.collector import first_repeat
 from torchkn.tasks.rescore.formats.keyed_scores import find_file, read_scores
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import BATCH, NBest, Ranking, each_of
-from torchkn.text.keyed import Keyed, keyed_blocks, keyed_lines
+from torchkn.text.keyed import Keyed, keyed_lines, read_keyed
 
 _TEXT = ("words_text", "text", "words")
 _ACOUSTIC = ("ac_cost", "acwt", "am_cost", "acoustic_cost")
@@ -51,31 +50,25 @@ def _file(folder: Path, names: tuple[str, ...]) -> Path:
 def _read_job(source: Source, folder: Path, ids: dict[str, int], codes: "array[int]") -> Keyed:
     """Its text file. Adds `rank << 32 | the number of the id` to `codes` for each line."""
     path = source.path if source.is_file else _file(folder, _TEXT)
-    numbers, keys, texts, before = array("q"), [], [], len(codes)
-    for block in keyed_blocks(path, source.encoding):
-        for row, key in enumerate(block.keys):
-            utterance, _, rank = key.rpartition("-")
-            if not (utterance and rank.isdecimal() and len(rank) < 10):
-                raise TorchknError(
-                    f"{block.where(row)}: the id {key!r} does not end in its rank, as in utt-1"
-                )
-            codes.append(int(rank) << 32 | ids.setdefault(utterance, len(ids)))
-        numbers.extend(block.numbers)
-        keys += block.keys
-        texts += [text.rstrip(" ") for text in block.values]  # Kaldi ends each word with a space
-        source.advance(len(block.keys))
-    own = Keyed(path, numbers, keys, texts)
+    own, before = read_keyed(path, source.encoding), len(codes)
+    for row, key in enumerate(own.keys):
+        utterance, _, rank = key.rpartition("-")
+        if not (utterance and rank.isdecimal() and len(rank) < 10):
+            cause = f"the id {key!r} does not end in its rank, as in utt-1"
+            raise TorchknError(f"{own.where(row)}: {cause}")
+        codes.append(int(rank) << 32 | ids.setdefault(utterance, len(ids)))
+    source.advance(len(own.keys))
     if (repeat := first_repeat(np.array(codes))) is not None:
         row = repeat - before
-        raise TorchknError(f"{own.where(row)}: the id {keys[row]!r} is listed twice")
+        raise TorchknError(f"{own.where(row)}: the id {own.keys[row]!r} is listed twice")
     return own
 
 
 def _read(source: Source) -> NBest:
-    ids, codes, texts, costs = dict[str, int](), array("q"), [], []
+    ids, codes, texts, costs = dict[str, int](), array("q"), list[str](), []
     for folder in _job_folders(source.path) or _jobs(source.path)[:1]:
         own = _read_job(source, folder, ids, codes)
-        texts += own.values
+        texts += (text.rstrip(" ") for text in own.values)  # Kaldi ends each word with a space
         files = [_file(folder, names) for names in (_ACOUSTIC, _LM)]
         costs.append([read_scores(each, own, source.encoding) for each in files])
         del own
@@ -86,23 +79,16 @@ def _read(source: Source) -> NBest:
     if not np.isfinite(acoustic + graph).all():
         raise TorchknError(f"{source.name}: a cost is -inf")
     if any(texts) and all(text.replace(" ", "").isdecimal() for text in texts if text):
-        warn(
-            f"{source.name}: the words are all numbers; map them with "
-            "utils/int2sym.pl -f 2- words.txt"
-        )
-    write = partial(_write, utterances, texts, {"ac": acoustic, "lm": graph})
+        advice = "map them with utils/int2sym.pl -f 2- words.txt"
+        warn(f"{source.name}: the words are all numbers; {advice}")
+    write = partial(_write, utterances, None, None)
     return NBest(source.name, utterances, texts, graph, write, acoustic)
 
 
-def _write(
-    utterances: list[str],
-    texts: list[str],
-    first: dict[str, Array],
-    out: PathLike,
-    ranking: Ranking,
-) -> None:
+def _write(ids: list[str], _texts: Any, _first: Any, out: PathLike, ranking: Ranking) -> None:
+    """Older pickles give the texts and the costs, which `ranking` now has."""
     places = zip(each_of(ranking.sources()), each_of(ranking.ranks()), strict=True)
-    names = (f"{utterances[row]}-{rank}" for row, rank in places)
+    names = (f"{ids[row]}-{rank}" for row, rank in places)
     joined = list(iter(lambda: " ".join(islice(names, BATCH)), ""))  # smaller than a list of keys
 
     def keys() -> Iterator[str]:

@@ -55,9 +55,8 @@ def _read(source: Source) -> NBest:
     for number, line in source.lines():
         cells = line.split("\t")
         if len(cells) != 2 + keyed or (keyed and not cells[0].strip()):
-            raise source.error(
-                number, f"expected {'an id, a tab, ' * keyed}the text, a tab and the score"
-            )
+            form = "an id, a tab, " * keyed + "the text, a tab and the score"
+            raise source.error(number, f"expected {form}")
         found.add(number, cells[0].strip() if keyed else "", cells[-2], cells[-1])
     if found.texts and not keyed:
         groups = _groups(source, np.array(found.scores))

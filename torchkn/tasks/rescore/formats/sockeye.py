@@ -12,15 +12,10 @@ from typing import Any
 
 from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.rescore.formats.collector import Collector
-from torchkn.tasks.rescore.formats.json_lines import (
-    as_json,
-    has_parallel_lists,
-    strict,
-    without_added,
-)
+from torchkn.tasks.rescore.formats.json_lines import as_json, has_parallel_lists, without_added
 from torchkn.tasks.rescore.formats.source import Format, Source
 from torchkn.tasks.rescore.nbest import NBest, Ranking, Recombined, as_score, not_a_score
-from torchkn.text.records import parse_record
+from torchkn.text.records import finite, parse_record
 
 _PARALLEL = ("translations", "scores", "alignments", "translations_factors")
 
@@ -94,7 +89,7 @@ def _write(
                     order[place] = _add(record, row, row - start)
             _reorder(record, order)
         for name, column in zip(ranking.scores, columns, strict=True):
-            record[f"torchkn_{name}"] = list(map(strict, column))
+            record[f"torchkn_{name}"] = list(map(finite, column))
         return as_json(record)
 
     write_lines(out, map(rewritten, ranking.utterances()))

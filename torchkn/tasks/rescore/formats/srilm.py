@@ -10,6 +10,7 @@ import re
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -61,8 +62,12 @@ def _named(source: Source, line: str) -> Path:
     return Path(line.strip()) if os.path.isfile(line.strip()) else source.path.parent / line.strip()
 
 
-def _in_folder(folder: Path) -> list[Path]:
-    return sorted(each for each in folder.iterdir() if each.is_file() and each.name[0] != ".")
+def _parts(source: Source) -> Iterator[Path]:
+    """The files in a folder, or those that a list of files names."""
+    if source.is_folder:
+        yield from sorted(x for x in source.path.iterdir() if x.is_file() and x.name[0] != ".")
+    else:
+        yield from (_named(source, line) for _, line in source.lines())
 
 
 def _names_files(source: Source) -> bool:
@@ -71,16 +76,14 @@ def _names_files(source: Source) -> bool:
 
 def _fits(source: Source) -> bool:
     if source.is_folder:
-        return any(_is_list(each, source.encoding) for each in _in_folder(source.path)[:5])
+        return any(_is_list(each, source.encoding) for each in islice(_parts(source), 5))
     return _starts_well(source) or _names_files(source)
 
 
 def _files(path: Path) -> list[Path]:
     with suppress(TorchknError, OSError), closing(Source(path)) as source:
-        if source.is_folder:
-            return _in_folder(path) if _fits(source) else []
-        if source.is_file and _names_files(source):
-            return [_named(source, line) for _, line in source.lines()]
+        if _fits(source) if source.is_folder else source.is_file and _names_files(source):
+            return list(_parts(source))
     return []
 
 
@@ -133,18 +136,10 @@ def _hypotheses(source: Source, header: list[str]) -> Iterator[tuple[float, floa
 
 def _read(source: Source) -> NBest:
     single = not source.is_folder and not _names_files(source)
-    if single:
-        parts = iter([source])
-    else:
-        paths = (
-            _in_folder(source.path)
-            if source.is_folder
-            else (_named(source, line) for _, line in source.lines())
-        )
-        parts = (Source(path, source.encoding, advance=source.advance) for path in paths)
+    parts = (Source(path, source.encoding, advance=source.advance) for path in _parts(source))
     files: dict[str, _File] = {}
     utterances, texts, lines, scores = list[str](), list[str](), list[str](), [np.zeros((2, 0))]
-    for part in parts:
+    for part in [source] if single else parts:
         if (key := _ENDINGS.sub("", part.path.name, count=1)) in files:
             raise TorchknError(f"{part.name}: another file has the id {key!r} too")
         files[key] = _File(part.path.name, [])

@@ -12,17 +12,9 @@ from torchkn.errors import TorchknError, warn
 from torchkn.runtime.files import PathLike, write_lines
 from torchkn.tasks.rescore.formats.collector import Collector
 from torchkn.tasks.rescore.formats.source import Format, Line, Source
-from torchkn.tasks.rescore.nbest import (
-    ADDED_NAME,
-    ID_NAMES,
-    SCORE_NAMES,
-    TEXT_NAMES,
-    NBest,
-    Ranking,
-    Recombined,
-    field_named,
-)
+from torchkn.tasks.rescore.nbest import ADDED_NAME, NBest, Ranking, Recombined, layout_of
 
+_Row = tuple[int, str, list[str]]  # its line number, the row as written, and its cells
 _TITLE_LINES = 50
 _TOTAL = re.compile("(grand |sub)?totals?:?", re.I)
 _QUOTED = re.compile(r'"(?:[^"]|"")*"')
@@ -49,7 +41,7 @@ def _find_header(source: Source) -> _Table | None:
     for index, (number, line) in enumerate(source.head[:_TITLE_LINES]):
         for separator in "\t,;|":
             names = [name.strip().strip('"') for name in line[:10_000].split(separator)]
-            found = [field_named(names, wanted) for wanted in (ID_NAMES, TEXT_NAMES, SCORE_NAMES)]
+            found = [layout_of(tuple(names))[field] for field in ("id", "text", "score")]
             if len(columns := [names.index(name) for name in found if name]) == len(found):
                 return _Table(index, number, line, separator, names, columns)
     return None
@@ -72,10 +64,7 @@ def _has_quoting(table: _Table, lines: list[str]) -> bool:
     return whole
 
 
-def _rows(
-    source: Source, table: _Table, lines: Iterator[Line]
-) -> Iterator[tuple[int, str, list[str]]]:
-    """(line number, the row as written, its cells)"""
+def _rows(source: Source, table: _Table, lines: Iterator[Line]) -> Iterator[_Row]:
     separator, padded = table.separator, table.padded and table.quoted
     taken: list[str] = []
 
@@ -98,9 +87,8 @@ def _rows(
         try:
             cells = next(reader)
         except csv.Error as error:
-            raise source.error(
-                number, f"the row's quotes are broken or it is too long ({error})"
-            ) from None
+            cause = f"the row's quotes are broken or it is too long ({error})"
+            raise source.error(number, cause) from None
         yield number, "\n".join(taken), cells
 
 
@@ -124,25 +112,21 @@ def _read(source: Source) -> NBest:
             held.append(line)
         table = table._replace(quoted=_has_quoting(table, held))
         lines = zip(numbers, held, strict=True)
-    at_rank = names.index(rank) if (rank := field_named(names, ["rank"])) else None
+    at_rank = names.index(rank) if (rank := layout_of(tuple(names))["rank"]) else None
     found, written, point = Collector(source, decimal_comma=separator != ","), [], "."
     guarded = any(map(ADDED_NAME.fullmatch, names))  # an earlier pass wrote it
     for number, raw, cells in _rows(source, table, lines):
+        if not any(map(str.strip, cells)):
+            continue
         if short := len(names) - len(cells):
-            if not "".join(cells).strip():
-                continue
             if any(cells[len(names) :]) or any(names[len(cells) + (len(cells) == at_text) :]):
-                raise source.error(
-                    number,
-                    f"the row has {len(cells)} cells, but the header has {len(names)}"
-                    + f"; quote text that holds {separator!r}" * (short < 0),
-                )
+                cause = f"the row has {len(cells)} cells, but the header has {len(names)}"
+                advice = f"; quote text that holds {separator!r}" if short < 0 else ""
+                raise source.error(number, cause + advice)
             cells += [""] * short
             raw = raw + separator * short if short > 0 else raw[:short]
         key, text, score = cells[at_key].strip(), cells[at_text], cells[at_score]
         if not key:
-            if not "".join(cells).strip():
-                continue
             raise source.error(number, "the id is empty")
         if key == names[at_key] and [cell.strip() for cell in cells] == names:
             continue
@@ -185,18 +169,16 @@ def _cleaned(table: _Table, rows: Iterable[str]) -> Iterator[str]:
         yield row
 
 
+def _quoted(cell: str) -> str:
+    return '"' + cell.replace('"', '""') + '"' if re.search('[\t\n",;|]', cell) else cell
+
+
 def _write(table: _Table, written: list[str], point: str, out: PathLike, ranking: Ranking) -> None:
     def row_of(row: int) -> str:
         if not isinstance(row, Recombined):
             return written[row]
         own = ranking.nbest.utterances[row], row.text, f"{row.score:.6f}".replace(".", point)
-        cells = dict(zip(table.columns, own, strict=True))
-        if table.quoted:
-            cells |= {
-                k: '"' + c.replace('"', '""') + '"'
-                for k, c in cells.items()
-                if re.search('[\t\n",;|]', c)
-            }
+        cells = dict(zip(table.columns, map(_quoted, own) if table.quoted else own, strict=True))
         return table.separator.join(cells.get(place, "") for place in range(len(table.names)))
 
     rows = _cleaned(table, chain([table.header], (row_of(x[0]) for x in ranking.hypotheses())))

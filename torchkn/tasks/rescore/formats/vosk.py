@@ -12,7 +12,7 @@ from typing import Any
 from torchkn.tasks.rescore.formats.collector import Collector
 from torchkn.tasks.rescore.formats.json_lines import _write
 from torchkn.tasks.rescore.formats.source import Format, Source
-from torchkn.tasks.rescore.nbest import ID_NAMES, SCORE_NAMES, NBest, field_named
+from torchkn.tasks.rescore.nbest import NBest, layout_of
 
 _START = re.compile(r"[^\s,\[\]]")
 
@@ -20,7 +20,7 @@ _START = re.compile(r"[^\s,\[\]]")
 def _fits(source: Source) -> bool:
     head = "".join(line for _, line in source.head).lstrip()
     names = set(re.findall(r'"([^"]*)"\s*:', head)) if head.startswith(("{", "[")) else set()
-    return bool(names & {"alternatives", "partial"}) and not field_named(names, SCORE_NAMES)
+    return bool(names & {"alternatives", "partial"}) and not layout_of(tuple(names))["score"]
 
 
 def _results(source: Source) -> Iterator[tuple[int, Any, str]]:
@@ -45,7 +45,7 @@ def _read(source: Source) -> NBest:
             if "partial" in result:
                 continue
             raise source.error(number, "there are no alternatives; call SetMaxAlternatives in Vosk")
-        if (key := str(result.get(field_named(result, ID_NAMES), len(starts)))) in starts:
+        if (key := str(result.get(layout_of(tuple(result))["id"], len(starts)))) in starts:
             raise source.error(number, f"the id {key!r} is listed twice")
         starts[key] = len(records)
         for each in own:

@@ -85,9 +85,8 @@ def spellings_of(tokens: Tokens) -> Spellings:
         ids = np.flatnonzero(chosen)
         ends = paths.ends[ids]
         first = offsets_of(np.bincount(ends, minlength=len(tree.letter)))
-        _known[tokens] = Spellings(
-            lines.text.copy(), *lines[1:], tree, first, ids[np.argsort(ends, kind="stable")]
-        )
+        by_node = ids[np.argsort(ends, kind="stable")]
+        _known[tokens] = Spellings(lines.text.copy(), *lines[1:], tree, first, by_node)
     return _known[tokens]
 
 
@@ -159,28 +158,20 @@ def find_boosts(
     stack: Annotated[Array, _PREFIX, 1],
     found: Float64s,
 ) -> int:
-    """Write each row's weights for the vectors, then (a place in [rows, width], what it gains
-    besides) pairs, to the float64 `found`. Return the size that they need. Each row is a node
-    and then the tokens that follow it."""
+    """Write each row's weights for the vectors to `found`, and then pairs of a flat index into the
+    [rows, width] scores and the bonus to add there. Return the size that they need. Each row is a
+    node and then the tokens that follow it."""
     tree, look_ahead, size = spellings.tree, phrases.look_ahead, len(rows) * WEIGHTS
     ended = on_stack(_MOST_ENDED)
     for row in range(len(rows)):
-        node, repeats, any_earned = _read_row(
-            phrases, spellings, rows[row, 0], rows[row, 1:], ended
-        )
+        start, tokens = rows[row, 0], rows[row, 1:]
+        node, repeats, any_earned = _read_row(phrases, spellings, start, tokens, ended)
         weights, sign = found[row * WEIGHTS :], max(min(_REPEATS - repeats, 1), -1)
         spaced, ending = _read(phrases, node, i64(_SPACE))
         between = node == ROOT or (node > ROOT and phrases.tree.letter[node] == _SPACE)
-        weights[EVERY], weights[ENDING], weights[SPACING] = (
-            -look_ahead[node],
-            ending,
-            look_ahead[spaced],
-        )
-        weights[INSIDE], weights[BETWEEN], weights[EARNED] = (
-            1,
-            between,
-            any_earned or look_ahead[node] > 0,
-        )
+        weights[EVERY], weights[INSIDE], weights[BETWEEN] = -look_ahead[node], 1, between
+        weights[ENDING], weights[SPACING] = ending, look_ahead[spaced]
+        weights[EARNED] = any_earned or look_ahead[node] > 0
         for vector in range(VECTORS):
             weights[vector] *= sign
         top, waiting = stack[0], 1
@@ -203,10 +194,6 @@ def find_boosts(
                 if parent == ROOT and (letter == _SPACE or phrases.breaks[letter]):
                     counted += ending
                 top, waiting = stack[waiting], waiting + 1
-                top.node, top.real, top.assumed, top.more = (
-                    after,
-                    one,
-                    other,
-                    more + (earned - counted),
-                )
+                top.node, top.real, top.assumed = after, one, other
+                top.more = more + (earned - counted)
     return size

@@ -13,26 +13,12 @@ from torchkn.models.module.blanks import column_of, moving
 from torchkn.models.module.inputs import integers
 from torchkn.runtime.arrays import Array
 from torchkn.tasks.decode.labels.tokens import tokens_of
-from torchkn.tasks.decode.scorer.hotwords import (
-    Hotwords,
-    as_hotwords,
-    listened_for,
-    weights_of,
-)
+from torchkn.tasks.decode.scorer.hotwords import Hotwords, as_hotwords, listened_for, weights_of
 from torchkn.tasks.decode.scorer.phrase_files import as_weight
 from torchkn.tasks.decode.scorer.phrases import NO_PHRASE, build_phrases, with_endings
 from torchkn.tasks.decode.scorer.rewriting import Rewriter
 from torchkn.tasks.decode.scorer.tree import ROOT
-from torchkn.tasks.decode.search.generate.boosts import (
-    EARNED,
-    VECTORS,
-    WEIGHTS,
-    fill_vectors,
-    find_boosts,
-    move_nodes,
-    new_stack,
-    spellings_of,
-)
+from torchkn.tasks.decode.search.generate import boosts
 from torchkn.tasks.decode.search.generate.processor import (
     Processor,
     hold_back_end,
@@ -98,13 +84,13 @@ class PhraseBoost(Processor):
         self._count, given = len(hotwords), with_endings(given, possessive=False)
         given = {phrase.translate(_APOSTROPHES): own for phrase, own in given.items()}
         self._phrases = build_phrases(given, steepness=_STEEPNESS)
-        self._spellings, self._end = spellings_of(tokens), tokens.end
+        self._spellings, self._end = boosts.spellings_of(tokens), tokens.end
         self._memory = _MEMORY + max((len(p.encode(errors="replace")) for p in given), default=0)
         self._prepare()
 
     def _prepare(self) -> None:
-        self._vectors: Array = np.empty((VECTORS, len(self._spellings.starts)), np.float32)
-        fill_vectors(self._phrases, self._spellings, self._vectors)
+        self._vectors: Array = np.empty((boosts.VECTORS, len(self._spellings.starts)), np.float32)
+        boosts.fill_vectors(self._phrases, self._spellings, self._vectors)
         self._placed: dict[tuple[torch.device, int], Tensor] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -134,9 +120,8 @@ class PhraseBoost(Processor):
         width, size = scores.shape[1], self._vectors.shape[1] - 1
         if is_foreign_draft(range(size), width) or not self._count:
             return scores
-        rows = np.pad(
-            input_ids[:, -self._memory :].cpu().numpy(), [(0, 0), (1, 0)], constant_values=ROOT
-        )
+        recent = input_ids[:, -self._memory :].cpu().numpy()
+        rows = np.pad(recent, [(0, 0), (1, 0)], constant_values=ROOT)
         boosted, earned = self._boosted(rows.astype(np.int64, order="C"), scores)
         return hold_back_end(scores, boosted, self._end, 1 + _END_CAUTION * earned).to(scores.dtype)
 
@@ -146,20 +131,19 @@ class PhraseBoost(Processor):
         if (vectors := self._placed.get((scores.device, width))) is None:
             vectors = torch.from_numpy(self._vectors.take(np.arange(width), 1, mode="clip"))
             vectors = self._placed[scores.device, width] = vectors.to(scores.device)
-        found, split = np.empty(count * 1024), count * WEIGHTS
-        given = self._phrases, self._spellings, rows, width, new_stack(self._spellings)
-        while (need := find_boosts(*given, found)) > len(found):
+        found, split = np.empty(count * 1024), count * boosts.WEIGHTS
+        given = self._phrases, self._spellings, rows, width, boosts.new_stack(self._spellings)
+        while (need := boosts.find_boosts(*given, found)) > len(found):
             found = np.empty(need)
         # One copy holds the weights, the gains, and the bits of the gains' places.
         pairs = (need - split) // 2
         packed = np.empty(2 * pairs + split + pairs, np.float32)
         packed[: 2 * pairs].view(np.int64)[:] = found[split:need:2]
         packed[2 * pairs :] = np.concatenate([found[:split], found[split + 1 : need : 2]])
-        places, weights, gains = (
-            torch.from_numpy(packed).to(scores.device).split([2 * pairs, split, pairs])
-        )
+        placed = torch.from_numpy(packed).to(scores.device)
+        places, weights, gains = placed.split([2 * pairs, split, pairs])
         boosted = scores.to(torch.float32, memory_format=torch.contiguous_format, copy=True)
-        weights, earned = weights.view(count, WEIGHTS).split(EARNED, 1)
+        weights, earned = weights.view(count, boosts.WEIGHTS).split(boosts.EARNED, 1)
         boosted.addmm_(weights, vectors)
         if pairs:
             boosted.view(-1).index_add_(0, places.view(torch.int64), gains)
@@ -174,10 +158,8 @@ class PhraseBoost(Processor):
 
     def _nodes(self, state: Tensor) -> Array:
         nodes = integers(state, torch.device("cpu"), "a state", "B", "1").numpy().astype(np.int64)
-        if (
-            nodes.shape[1] != 1
-            or ((nodes < NO_PHRASE) | (nodes >= len(self._phrases.tree.letter))).any()
-        ):
+        unknown = (nodes < NO_PHRASE) | (nodes >= len(self._phrases.tree.letter))
+        if nodes.shape[1] != 1 or unknown.any():
             raise TorchknError("this state is not from this PhraseBoost")
         return nodes
 
@@ -206,11 +188,8 @@ class PhraseBoost(Processor):
         nodes, ids = self._nodes(state), integers(ids, state.device, "ids", "B")
         if len(ids) != len(nodes):
             raise TorchknError(f"there are {len(ids)} ids for {len(nodes)} states")
-        move_nodes(
-            self._phrases, self._spellings, rows := np.column_stack([nodes, ids.cpu().numpy()])
-        )
-        moved, moves = (
-            torch.from_numpy(rows[:, :1].copy()).to(state.device),
-            moving(ids, mask, blank),
-        )
+        rows = np.column_stack([nodes, ids.cpu().numpy()])
+        boosts.move_nodes(self._phrases, self._spellings, rows)
+        moved = torch.from_numpy(rows[:, :1].copy()).to(state.device)
+        moves = moving(ids, mask, blank)
         return moved if moves is None else torch.where(moves.unsqueeze(1), moved, state)

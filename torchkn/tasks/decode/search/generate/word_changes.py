@@ -7,12 +7,7 @@ import numpy as np
 from torchkn.runtime.arrays import Array, Float32Rows, Int64Rows, Int64s, UInt8s
 from torchkn.runtime.compiler.jit import brief, inline, jit, subroutine
 from torchkn.tasks.decode.labels.tokens import OPENING, TEXT, known_token
-from torchkn.tasks.decode.scorer.reader import (
-    Language,
-    Texts,
-    copy_text,
-    extend_text,
-)
+from torchkn.tasks.decode.scorer.reader import Language, Texts, copy_text, extend_text
 
 _PERIOD = 32  # the longest loop, in tokens
 EMPTY = 2  # the row of the scratch texts that stays empty

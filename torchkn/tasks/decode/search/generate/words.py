@@ -13,11 +13,7 @@ from torch import Tensor
 from torchkn.tasks.decode.labels.tokens import Tokens
 from torchkn.tasks.decode.scorer.language import make_language, word_weights
 from torchkn.tasks.decode.scorer.orthography import Marks
-from torchkn.tasks.decode.scorer.reader import (
-    Language,
-    new_texts,
-    start_text,
-)
+from torchkn.tasks.decode.scorer.reader import Language, new_texts, start_text
 from torchkn.tasks.decode.scorer.speller import Speller
 from torchkn.tasks.decode.scorer.word_model import open_word_model
 from torchkn.tasks.decode.search.generate.processor import hold_back_end

@@ -36,15 +36,10 @@ class TokenScorer:
     def __init__(self, core: Core, language: Language, kinds: Array, rows: int) -> None:
         tokens, device = language.labels.tokens[: len(kinds)].astype(np.int64), core.device
         self._core, self._alpha, self._beta = core, *language.weights[:2]
-        columns = (
-            tokens.clip(0, None),
-            tokens >= 0,
-            kinds["writes"],
-            kinds["opens"],
-            kinds["closes"],
-        )
-        self._tokens, self._scored, self._writes, self._opens, self._closes = (
-            torch.from_numpy(np.ascontiguousarray(each)).to(device) for each in columns
+        flags = tokens >= 0, kinds["writes"], kinds["opens"], kinds["closes"]
+        self._tokens = torch.from_numpy(tokens.clip(0, None)).to(device)
+        self._scored, self._writes, self._opens, self._closes = (
+            torch.from_numpy(np.ascontiguousarray(each)).to(device) for each in flags
         )
         self._unscored = self._scored.logical_not()
         self._state = core.start(rows, True)

@@ -162,10 +162,8 @@ class Search:
         index = (total + behind).view(batch, -1).topk(min(2, width) * size).indices
         parent = index.div(width, rounding_mode="floor")
         parts = [each.view(batch, -1).gather(1, index) for each in (total, labels, added)]
-        scores, label = (
-            _take(self.beam.scores, parent) + torch.stack(parts, 2),
-            index - parent * width,
-        )
+        scores = _take(self.beam.scores, parent) + torch.stack(parts, 2)
+        label = index - parent * width
         if not limits.durations:
             return _Choices(parent, label, torch.zeros_like(label), scores)
         count = lasting.shape[1]
