@@ -331,3 +331,11 @@ def test_only_one_of_the_two_lists_needs_acoustic_scores(model, tmp_path):
     both = rescore(path, model, tune=path, **options).weights
     found = rescore(lists, model, tune=path, **options).weights
     assert (found.lm, found.ngrams) == (both.lm, both.ngrams)
+
+
+@pytest.mark.parametrize(("name", "marks"), [("nemo", ""), ("nemo with ids", "0 4\n")])
+def test_only_written_hypotheses_are_marked(name, marks, model, tmp_path):
+    path = LISTS[name](tmp_path / "list")
+    rescore(path, model, Weights(lm=0), recombine=True, beam_size=3).write(tmp_path / "out", True)
+    assert (tmp_path / "out.recombined").read_text() == marks
+    assert len((tmp_path / "out").read_text().splitlines()) == 3 + bool(marks)

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchkn.errors import TorchknError
 from torchkn.models.files.model_file import naming
-from torchkn.runtime.arrays import Array
+from torchkn.runtime.arrays import Array, segment_sums
 from torchkn.runtime.files import PathLike
 
 FIELD_NAMES = {  # what tables and JSON call each field, most specific first
@@ -62,6 +62,11 @@ class Ranking(NamedTuple):
         """[H] from 1."""
         return np.arange(len(self.rows)) - np.repeat(self.offsets[:-1], np.diff(self.offsets)) + 1
 
+    def written(self) -> Array:
+        """[H] whether each is in a full list, which may have no room for more than it had."""
+        had = segment_sums(self.rows == self.sources(), self.offsets)
+        return np.asarray(self.nbest.may_grow | (self.ranks() <= had.repeat(np.diff(self.offsets))))
+
     def hypotheses(self) -> Iterator[tuple[Any, ...]]:
         """(row, *scores) in the new order. The total comes last."""
         pairs = zip(each_of(self.rows), each_of(self.sources()), strict=True)
@@ -91,6 +96,7 @@ class NBest:
     factored: list[str] | None = None  # Moses's texts with all their factors, as in `house|NN`
     fields: dict[str, Array] | None = None  # the numeric fields that were asked for
     bases: Array | None = None  # after recombination, each row or the one that it was made from
+    may_grow: bool = True  # without ids, an utterance must keep its number of lines
 
     def keep_known_factors(self, vocabularies: Sequence[Container[str]]) -> None:
         """Take the factors as parts of the words, if a model has them so."""

@@ -223,7 +223,8 @@ class Rescored:
             write(path, self._ranking())
         if "recombined" in self._features.columns and not is_stream(path):
             ranking = self._ranking()
-            new = (ranking.scores["recombined"] > 0) & (full | (ranking.ranks() == 1))
+            written = ranking.written() if full else ranking.ranks() == 1
+            new = written & (ranking.scores["recombined"] > 0)
             ids = map(ranking.nbest.utterances.__getitem__, ranking.rows[new].tolist())
             write_lines(f"{Path(path)}.recombined", keyed_lines(ids, ranking.ranks()[new].tolist()))
 

@@ -3,7 +3,9 @@
 Each utterance has as many lines as the beam is wide, best first.
 """
 
+from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -62,19 +64,16 @@ def _read(source: Source) -> NBest:
         groups = _groups(source, np.array(found.scores))
         names = np.array([str(group) for group in range(groups[-1] + 1)], object)
         found.utterances = names[groups].tolist()
-    return found.finish(partial(_write, found.utterances if keyed else None, found.texts))
+    nbest = found.finish(partial(_write, found.utterances if keyed else None, found.texts))
+    return replace(nbest, may_grow=keyed)
 
 
 def _write(keys: list[str] | None, texts: list[str], out: PathLike, ranking: Ranking) -> None:
-    """Without ids, an utterance must keep its number of lines."""
-    write_lines(
-        out,
-        (
-            (f"{keys[row]}\t" if keys else "") + f"{getattr(row, 'text', texts[row])}\t{total:.6f}"
-            for own in ranking.utterances()
-            for row, *_, total in (own if keys else own[: sum(type(x[0]) is int for x in own)])
-        ),
+    lines = (
+        (f"{keys[row]}\t" if keys else "") + f"{getattr(row, 'text', texts[row])}\t{total:.6f}"
+        for row, *_, total in compress(ranking.hypotheses(), ranking.written())
     )
+    write_lines(out, lines)
 
 
 FORMAT = Format(_fits, _read)
