@@ -39,13 +39,13 @@ def uses_numba(device: torch.device) -> bool:
     return device.type == "cpu" and forced in (None, "numba") and not torch.compiler.is_compiling()
 
 
-def untraced(method: Callable[[Any], None]) -> Callable[[Any], None]:
+def untraced(method: Callable[..., None]) -> Callable[..., None]:
     """`torch.compile` and `torch.export` run such a method for real, so it keeps real tensors."""
 
     @wraps(method)
-    def run(self: Any) -> None:
+    def run(self: Any, *arguments: Any) -> None:
         with _disable_current_modes() if torch.compiler.is_compiling() else nullcontext():
-            method(self)
+            method(self, *arguments)
 
     # What `torch.compiler.assume_constant_result` does, without importing the compiler.
     run._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -92,8 +92,8 @@ def sentence_starts(ids: Any, offsets: Any) -> Any:
         first = np.zeros(len(ids) + 1, np.bool_)
         first[offsets.clip(0, len(ids))] = True
         return first[:-1]
-    marks = ids.new_zeros(len(ids) + 1, dtype=bool)
-    return marks.index_fill_(0, offsets.clamp(0, len(ids)), True).narrow(0, 0, len(ids))
+    marks = ids.new_zeros((size := ids.shape[0]) + 1, dtype=bool)
+    return marks.index_fill_(0, offsets.clamp(0, size), True).narrow(0, 0, size)
 
 
 def filled(values: Any, mask: Any, value: float) -> Any:

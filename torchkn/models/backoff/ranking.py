@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchkn.kernels import best
 from torchkn.kernels.array_kernel import part
-from torchkn.kernels.dispatch import Kernels, uses_numba
+from torchkn.kernels.dispatch import Kernels, untraced, uses_numba
 from torchkn.kernels.torch_kernel import _backoffs
 from torchkn.runtime.devices import check_room, table_on_device
 from torchkn.tables.successors import Successors, index_successors
@@ -62,13 +62,16 @@ class Ranking:
         a, b, c, d = (table_on_device(array, kernels.device) for array in index[:4])
         return Successors(a, b, c, d, index.firsts, index.widest)
 
-    def __call__(self, state: Tensor, k: int) -> tuple[Tensor, Tensor] | None:
-        """None if these tables need whole rows."""
-        kernels: Any = self._kernels
-        on_host = uses_numba(kernels.device)
+    @untraced
+    def _build(self, on_host: bool) -> None:
         with self._lock:
             if on_host not in self._indexes:
                 self._indexes[on_host] = self._index(on_host)
+
+    def __call__(self, state: Tensor, k: int) -> tuple[Tensor, Tensor] | None:
+        """None if these tables need whole rows."""
+        kernels: Any = self._kernels
+        self._build(on_host := uses_numba(kernels.device))
         if (index := self._indexes[on_host]) is None:
             return None
         if not on_host:

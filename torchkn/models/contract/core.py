@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchkn.formats.checkpoint import Checkpoint
+from torchkn.kernels.dispatch import untraced
 from torchkn.runtime.arrays import Array
 from torchkn.runtime.devices import table_on_device
 
@@ -63,6 +64,9 @@ class Core:
 
     def next_top(self, state: Tensor, k: int) -> tuple[Tensor, Tensor]:
         """[B, k] the best log-probabilities and their ids. Only a few rows are held at once."""
+        if torch.compiler.is_compiling():  # a graph has no loop over a batch of any size
+            self.while_tracing()
+            return self.next_logprobs(state).topk(k)
         blocks = state.split(CELLS // len(self.vocab) + 1)
         logprobs, ids = zip(*(self.next_logprobs(some).topk(k) for some in blocks), strict=True)
         return torch.cat(logprobs), torch.cat(ids)
@@ -75,13 +79,9 @@ class Core:
         """Build now whatever `next_logprobs` on tensors builds on its first call."""
         self.next_logprobs(self.start(1, True))
 
-    def while_tracing(self) -> bool:
-        """`torch.compile` runs this for real, and so has no need to trace the index's building."""
+    @untraced
+    def while_tracing(self) -> None:
         self.build_index()
-        return True
-
-    # What `torch.compiler.assume_constant_result` does, without importing the compiler.
-    while_tracing._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
     def score_running(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
         """`score`, with the sentences as one running text."""
@@ -89,7 +89,7 @@ class Core:
 
     def score_rows(self, ids: Tensor, bos: bool) -> Tensor:
         """[B, T] ids -> [B, T] log-probabilities, with each row as a sentence."""
-        offsets = torch.arange(len(ids) + 1, device=ids.device) * ids.shape[1]
+        offsets = torch.arange(ids.shape[0] + 1, device=ids.device) * ids.shape[1]
         return self.score(ids.reshape(-1), offsets, bos)[0].view(ids.shape)
 
     def score_ngrams(self, ids: Tensor, offsets: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:

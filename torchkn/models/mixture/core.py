@@ -66,7 +66,7 @@ class MixtureCore(Core):
             low = low.maximum(offsets.index_select(0, sentence_of(offsets, at))).minimum(at)
         before = torch.nn.functional.pad((words >= 0).cumsum(0), (1, 0))
         total = before.index_select(0, at) - before.index_select(0, low)
-        base = words * len(ids)
+        base = words * ids.shape[0]
         ordered = (base + at).sort().values
         count = torch.searchsorted(ordered, base + at) - torch.searchsorted(ordered, base + low)
         return (count * (words >= 0) / total.clamp(min=1)).log(), total == 0
@@ -128,7 +128,7 @@ class MixtureCore(Core):
         filled, size = window >= 0, len(self.vocab)
         empty = filled.sum(1) == 0 if self.lookback else None
         weights = self._log_weights(previous.squeeze(1), empty).split(1, 1)
-        rows = state.new_full((len(state), size), -torch.inf, dtype=torch.float32)
+        rows = state.new_full((state.shape[0], size), -torch.inf, dtype=torch.float32)
         if self.lookback:
             shares = filled / filled.sum(1, True).clamp(min=1)
             cached = torch.zeros_like(rows).scatter_add_(1, window.clamp(0, size - 1), shares)

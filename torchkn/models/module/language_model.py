@@ -434,7 +434,7 @@ class LanguageModel(nn.Module):
         Returns:
             A `[..., len(vocab)]` tensor of log-probabilities, in which `<s>` has `-inf`.
         """
-        if torch.compiler.is_dynamo_compiling():
+        if torch.compiler.is_compiling():
             self._core.while_tracing()
         rows, leading = self._rows(state)
         found = self._core.next_logprobs(rows)

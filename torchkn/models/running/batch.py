@@ -106,12 +106,12 @@ class TokenScores:
 
 
 def positions_like(ids: Tensor) -> Tensor:
-    return torch.arange(len(ids), device=ids.device)
+    return torch.arange(ids.shape[0], device=ids.device)
 
 
 def sentence_of(offsets: Tensor, positions: Tensor) -> Tensor:
     """The sentence that holds each position."""
-    last = max(len(offsets) - 2, 0)
+    last = torch.sym_max(offsets.shape[0] - 2, 0)
     return (torch.searchsorted(offsets, positions, right=True) - 1).clamp_(0, last)
 
 

@@ -105,14 +105,16 @@ class SkipCore(Core):
             back.append(back[-1].roll(1).masked_fill(first | (back[0] == opening), -1))
         rows = self._tables.finder.running(words := torch.stack(back), ids)
         whole = rows.select(0, 1).index_select(0, self._whole_on_device)
-        step = _CPU_TOKENS if readable(ids) else len(ids) + 1
-        parts = map(self._weigh, *(x.split(step, -1) for x in (words, ids, rows)))
+        pieces = (x.split(_CPU_TOKENS, -1) if readable(ids) else [x] for x in (words, ids, rows))
+        parts = map(self._weigh, *pieces)
         return torch.cat(list(parts)).log_(), (whole > 0).sum(0, dtype=torch.int32) + 1
 
     def score(self, ids: Tensor, offsets: Tensor, bos: bool) -> tuple[Tensor, Tensor]:
         ids, first = ids.long().clamp(0, len(self.vocab) - 1), sentence_starts(ids, offsets)
         if uses_numba(self.device) and isinstance(self._weighting, Gated):
             return self._score_compiled(ids.numpy(), first.numpy(), bos)
+        if torch.compiler.is_compiling():  # a graph has no loop over a batch of any size
+            return self._score_block(ids, first, bos)
         parts = []
         for start in range(0, max(len(ids), 1), _FOUND_TOKENS):
             low = max(start - self.state_width, 0)  # score a few tokens again, for their context

@@ -116,14 +116,14 @@ class Gated:
         rows = values["word.rows"].index_select(0, words.t().reshape(-1) % len(values["word.rows"]))
         of_class, own = (values["embeddings"].index_select(0, each) for each in rows.unbind(1))
         embedded = of_class + own * values.get("dropout", 1)
-        embedded = embedded.view(len(inputs), len(values["words.weight"]))
+        embedded = embedded.view(inputs.shape[0], len(values["words.weight"]))
         hidden = torch.addmm(values["hidden.bias"], inputs, values["counts.weight"])
         hidden = hidden.addmm_(embedded, values["words.weight"]).relu_()
         logits = torch.addmm(values["output.bias"], hidden, values["output.weight"])
         shares = inverse.shape[1]
         logits.narrow(1, 0, shares).add_(inverse.sign().sub_(1), alpha=1e4)  # unseen: no weight
         own, flat, classes = logits.softmax(1).tensor_split([shares, shares + 1], 1)
-        coefficients = (own * inverse).view(len(inputs), described.shape[1], GATE_SHARES)
+        coefficients = (own * inverse).view(inputs.shape[0], described.shape[1], GATE_SHARES)
         return Mix(coefficients, flat.squeeze(1), classes if classes.shape[1] else None)
 
 
