@@ -148,3 +148,12 @@ def test_the_third_releases_results_open_whole(tmp_path):
     assert old["counts"].counts[0].sum() == 8 and old["counts"].vocab[3] == "the"
     assert old["tokens"].text[1] == "cat" and len(old["batch"]) == 2
     assert old["perplexity"].tokens == len(old["tokens"].logprob)
+
+
+def test_the_third_releases_results_still_write_their_own_formats(tmp_path):
+    for number, old in enumerate(third("lists")):
+        old.write(out := tmp_path / str(number), full=True)
+        assert [text for text, _ in torchkn.read_nbest(out)["u"] if "cat" in text] == [
+            old.best["u"]
+        ]
+        assert old.columns["text"] == ["the cut sat", "the cat sat"]

@@ -62,7 +62,7 @@ class Kernels:
     """
 
     def __init__(self, host: AnyTables, hold: Callable[[Array], Tensor], never: int) -> None:
-        self.host, self._hold, self._never = host, hold, never
+        self.host, self._hold, self.never = host, hold, never
         self._unigrams = hold(host.unigrams)
         self.device, self._lock = self._unigrams.device, threading.Lock()
         self._tensors: Any = None
@@ -89,7 +89,7 @@ class Kernels:
     def host_successors(self) -> Successors[Array] | None:
         host = self.host
         return (
-            index_successors(host, self._never) if isinstance(host, Tables) and host.exact else None
+            index_successors(host, self.never) if isinstance(host, Tables) and host.exact else None
         )
 
     def successors(self) -> Successors[Tensor] | None:
@@ -153,6 +153,6 @@ class Kernels:
             kernel: Callable[..., Tensor] = torch_kernel.next_logprobs
             kernel = self.choose(kernel) if self.host.exact else kernel
             rows = kernel(self.tensors(), self.successors(), state)
-        if not self.host.exact and self._never >= 0:  # an index of successors has done this already
-            rows.select(1, self._never).fill_(-torch.inf)
+        if not self.host.exact and self.never >= 0:  # an index of successors has done this already
+            rows.select(1, self.never).fill_(-torch.inf)
         return rows

@@ -53,7 +53,7 @@ def _in_sorted(
     return Found(hit.view(word.shape).logical_and_(wanted), slot.view(word.shape), shaped)
 
 
-def _backoffs(tables: Tables[Tensor], n: int, slot: Tensor) -> Tensor:
+def backoffs_at(tables: Tables[Tensor], n: int, slot: Tensor) -> Tensor:
     safe = slot.clamp(0, tables.slots(n) - 1)
     backoff = backoffs_in(tables.higher[n - 2], safe) if n > 1 else _unigrams(tables, safe)[1]
     return torch.where(slot == safe, backoff, 0.0)
@@ -63,7 +63,7 @@ def _search(tables: TensorTables) -> Search:
     shared = tables.order, partial(_unigrams, tables)
     if isinstance(tables, SortedKeys):
         return ProbingSearch(*shared, partial(search_keys, tables), tables.ids)
-    return SortedSearch(*shared, partial(_in_sorted, tables), partial(_backoffs, tables))
+    return SortedSearch(*shared, partial(_in_sorted, tables), partial(backoffs_at, tables))
 
 
 def _words(tables: TensorTables, ids: Tensor) -> Tensor:
@@ -123,7 +123,7 @@ def next_logprobs(
     contexts = []
     for n in range(tables.order - 1, 0, -1):
         contexts.append((n, state.select(1, n - 1), part(longer, 0, 1)))
-        longer = longer + pad(_backoffs(tables, n, state.select(1, n - 1)), (0, 1))
+        longer = longer + pad(backoffs_at(tables, n, state.select(1, n - 1)), (0, 1))
     rows = successors.unigrams + longer.unsqueeze(1)
     own = torch.arange(0, batch * size, size, device=state.device)
     steps = torch.arange(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchkn.kernels import best
 from torchkn.kernels.array_kernel import part
 from torchkn.kernels.dispatch import Kernels, untraced, uses_numba
-from torchkn.kernels.torch_kernel import _backoffs
+from torchkn.kernels.torch_kernel import backoffs_at
 from torchkn.runtime.devices import check_room, table_on_device
 from torchkn.tables.successors import Successors, index_successors
 from torchkn.tables.table import Tables
@@ -33,7 +33,7 @@ def _from_heads(
         at = (start + steps) * real
         words.append(torch.where(real, index.words.take(at), -1))
         scores.append(index.logprobs.take(at) + longer)
-        longer = longer + _backoffs(tables, n, slot).unsqueeze(1) if n else longer
+        longer = longer + backoffs_at(tables, n, slot).unsqueeze(1) if n else longer
     found, order = torch.cat(scores, 1).sort(dim=1, descending=True, stable=True)
     ids = torch.cat(words, 1).gather(1, order)
     alike, places = ids.sort(dim=1, stable=True)
@@ -55,7 +55,7 @@ class Ranking:
             isinstance(host, Tables) and host.exact and (on_host or best.is_interpolated(host))
         ):
             return None
-        index = best.ranked(index_successors(host, kernels._never))
+        index = best.ranked(index_successors(host, kernels.never))
         if on_host:
             return index
         check_room(sum(array.nbytes for array in index[1:4]), kernels.device, "the ranked index")

@@ -1,5 +1,6 @@
 """What the decoders share: the labels, the model, the weights and the hotwords."""
 
+import threading
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from torchkn import _hints as hints
 from torchkn.errors import TorchknError
 from torchkn.tasks.arguments import number
 from torchkn.tasks.decode.labels.description import Labels
+from torchkn.tasks.decode.labels.evidence import fit_logits
 from torchkn.tasks.decode.scorer.hotwords import (
     Hotwords,
     Prepared,
@@ -30,10 +32,12 @@ from torchkn.tasks.decode.scorer.speller import Speller
 from torchkn.tasks.decode.scorer.word_model import open_word_model
 from torchkn.tasks.decode.search import confidence
 from torchkn.tasks.decode.search.label_table import label_table
+from torchkn.tasks.decode.search.logits import sample_of
 from torchkn.tasks.decode.search.outcome import Outcome
 from torchkn.tasks.decode.search.transcript import Transcript, heard_text, word_features
 from torchkn.tasks.evaluate.accuracy import right_words
 
+FITTING = threading.Lock()  # held while the first logits change a decoder's labels
 ACTION = "cannot decode with this model"
 
 
@@ -46,7 +50,7 @@ class Decoder(PlainPickle):
     beam_threshold: float
     calibration: Sequence[float] = confidence.CALIBRATION
     _lexicon: Lexicon | None = None
-    _closed = False
+    _closed = _fitted = False
 
     def _open(self, labels: Labels, lm: hints.Model | None) -> None:
         self._labels, self._outcome = labels, Outcome()
@@ -60,6 +64,22 @@ class Decoder(PlainPickle):
         self._speller = Speller(self._labels, model, entries, self._closed)
         self._table = label_table(self._speller)
         self._recent: dict[Any, Any] = {"none": Hotwords(), "lists": []}
+
+    def _fit(self, logits: Any) -> None:
+        """Let the first logits settle what the labels alone cannot."""
+        if self._fitted or (sample := sample_of(logits)) is None:
+            return
+        with FITTING:
+            before = vars(self).copy()
+            if not self._fitted:
+                self._labels = fit_logits(self._labels, sample)
+            try:
+                if self._labels is not before["_labels"]:
+                    self._build()
+            except BaseException:  # the tables must never be those of other labels
+                vars(self).update(before)
+                raise
+            self._fitted = True
 
     def __getstate__(self) -> dict[str, Any]:
         """The tables' addresses mean nothing to another process."""

@@ -10,7 +10,8 @@ from torchkn import _hints as hints
 from torchkn.errors import TorchknError
 from torchkn.runtime.threads import run_ranges
 from torchkn.tasks.arguments import whole_number
-from torchkn.tasks.decode.search.ctc.settings import FITTING, CTCSettings
+from torchkn.tasks.decode.search.base import FITTING
+from torchkn.tasks.decode.search.ctc.settings import CTCSettings
 from torchkn.tasks.decode.search.ctc.utterance import UtteranceSearch
 from torchkn.tasks.decode.search.logits import Frames, to_frames
 from torchkn.tasks.decode.search.transcript import Transcript, Word, alignment, joined, ranked

@@ -15,7 +15,7 @@ from torchkn.runtime.devices import device_for_tables
 from torchkn.tasks.arguments import number, whole_number
 from torchkn.tasks.decode.labels.evidence import check_width, read_labels
 from torchkn.tasks.decode.scorer.hotwords import Prepared
-from torchkn.tasks.decode.search.ctc.settings import CTCSettings
+from torchkn.tasks.decode.search.base import Decoder
 from torchkn.tasks.decode.search.logits import checked_lengths
 from torchkn.tasks.decode.search.transcript import Transcript, Writing, ranked
 from torchkn.tasks.decode.search.transducer.networks import Joiner, Networks, Predictor
@@ -40,7 +40,7 @@ def _flat(frames: Any, lengths: Any) -> tuple[Tensor, Array, Array]:
     return flat, offsets_of(sizes)[:-1], np.array(real, np.int64)
 
 
-class TransducerDecoder(CTCSettings):
+class TransducerDecoder(Decoder):
     """Greedy or beam search over an RNN-T or TDT model, guided by an n-gram model.
 
     The weights mean what they do in `CTCDecoder`, and they too are attributes that may be changed.
