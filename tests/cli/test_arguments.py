@@ -37,7 +37,8 @@ def test_a_repeated_flag_extends_or_is_refused_or_warns(command, capsys):
     parser, actions = valued(command)
     for action in (each for each in actions if each.option_strings):
         flag, size = action.option_strings[-1], 2 if action.nargs == 2 else 1
-        first, last = ([flag, *[value] * size] for value in list(action.choices or "12")[:2])
+        values = ["a=1", "b=2"] if action.metavar == "NAME=X" else list(action.choices or "12")
+        first, last = ([flag, *[value] * size] for value in values[:2])
 
         def parsed(*words, dest=action.dest):
             return getattr(parser.parse_args(words), dest)
@@ -125,6 +126,7 @@ def calls(model, path):
         "load": {"path": path},
         "prune": {"model": model, "ngrams": 500},
         "quantize": {},
+        "read_nbest": {},
         "mix": {"models": [model, model], "valid": VALID},
         "rescore": {"nbest": {"u": [("w0", 0.0)]}, "models": model},
         "document_likeness": {"sample": VALID, "documents": TEST},
