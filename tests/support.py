@@ -4,6 +4,7 @@ import io
 import random
 import subprocess
 import sys
+from itertools import accumulate
 from pathlib import Path
 
 import pytest
@@ -16,11 +17,11 @@ def make_text(seed, sentences=300, words=60, longest=12):
     """Sentences with Zipf's frequencies, in which a word depends on the two before it."""
     rng = random.Random(seed)
     names, weights = [f"w{k}" for k in range(words)], [1 / (k + 1) ** 1.2 for k in range(words)]
-    found = []
+    found, sums = [], list(accumulate(weights))
     for _ in range(sentences):
         ids = [0, 0]
         for _ in range(rng.randint(1, longest)):
-            draw = rng.choices(range(words), weights)[0]
+            draw = rng.choices(range(words), cum_weights=sums)[0]
             ids.append((draw + rng.choice([0, 0, ids[-1], 2 * ids[-2]])) % words)
         found.append(" ".join(names[k] for k in ids[2:]))
     return found
