@@ -150,6 +150,7 @@ def test_the_third_releases_results_open_whole(tmp_path):
     assert old["perplexity"].tokens == len(old["tokens"].logprob)
 
 
+@pytest.mark.filterwarnings("ignore:.*by these costs")
 def test_the_third_releases_results_still_write_their_own_formats(tmp_path):
     for number, old in enumerate(third("lists")):
         old.write(out := tmp_path / str(number), full=True)

@@ -77,4 +77,6 @@ class Adapter:
     def writes(self, names: str, text: str) -> bool:
         """Whether it has a token for each character of `names`, and decodes those to `text`."""
         ids, decode = list(map(self.ids.get, names)), getattr(self.tokenizer, "decode", None)
-        return decode is not None and None not in ids and decode(ids) == text
+        tidying = "clean_up_tokenization_spaces"  # which transformers would do, or warn of
+        options = {tidying: False} if hasattr(self.tokenizer, tidying) else {}
+        return decode is not None and None not in ids and decode(ids, **options) == text
