@@ -1,5 +1,6 @@
 """What a new install gets: the time to install, and each job's first and later runs."""
 
+import lzma
 import shutil
 import sys
 from collections.abc import Iterator
@@ -63,7 +64,8 @@ def _jobs(bench: Bench, install: _Install) -> Iterator[list[Any]]:
     if data := bench.data:
         folder, speech = data / "documents", data / "speech/audiobooks"
         recipe = ["--tokenizer", folder / "en.sp.model", "--recipe", "ccnet"]
-        given = ["-m", folder / "en.arpa.bin", folder / "novels.jsonl.xz", *recipe]
+        given = ["-m", folder / "en.arpa.bin", shard := bench.work / "novels.jsonl", *recipe]
+        shard.write_bytes(lzma.decompress((folder / "novels.jsonl.xz").read_bytes()))
         jobs["`filter`, 1.8M words"] = ["filter", *given, "--out", bench.work / "kept"]
         logits = [speech / "logits.safetensors", "--labels", speech / "vocab.json"]
         jobs["`decode`, 200 clips of logits"] = ["decode", *model, *logits]
@@ -93,10 +95,10 @@ def _calls(bench: Bench, install: _Install) -> Iterator[list[Any]]:
 
 
 def run(bench: Bench) -> None:
-    for model in (bench.theirs(), bench.ours()):  # so that no side waits for the disk
-        model.read_bytes()
     if (install := _Install(bench)).seconds is not None:
         print(f"\n`pip install --no-deps` took {install.seconds:.0f} s.")
+    for model in (bench.theirs(), bench.ours()):  # so that no side waits for the disk
+        model.read_bytes()
     table("First runs", ["job", "first run, s", "later, s", "ratio"], _jobs(bench, install))
     headings = ["words", "`torchkn score`, s", "`query`, s", "speed over `query`"]
     table("`torchkn score`", headings, _scores(bench, install))
