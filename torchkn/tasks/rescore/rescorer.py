@@ -90,15 +90,18 @@ def _hotwords(given: Any, encoding: str | None) -> Any:
     return as_hotwords(read_phrases(given, encoding) if isinstance(given, os.PathLike) else given)
 
 
-def _recordings(given: Any, ids: list[str], encoding: str | None) -> Array:
-    """A number for each utterance's recording."""
+def _read_recordings(given: Any, encoding: str | None) -> tuple[str, dict[str, str]]:
+    """(a name for messages, the recording of each utterance)."""
     if isinstance(given, Mapping):
-        name, known = "recordings", {str(key): str(value) for key, value in given.items()}
-    else:
-        (lines := read_keyed(given, encoding)).check_unique()
-        name, known = str(given), dict(zip(lines.keys, map(str.strip, lines.values), strict=True))
-        for row in (row for row, value in enumerate(known.values()) if len(value.split()) != 1):
-            raise TorchknError(f"{lines.where(row)}: expected an utterance and one recording")
+        return "recordings", {str(key): str(value) for key, value in given.items()}
+    (lines := read_keyed(given, encoding)).check_unique()
+    for row in (row for row, value in enumerate(lines.values) if len(value.split()) != 1):
+        raise TorchknError(f"{lines.where(row)}: expected an utterance and one recording")
+    return str(given), dict(zip(lines.keys, map(str.strip, lines.values), strict=True))
+
+
+def _recordings(name: str, known: dict[str, str], ids: list[str]) -> Array:
+    """A number for each utterance's recording."""
     if missing := [key for key in ids if key not in known]:
         raise TorchknError(
             f"{name}: no recording for {len(missing):,} of the {len(ids):,} utterances, such as "
@@ -196,16 +199,17 @@ def rescore(
     device, weights = choose_device(device), _weights(weights, tune is not None, neural is not None)
     scale = weights.acoustic_scale if weights.first_pass_scale is None else weights.first_pass_scale
     terms = _hotwords(hotwords, encoding)
+    recorded = None if recordings is None else _read_recordings(recordings, encoding)
 
     def read(given: Any, truth: Any) -> tuple[NBest, Accuracy | None, Array | None]:
         found = _open(given, truth, wanted, format=format, encoding=encoding, beam_size=beam_size)
-        if truth is None and recordings is None:
+        if truth is None and recorded is None:
             return found, None, None
         ids, accuracy = list(map(str, dict.fromkeys(found.utterances))), None
         if truth is not None:
             accuracy = Accuracy(references_for(truth, ids, f"ids in {found.name}"), metric, ignore)
             accuracy.check(found.texts)
-        numbers = None if recordings is None else _recordings(recordings, ids, encoding)
+        numbers = None if recorded is None else _recordings(*recorded, ids)
         return found, accuracy, numbers
 
     truth, tune_truth = opened(reference, encoding), opened(tune_reference, encoding)

@@ -12,7 +12,7 @@ import numpy as np
 from torchkn.runtime.arrays import Array, segment_sums
 from torchkn.runtime.progress import progress
 from torchkn.tasks.evaluate.metrics import Metric
-from torchkn.tasks.rescore.features import Features
+from torchkn.tasks.rescore.features import FLOOR, Features
 from torchkn.tasks.rescore.words import distinct
 
 _STEPS, _RATE, _PENALTY = 150, 0.3, 0.3
@@ -34,7 +34,7 @@ def _descend(gradient: Callable[[Array], Array], at: Array, steps: int, rate: fl
 
 def _differences(features: Features, values: Array) -> Array:
     """From each utterance's highest value."""
-    values = values.clip(-1e30)
+    values = values.clip(FLOOR)
     found = values - np.repeat(values[features.best(values)], np.diff(features.offsets))
     usual = found[(found < -1e-9) & (found > -1e29)]
     return np.asarray(found.clip(_OUTLIER * usual.mean() if len(usual) else -1))

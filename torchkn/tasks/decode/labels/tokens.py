@@ -12,7 +12,7 @@ from torchkn.runtime.arrays import Array
 from torchkn.runtime.compiler.jit import inline
 from torchkn.tasks.decode.labels.evidence import settle
 from torchkn.tasks.decode.labels.files import listing_of_tokenizer
-from torchkn.text.subwords import tokenizer_of as tokenizer_of
+from torchkn.text.subwords import tokenizer_of
 from torchkn.text.tokenizer import Adapter, is_tokenizer
 
 TEXT, SKIPPED, OPENING = range(3)  # what a token is to an n-gram model

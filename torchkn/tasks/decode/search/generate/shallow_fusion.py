@@ -23,19 +23,12 @@ from torchkn.runtime.devices import (
     with_fallback,
 )
 from torchkn.tasks.arguments import number
-from torchkn.tasks.decode.labels.tokens import (
-    OPENING,
-    SKIPPED,
-    TEXT,
-    token_roles,
-    tokenizer_of,
-    tokens_of,
-)
+from torchkn.tasks.decode.labels.tokens import OPENING, SKIPPED, TEXT, token_roles, tokens_of
 from torchkn.tasks.decode.scorer.word_model import checkpoint_of
 from torchkn.tasks.decode.search.generate.processor import Processor, is_foreign_draft
 from torchkn.tasks.decode.search.generate.words import WordFusion
 from torchkn.tasks.neural.network import check_same_tokens
-from torchkn.text.subwords import open_tokenizer
+from torchkn.text.subwords import open_tokenizer, tokenizer_of
 
 
 class TokenStep:
